@@ -1,0 +1,33 @@
+PYTHON ?= python3
+BIN := .venv/bin
+KERNEL := $(wildcard $(addprefix jaxcov/linalg/kernel/,*.h *.cc build.py))
+
+.PHONY: demo test lint bench stress install-check
+
+demo: .venv/has-core
+	$(BIN)/jaxcov demo --out out/demo
+
+test: .venv/has-test
+	$(BIN)/pytest -n auto --maxprocesses 4 -q
+
+lint: .venv/has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: .venv/has-core
+	$(BIN)/pip install -q cvxpy
+	$(BIN)/pip install -q torch==2.13.0 || echo "PyTorch is not available: its columns are left out"
+	$(BIN)/python -m benchmarks $(ONLY)
+
+.venv/has-core: pyproject.toml $(KERNEL)
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(BIN)/pip install -q -e .
+	touch $@
+
+# Installs one extra's requirements alone, which saves compiling the kernel again.
+.venv/has-%: .venv/has-core
+	$(BIN)/python -c "import tomllib; print(*tomllib.load(open('pyproject.toml', 'rb'))['project']['optional-dependencies']['$*'], sep='\n')" > $@.txt
+	$(BIN)/pip install -q -r $@.txt
+	mv $@.txt $@

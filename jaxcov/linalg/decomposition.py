@@ -1,0 +1,55 @@
+"""The batched Hermitian eigendecomposition. It is never differentiated."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Inexact
+
+from jaxcov.autodiff import power_of_two
+from jaxcov.linalg import backends, batching, simd
+from jaxcov.linalg.products import scaled
+
+# cuSOLVER's batched solvers are reported to fail near 32,768 matrices, and do not split a batch.
+MOST_MATRICES = 16384
+MOST_ENTRIES = 2**22
+
+
+def chunk_size(n: int) -> int:
+    """How many N x N matrices XLA gets at once, which bounds its workspace."""
+    return max(1, min(MOST_MATRICES, MOST_ENTRIES // (n * n)))
+
+
+def resolution(n: int, like: Array) -> float:
+    """The rounding error of computed eigenvalues, as a fraction of the largest."""
+    return 2 * math.sqrt(n) * float(jnp.finfo(like.dtype).eps)
+
+
+def eigh(
+    a: Inexact[Array, "*batch N N"], backend: backends.Backend = "auto"
+) -> tuple[Float[Array, "*batch N"], Inexact[Array, "*batch N N"]]:
+    """Ascending eigenvalues of the Hermitian part of `a`, and its eigenvectors as rows.
+
+    A matrix that is not finite, or does not converge, gives NaN and leaves the others alone.
+    """
+
+    def xla(a: Array) -> tuple[Array, Array]:
+        return batching.in_chunks(_xla, chunk_size(a.shape[-1]), a)
+
+    def flat(a: Array) -> tuple[Array, Array]:
+        return backends.choose(backends.decomposes_in_lanes(a, backend), _kernel, xla, a)
+
+    return batching.flat_batch(flat, a)
+
+
+def _kernel(a: Array) -> tuple[Array, Array]:
+    values = jax.ShapeDtypeStruct((*a.shape[:2], 1), jnp.finfo(a.dtype).dtype)
+    d, vectors = simd.call("eigh", [values, jax.ShapeDtypeStruct(a.shape, a.dtype)], a)
+    return d[..., 0], vectors
+
+
+def _xla(a: Array) -> tuple[Array, Array]:
+    finite = jnp.isfinite(a).all((1, 2), keepdims=True)
+    scale = power_of_two(jnp.maximum(abs(a.real), abs(a.imag)).max((1, 2), keepdims=True))
+    d, vectors = jnp.linalg.eigh(jnp.where(finite, scaled(a, 1 / scale), 0))
+    return jnp.where(finite[:, 0], d * scale[:, 0], jnp.nan), jnp.where(finite, vectors.mT, jnp.nan)

@@ -1,0 +1,74 @@
+"""Compiles the kernel. The package's build calls this, and carries on if it fails."""
+
+import importlib.util
+import os
+import platform
+import shlex
+import subprocess
+import sysconfig
+import tempfile
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+from hatchling.builders.hooks.plugin.interface import BuildHookInterface
+
+SOURCES = Path(__file__).resolve().parent
+FLAGS = [
+    *("-std=c++17", "-O3", "-fPIC", "-fvisibility=hidden", "-fno-math-errno"),
+    *("-ffp-contract=fast", "-fno-strict-aliasing", "-Wno-psabi", "-Wno-attributes"),
+]
+PORTABLE = {"portable": ["-DVECTOR_BYTES=16"]}
+X86 = {
+    "avx2": ["-DVECTOR_BYTES=32", "-mavx2", "-mfma"],
+    "avx512": ["-DVECTOR_BYTES=64", "-mavx512f", "-mavx512dq", "-mfma"],
+}
+
+
+def compile_kernel(
+    library: Path, *, flags: Sequence[str] = (), builds: dict[str, list[str]] | None = None
+) -> None:
+    """Writes the shared library, with one build of the operations per instruction set."""
+    on_x86 = platform.machine().lower() in ("x86_64", "amd64")
+    builds = builds or PORTABLE | (X86 if on_x86 else {})
+    jaxlib = importlib.util.find_spec("jaxlib")
+    if jaxlib is None or jaxlib.origin is None:
+        raise FileNotFoundError("jaxlib, whose headers the kernel needs, is not installed")
+    headers = Path(jaxlib.origin).parent / "include"
+    units = {
+        name: [f"-DPLAN=plan_{name}", *own, str(SOURCES / "operations.cc")]
+        for name, own in builds.items()
+    }
+    units["binding"] = ["-isystem", str(headers), str(SOURCES / "binding.cc")]
+    units["binding"] += ["-DJAXCOV_X86"] if "avx2" in builds else []
+
+    def run(*arguments: str) -> None:
+        compiler = shlex.split(os.environ.get("CXX") or "c++")
+        command = [*compiler, *FLAGS, *flags, *arguments]
+        subprocess.run(command, check=True, capture_output=True, text=True)
+
+    with tempfile.TemporaryDirectory(dir=library.parent) as folder, ThreadPoolExecutor() as pool:
+        list(pool.map(lambda name: run("-c", *units[name], "-o", f"{folder}/{name}.o"), units))
+        run("-shared", *(f"{folder}/{name}.o" for name in units), "-o", f"{folder}/library")
+        os.replace(f"{folder}/library", library)
+
+
+class KernelHook(BuildHookInterface):
+    """Adds the library to the wheel or, failing that, the reason for `jaxcov info` to report."""
+
+    def initialize(self, version: str, build_data: dict[str, Any]) -> None:
+        library, excuse = SOURCES / "libjaxcov.so", SOURCES / "not-built.txt"
+        library.unlink(missing_ok=True)
+        excuse.unlink(missing_ok=True)
+        try:
+            compile_kernel(library)
+        except (OSError, subprocess.CalledProcessError) as error:
+            reason = (getattr(error, "stderr", "") or str(error)).strip()
+            self.app.display_warning(f"jaxcov will run on XLA alone; no kernel was built: {reason}")
+            errors = [line for line in reason.splitlines() if "error" in line]
+            excuse.write_text((errors or reason.splitlines())[0], encoding="utf-8")
+        else:
+            system = sysconfig.get_platform().replace("-", "_").replace(".", "_")
+            build_data.update(pure_python=False, tag=f"py3-none-{system}")
+        build_data["artifacts"] += [library.name, excuse.name]

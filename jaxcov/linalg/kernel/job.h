@@ -1,0 +1,36 @@
+// What the XLA binding (binding.cc) and the per-instruction-set builds (operations.cc) share.
+// Plain data only: inline code here could be linked in from a build that the CPU cannot run.
+#pragma once
+#include <cstddef>
+#include <cstdint>
+
+namespace jaxcov {
+
+// The order matches OPERATIONS in simd.py.
+enum class Operation : int32_t { eigh, project, tangent, cotangent, gram, outer, inner, power, combine };
+
+struct Operand {
+  char* data;
+  int64_t rows, columns;  // of one batch element
+  bool shared;            // one element stands for the whole batch
+};
+
+struct Job {
+  Operation operation;
+  bool is_double, is_complex;
+  int64_t batch;
+  int outputs;
+  Operand in[6], out[7];
+};
+
+struct Plan {
+  int64_t lanes;
+  size_t workspace;  // bytes for one thread, whatever the batch
+  void (*run)(const Job&, int64_t first, char* workspace);  // elements first .. first + lanes
+};
+
+Plan plan_portable(const Job&);
+Plan plan_avx2(const Job&);
+Plan plan_avx512(const Job&);
+
+}  // namespace jaxcov

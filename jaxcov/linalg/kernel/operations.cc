@@ -1,0 +1,125 @@
+// Each operation on one group of lanes: load, compute, store.
+// Compiled once per instruction set, with PLAN naming the entry point and VECTOR_BYTES its width.
+#include "eigh.h"
+#include "frobenius.h"
+#include "products.h"
+
+namespace jaxcov {
+namespace {
+
+template <class Z>
+struct Operations {
+  using L = typename Z::L;
+  using T = typename L::Scalar;
+  using V = typename L::V;
+
+  // a -> ascending eigenvalues, eigenvectors as rows
+  static void eigh(const Job& job, Group<L> group) {
+    Eigh<Z> e(group, group.template load<Z>(job.in[0]));
+    auto* order = group.template take<typename L::Mask>(e.n);
+    e.rank(order);
+    e.spoil(e.values, e.n), e.spoil(e.vectors);
+    Matrix<Real<T>> column{reinterpret_cast<Real<T>*>(e.values), e.n, 1, 1, 1};
+    group.template move<false>(job.out[0], column, order);
+    group.template move<false>(job.out[1], e.vectors, order);
+  }
+
+  // S, sigma2, kappa -> M, and on request the vectors, d and the fields of `Projected`
+  static void project(const Job& job, Group<L> group) {
+    Matrix<Z> a = group.template load<Z>(job.in[0]);
+    V sigma2 = *group.load_vector(job.in[1]), kappa = *group.load_vector(job.in[2]);
+    Eigh<Z> e(group, a);
+    e.failed |= ~((sigma2 > 0) & (sigma2 <= L::largest) & (kappa >= 1));
+    Index n = e.n;
+    V* clipped = group.template take<V>(4 * n);
+    clip_frobenius<L>(n, e.values, sigma2, kappa, {clipped, clipped + n, clipped + 2 * n, clipped + 3 * n});
+    if (job.outputs > 1) {
+      e.spoil(e.vectors);
+      group.template move<false>(job.out[1], e.vectors);
+      group.store_vector(job.out[2], e.values);
+      for (int i = 3; i < job.outputs; ++i) group.store_vector(job.out[i], clipped + (i - 3) * n);
+    }
+    V floor = clipped[0];
+    for (Index i = 1; i < n; ++i) floor = L::min(floor, clipped[i]);
+    for (Index i = 0; i < n; ++i) {
+      V root = L::sqrt(clipped[i] - floor);
+      for (Index k = 0; k < n; ++k) e.vectors[i][k] = e.vectors[i][k] * root;
+    }
+    hermitian_product<Right::conjugated>(e.vectors.transposed(), e.vectors.transposed(), a);
+    for (Index i = 0; i < n; ++i) a[i][i].re += floor;
+    e.spoil(a);
+    group.template move<false>(job.out[0], a);
+  }
+
+  // dS, diagonal, vectors, d, clipped, coupling -> dM, diag(U^H dS U). JAX's transpose of this map
+  // is the same map on the conjugated vectors.
+  static void tangent(const Job& job, Group<L> group) {
+    Matrix<Z> a = group.template load<Z>(job.in[0]), u = group.template load<Z>(job.in[2]);
+    Index n = a.rows;
+    Matrix<Z> half = group.template matrix<Z>(n, n);
+    V* diagonal = group.load_vector(job.in[1]);
+    for (Index i = 0; i < n; ++i) {
+      for (Index j = 0; j <= i; ++j) {
+        Z mean = (a[i][j] + a[j][i].conj()) * L::all(0.5);
+        a[i][j] = mean, a[j][i] = mean.conj();
+      }
+      if (job.operation == Operation::cotangent)
+        for (Index j = 0; j < n; ++j) u[i][j] = u[i][j].conj();
+    }
+    product<Right::plain>(u, a, half);
+    hermitian_product<Right::conjugated>(half, u, a);  // the transpose of U^H dS U
+    const V *d = group.load_vector(job.in[3]), *clipped = group.load_vector(job.in[4]);
+    differentiate_frobenius(a, d, clipped, group.load_vector(job.in[5]), diagonal);
+    product<Right::plain>(u.transposed(), a, half);
+    hermitian_product<Right::conjugated>(half, u.transposed(), a);
+    group.template move<false>(job.out[0], a);
+    group.store_vector(job.out[1], diagonal);
+  }
+
+  // products.py defines these five.
+  static void products(const Job& job, Group<L> group) {
+    Matrix<Z> a = group.template load<Z>(job.in[0]);
+    if (job.operation == Operation::power) {
+      V* sums = group.template take<V>(a.rows);
+      for (Index i = 0; i < a.rows; ++i) sums[i] = V{};
+      multiply<Right::conjugated, Part::full>(a, group.template load<Z>(job.in[1]),
+                                              [sums](Index i, Index, Z z) { sums[i] += z.norm(); });
+      return group.store_vector(job.out[0], sums);
+    }
+    Matrix<Z> out = group.template matrix<Z>(job.out[0].rows, job.out[0].columns);
+    if (job.operation == Operation::gram) hermitian_product<Right::conjugated>(a, a, out);
+    else if (job.operation == Operation::outer) hermitian_product<Right::conjugated>(a.transposed(), a.transposed(), out);
+    else if (job.operation == Operation::inner) product<Right::conjugated>(a, group.template load<Z>(job.in[1]), out);
+    else product<Right::plain>(a, group.template load<Z>(job.in[1]).transposed(), out);
+    group.template move<false>(job.out[0], out);
+  }
+
+  static void run(const Job& job, int64_t first, char* workspace) {
+    Group<L> group{first, job.batch, workspace};
+    switch (job.operation) {
+      case Operation::eigh: return eigh(job, group);
+      case Operation::project: return project(job, group);
+      case Operation::tangent:
+      case Operation::cotangent: return tangent(job, group);
+      default: return products(job, group);
+    }
+  }
+
+  // Room for a copy of each operand, and for the short vectors in between.
+  static Plan plan(const Job& job) {
+    Index items = 12 * job.in[0].rows;
+    for (const Operand& operand : job.in) items += operand.rows * padded(operand.columns);
+    for (const Operand& operand : job.out) items += operand.rows * padded(operand.columns);
+    return {L::width, items * sizeof(Z), run};
+  }
+};
+
+}  // namespace
+
+Plan PLAN(const Job& job) {
+  if (job.is_complex)
+    return job.is_double ? Operations<Complex<double>>::plan(job) : Operations<Complex<float>>::plan(job);
+  return job.is_double ? Operations<Real<double>>::plan(job) : Operations<Real<float>>::plan(job);
+}
+
+}  // namespace jaxcov

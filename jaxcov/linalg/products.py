@@ -1,0 +1,104 @@
+"""Batched products of matrices whose rows are vectors, in lanes where that is faster."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Float, Inexact
+
+from jaxcov.linalg import backends, batching, simd
+
+# Above this many entries in one operand, XLA's blocked products are the faster.
+LARGEST_IN_LANES = 8192
+
+matmul = functools.partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
+
+
+def scaled(z: Inexact[Array, "..."], factor: Float[Array, "..."]) -> Inexact[Array, "..."]:
+    """z times a real factor."""
+    z, factor = jnp.broadcast_arrays(z, factor) if z.ndim != factor.ndim else (z, factor)
+    if jnp.iscomplexobj(z):
+        return jax.lax.complex(z.real * factor, z.imag * factor)
+    return z * factor
+
+
+def squared(z: Inexact[Array, "..."]) -> Float[Array, "..."]:
+    """|z|^2, differentiable at zero."""
+    return z.real * z.real + z.imag * z.imag if jnp.iscomplexobj(z) else z * z
+
+
+def hermitian_part(a: Inexact[Array, "*batch N N"]) -> Inexact[Array, "*batch N N"]:
+    return a / 2 + a.mT.conj() / 2
+
+
+XLA: dict[str, Callable[..., Array]] = {
+    "gram": lambda a: hermitian_part(matmul(a, a.mT.conj())),
+    "outer": lambda a: hermitian_part(matmul(a.mT, a.conj())),
+    "inner": lambda a, b: matmul(a, b.mT.conj()),
+    "power": lambda a, b: squared(matmul(a, b.mT.conj())).sum(-1)[..., None, :],
+    "combine": matmul,
+}
+
+
+def gram(a: Inexact[Array, "*batch K N"]) -> Inexact[Array, "*batch K K"]:
+    """inner(a, a)."""
+    return _product("gram", a)
+
+
+def outer(a: Inexact[Array, "*batch K N"]) -> Inexact[Array, "*batch N N"]:
+    """The sum of x x^H over the rows x of `a`."""
+    return _product("outer", a)
+
+
+def inner(a: Inexact[Array, "... A N"], b: Inexact[Array, "... B N"]) -> Inexact[Array, "... A B"]:
+    """Entry (i, j) is b_j^H a_i: the coordinates of the rows of `a` along those of `b`."""
+    return _product("inner", a, b)
+
+
+def power(a: Inexact[Array, "... A N"], b: Inexact[Array, "... B N"]) -> Float[Array, "... A"]:
+    """The squared length of each row of inner(a, b), which the kernel never stores."""
+    return _product("power", a, b)[..., 0, :]
+
+
+def combine(
+    a: Inexact[Array, "... A B"], b: Inexact[Array, "... B N"]
+) -> Inexact[Array, "... A N"]:
+    """a @ b: combinations of the rows of `b`."""
+    return _product("combine", a, b)
+
+
+def _product(name: str, *operands: Array) -> Array:
+    with jax.numpy_dtype_promotion("standard"):
+        dtype = jnp.result_type(*operands)
+    rank = max(a.ndim for a in operands)
+    return _aligned(
+        name, *(jax.lax.expand_dims(a.astype(dtype), range(rank - a.ndim)) for a in operands)
+    )
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _aligned(name: str, *operands: Array) -> Array:
+    def kernel(*operands: Array) -> Array:
+        return simd.call(name, [jax.eval_shape(XLA[name], *operands)], *operands)[0]
+
+    def flat(*operands: Array) -> Array:
+        fills_lanes = 2 * max(map(len, operands)) >= backends.lanes(operands[0]) > 0
+        return backends.choose(fills_lanes, kernel, XLA[name], *operands)
+
+    if max(a.shape[-2] * a.shape[-1] for a in operands) > LARGEST_IN_LANES:
+        return XLA[name](*operands)
+    return batching.flat_batch(flat, *operands)
+
+
+@functools.partial(_aligned.defjvp, symbolic_zeros=True)
+def _(name: str, operands: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    moving = {i: t for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)}
+
+    def product(moved: dict[int, Array]) -> Array:
+        return XLA[name](*(moved.get(i, a) for i, a in enumerate(operands)))
+
+    _, tangent = jax.jvp(product, ({i: operands[i] for i in moving},), (moving,))
+    return _aligned(name, *operands), tangent
