@@ -1,0 +1,110 @@
+"""Input checks. Shapes and concrete values raise; a traced value is left to come out as NaN."""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike, DTypeLike
+from jaxtyping import Array, Float, Inexact
+
+LARGEST_MATRIX_BYTES = 2**32
+
+_NOISE = "a positive, finite power in linear units (from dB: 10 ** (dB / 10))"
+_RANGES: dict[str, tuple[Callable[[Any], Any], str]] = {
+    "sigma2": (lambda v: (v > 0) & (v < math.inf), _NOISE),
+    "load": (lambda v: (v > 0) & (v < math.inf), _NOISE),
+    "kappa": (lambda v: v >= 1, "a linear condition number of at least 1 (inf for no bound)"),
+    "shrinkage": (lambda v: (v >= 0) & (v <= 1), "a weight from 0 to 1"),
+}
+
+
+def as_inexact(x: ArrayLike) -> Inexact[Array, "..."]:
+    """Keeps single or double precision; integers take JAX's default, and halves become single."""
+    if not isinstance(x, jax.Array):
+        x = np.asarray(x)
+        if x.dtype.kind in "OSUMm":
+            raise ValueError(f"expected an array of numbers, got dtype {x.dtype}; convert it first")
+        x = x.astype(x.dtype.newbyteorder("="), copy=False)
+    if not jnp.issubdtype(x.dtype, jnp.inexact):
+        return jnp.asarray(x.astype(jnp.result_type(float)))
+    x = jnp.asarray(x)
+    return x.astype(jnp.float32 if x.dtype.itemsize < 4 else x.dtype)
+
+
+def as_snapshots(x: ArrayLike) -> Inexact[Array, "*batch K N"]:
+    x = as_inexact(x)
+    if x.ndim < 2 or 0 in x.shape[-2:]:
+        raise ValueError(
+            f"snapshots must have shape (..., K, N) with K, N >= 1, got {x.shape}; "
+            "each row is one snapshot, so pass a single one as x[None]"
+        )
+    return x
+
+
+def in_range(name: str, value: Array) -> Array:
+    return _RANGES[name][0](value)
+
+
+def check_parameter(name: str, value: Any, dtype: DTypeLike = np.float64) -> None:
+    """Raises if a concrete parameter is out of range, as given or once rounded to `dtype`."""
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+        return
+    accepts, wanted = _RANGES[name]
+    given = np.asarray(value)
+    if given.dtype.kind not in "fiuV":
+        raise ValueError(f"{name} must be real: {wanted}; got {value!r}")
+    if not np.all(good := accepts(given)):
+        raise ValueError(f"{name} must be {wanted}; got {given[~good].flat[0]}")
+    with np.errstate(over="ignore"):
+        rounded = given.astype(dtype)
+    if not np.all(good := accepts(np.where(rounded < np.finfo(dtype).tiny, 0, rounded))):
+        raise ValueError(
+            f"{name} = {given[~good].flat[0]} is outside the range of {np.dtype(dtype)}; "
+            "rescale the data or use double precision"
+        )
+
+
+def as_parameter(name: str, value: Any, like: Array, batch: tuple[int, ...]) -> Float[Array, "..."]:
+    """A checked parameter in the precision of `like`, which broadcasts against `batch`."""
+    dtype = jnp.finfo(like.dtype).dtype
+    check_parameter(name, value, dtype)
+    with np.errstate(over="ignore"):
+        value = jnp.asarray(value, dtype)
+    broadcast_batches(**{"the data": batch, name: value.shape})
+    return value
+
+
+def broadcast_batches(**shapes: tuple[int, ...]) -> tuple[int, ...]:
+    try:
+        return np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        found = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
+        raise ValueError(
+            f"batch shapes do not broadcast: {found}; give one value, or one per batch element"
+        ) from None
+
+
+def as_count(name: str, value: Any, least: int) -> int:
+    try:
+        count = operator.index(value)
+    except TypeError:
+        raise ValueError(
+            f"{name} must be a Python integer (static under jit), got {value!r}"
+        ) from None
+    if count < least:
+        raise ValueError(f"{name} must be at least {least}, got {count}")
+    return count
+
+
+def check_matrix_fits(x: Inexact[Array, "*batch K N"]) -> None:
+    k, n = x.shape[-2:]
+    if k < n and (size := n * n * x.dtype.itemsize) > LARGEST_MATRIX_BYTES:
+        raise ValueError(
+            f"a {n} x {n} matrix would take {size / 2**30:,.0f} GiB. The axis order of snapshots "
+            f"is (..., K, N), and these have K = {k}, N = {n}: transpose them if they are the "
+            "wrong way round, or use an estimator's solve and whiten, which form no matrix"
+        )

@@ -1,0 +1,11 @@
+"""Eigenvalue rules: vectors in, vectors out.
+
+Every rule clips ascending eigenvalues d to a floor and a ceiling. In units of sigma2,
+lambda_i = min(kappa u, max(d_i, 1, u)), and the rules differ only in their choice of u.
+"""
+
+from jaxcov.rules.bounds import Clipped
+from jaxcov.rules.dispatch import likelihood, nearest
+from jaxcov.rules.norms import KyFan, Norm, Schatten, canonical
+
+__all__ = ["Clipped", "KyFan", "Norm", "Schatten", "canonical", "likelihood", "nearest"]

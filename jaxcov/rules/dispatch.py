@@ -1,0 +1,56 @@
+"""Picks the rule for a norm, and maps it over a batch of ascending eigenvalues."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxcov.checks import in_range
+from jaxcov.rules.bounds import Clipped
+from jaxcov.rules.gauge import minimise
+from jaxcov.rules.norms import Gauge, KyFan, Schatten
+from jaxcov.rules.slope import balance
+from jaxcov.rules.spectral import spectral
+
+Values = Float[Array, "*batch N"]
+Scalars = Float[Array, "*#batch"]
+
+
+def nearest(
+    d: Values,
+    sigma2: Scalars,
+    kappa: Scalars,
+    gauge: Gauge,
+    rank: int | None = None,
+    resolution: float = 0,
+) -> Clipped:
+    """The nearest feasible eigenvalues. Gaps under `resolution` times the largest count as ties."""
+    n = d.shape[-1]
+    pinned = 0 if rank is None or rank >= n - 1 else n - rank  # one is always the lowest
+    if gauge == Schatten(2):
+        rule = functools.partial(balance, pinned=pinned, likelihood=False)
+    elif gauge == KyFan(1) and not pinned:
+        rule = functools.partial(spectral, resolution=resolution)
+    else:
+        rule = functools.partial(minimise, gauge, pinned=pinned, resolution=resolution)
+    return _batched(rule, d, sigma2, kappa)
+
+
+def likelihood(d: Values, sigma2: Scalars, kappa: Scalars) -> Clipped:
+    """The feasible eigenvalues of greatest Gaussian likelihood."""
+    return _batched(functools.partial(balance, pinned=0, likelihood=True), d, sigma2, kappa)
+
+
+def _batched(rule: Callable[..., Clipped], d: Values, sigma2: Scalars, kappa: Scalars) -> Clipped:
+    def guarded(d: Array, sigma2: Array, kappa: Array) -> Clipped:
+        values, free = rule(d, sigma2, kappa)
+        valid = jnp.isfinite(d).all() & in_range("sigma2", sigma2) & in_range("kappa", kappa)
+        return Clipped(jnp.where(valid, values, jnp.nan), free)
+
+    batch = jnp.broadcast_shapes(d.shape[:-1], sigma2.shape, kappa.shape)
+    for _ in batch:
+        guarded = jax.vmap(guarded)
+    d = jnp.broadcast_to(d, (*batch, d.shape[-1]))
+    return guarded(d, jnp.broadcast_to(sigma2, batch), jnp.broadcast_to(kappa, batch))

@@ -1,0 +1,43 @@
+import os
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import settings
+
+jax.config.update("jax_num_cpu_devices", 4)
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def double_precision():
+    """Both precisions are available, so any silent promotion to double shows in a dtype."""
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture
+def single_precision():
+    """JAX as it comes."""
+    with jax.enable_x64(False):
+        yield
+
+
+@pytest.fixture
+def strict():
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        yield
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(7)
+
+
+@pytest.fixture(scope="session")
+def data():
+    if not (folder := os.environ.get("JAXCOV_TEST_DATA")):
+        pytest.skip("JAXCOV_TEST_DATA does not name the folder of measured data (docs/data.md)")
+    return Path(folder)
