@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Inexact
 LARGEST_MATRIX_BYTES = 2**32
 
 _NOISE = "a positive, finite power in linear units (from dB: 10 ** (dB / 10))"
-_RANGES: dict[str, tuple[Callable[[Any], Any], str]] = {
+RANGES: dict[str, tuple[Callable[[Any], Any], str]] = {
     "sigma2": (lambda v: (v > 0) & (v < math.inf), _NOISE),
     "load": (lambda v: (v > 0) & (v < math.inf), _NOISE),
     "kappa": (lambda v: v >= 1, "a linear condition number of at least 1 (inf for no bound)"),
@@ -46,14 +46,14 @@ def as_snapshots(x: ArrayLike) -> Inexact[Array, "*batch K N"]:
 
 
 def in_range(name: str, value: Array) -> Array:
-    return _RANGES[name][0](value)
+    return RANGES[name][0](value)
 
 
 def check_parameter(name: str, value: Any, dtype: DTypeLike = np.float64) -> None:
     """Raises if a concrete parameter is out of range, as given or once rounded to `dtype`."""
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
         return
-    accepts, wanted = _RANGES[name]
+    accepts, wanted = RANGES[name]
     given = np.asarray(value)
     if given.dtype.kind not in "fiuV":
         raise ValueError(f"{name} must be real: {wanted}; got {value!r}")
@@ -98,6 +98,11 @@ def as_count(name: str, value: Any, least: int) -> int:
     if count < least:
         raise ValueError(f"{name} must be at least {least}, got {count}")
     return count
+
+
+def check_probability(name: str, value: float) -> None:
+    if not 0 < value < 1:
+        raise ValueError(f"{name} must lie between 0 and 1, such as 1e-4 or 0.5; got {value}")
 
 
 def check_matrix_fits(x: Inexact[Array, "*batch K N"]) -> None:

@@ -1,7 +1,7 @@
 """Batched Hermitian decompositions and products: the only layer that knows of back ends."""
 
 from jaxcov.linalg.backends import Backend, check_backend, describe_backends
-from jaxcov.linalg.batching import in_chunks, over_shards
+from jaxcov.linalg.batching import chunk_length, in_chunks, in_ranges, over_shards
 from jaxcov.linalg.decomposition import eigh, resolution
 from jaxcov.linalg.products import (
     combine,
@@ -13,6 +13,7 @@ from jaxcov.linalg.products import (
     power,
     scaled,
     squared,
+    unit_scale,
 )
 from jaxcov.linalg.projection import Rule, frobenius_with_tangent, rebuild, shrink
 
@@ -20,21 +21,24 @@ __all__ = [
     "Backend",
     "Rule",
     "check_backend",
+    "chunk_length",
     "combine",
     "describe_backends",
     "eigh",
     "frobenius_with_tangent",
     "gram",
+    "hermitian_part",
     "in_chunks",
+    "in_ranges",
     "inner",
+    "matmul",
     "outer",
     "over_shards",
     "power",
     "rebuild",
-    "hermitian_part",
-    "matmul",
     "resolution",
     "scaled",
     "shrink",
     "squared",
+    "unit_scale",
 ]

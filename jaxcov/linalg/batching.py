@@ -1,5 +1,6 @@
 """Leading axes: flattening them, walking them in chunks, and spreading them over devices."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -76,30 +77,47 @@ def over_shards(
     return function(*args)
 
 
+def chunk_length(entries: int) -> int:
+    """How many items, each with a working set of this many numbers, to take at a time."""
+    budget = 2**19 if jax.default_backend() == "cpu" else 2**24  # a CPU's cache, or a full GPU
+    return max(budget // max(entries, 1), 1)
+
+
+def in_ranges(chunk: Callable[[Array, int], Result], total: int, limit: int) -> Result:
+    """Joins `chunk(start, size)` over ranges of at most `limit` that cover `total` items.
+
+    The last range overlaps the one before, which saves a padded copy and a second compilation.
+    """
+    origin = jnp.zeros((), int)
+    if total <= limit:
+        return chunk(origin, total)
+    steps = math.ceil(total / limit)
+    size = math.ceil(total / steps)
+
+    def step(i: Array, results: Result) -> Result:
+        start = jnp.minimum(i * size, total - size)
+        paste = functools.partial(jax.lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
+        return jax.tree.map(paste, results, chunk(start, size))
+
+    # Unlike zeros, zeros_like keeps the axes that its argument varies over inside shard_map.
+    sample = chunk(origin, size)
+    blank = jax.tree.map(lambda r: jnp.zeros_like(r, shape=(total, *r.shape[1:])), sample)
+    return jax.lax.fori_loop(0, steps, step, blank)
+
+
 def in_chunks(function: Callable[..., Result], limit: int, *args: Array) -> Result:
     """`function(*args)`, at most `limit` entries of the first axis at a time.
 
-    An argument whose first axis is 1 goes whole to every call. The last chunk overlaps the one
-    before, which saves a padded copy and a second compilation.
+    An argument whose first axis is 1 goes whole to every call.
     """
     total = max(len(arg) for arg in args)
     if total <= limit:
         return function(*args)
-    steps = math.ceil(total / limit)
-    size = math.ceil(total / steps)
-
     # Held as plain rows, or XLA copies a whole argument into the layout that LAPACK wants.
     rows = [arg.reshape(len(arg), -1) for arg in args]
 
-    def chunk(start: Array | int) -> Result:
+    def chunk(start: Array, size: int) -> Result:
         parts = (r if len(r) == 1 else jax.lax.dynamic_slice_in_dim(r, start, size) for r in rows)
         return function(*(p.reshape(-1, *a.shape[1:]) for p, a in zip(parts, args, strict=True)))
 
-    def step(i: Array, results: Result) -> Result:
-        start = jnp.minimum(i * size, total - size)
-        paste = jax.lax.dynamic_update_slice_in_dim
-        return jax.tree.map(lambda old, new: paste(old, new, start, 0), results, chunk(start))
-
-    # Unlike zeros, zeros_like keeps the axes that its argument varies over inside shard_map.
-    blank = jax.tree.map(lambda r: jnp.zeros_like(r, shape=(total, *r.shape[1:])), chunk(0))
-    return jax.lax.fori_loop(0, steps, step, blank)
+    return in_ranges(chunk, total, limit)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Inexact
 
+from jaxcov.autodiff import power_of_two
 from jaxcov.linalg import backends, batching, simd
 
 # Above this many entries in one operand, XLA's blocked products are the faster.
@@ -28,6 +29,12 @@ def scaled(z: Inexact[Array, "..."], factor: Float[Array, "..."]) -> Inexact[Arr
 def squared(z: Inexact[Array, "..."]) -> Float[Array, "..."]:
     """|z|^2, differentiable at zero."""
     return z.real * z.real + z.imag * z.imag if jnp.iscomplexobj(z) else z * z
+
+
+def unit_scale(z: Inexact[Array, "... N"]) -> Inexact[Array, "... N"]:
+    """Each row times the power of two that brings its entries near 1, where squares are safe."""
+    size = power_of_two(jnp.maximum(abs(z.real), abs(z.imag)).max(-1, keepdims=True))
+    return scaled(z, 1 / size)
 
 
 def hermitian_part(a: Inexact[Array, "*batch N N"]) -> Inexact[Array, "*batch N N"]:

@@ -18,10 +18,15 @@ Matrices = Inexact[Array, "*batch N N"]
 Scalars = Float[Array, "*#batch"]
 
 
-def rebuild(values: Float[Array, "*batch N"], vectors: Matrices, backend: str = "auto") -> Matrices:
-    """The Hermitian matrix with these eigenpairs. Equal eigenvalues give an exact multiple of I."""
+def rebuild(
+    values: Float[Array, "*batch N"], vectors: Inexact[Array, "*batch R N"], backend: str = "auto"
+) -> Matrices:
+    """The Hermitian matrix with these eigenpairs; the first N - R values must be the smallest.
+
+    Equal eigenvalues give an exact multiple of I.
+    """
     floor = values.min(-1, keepdims=True)
-    rows = products.scaled(vectors, jnp.sqrt(values - floor)[..., None])
+    rows = products.scaled(vectors, jnp.sqrt(values - floor)[..., -vectors.shape[-2] :, None])
     excess = products.XLA["outer"](rows) if backend == "xla" else products.outer(rows)
     return excess + products.scaled(jnp.eye(values.shape[-1], dtype=rows.dtype), floor[..., None])
 

@@ -5,7 +5,17 @@ lambda_i = min(kappa u, max(d_i, 1, u)), and the rules differ only in their choi
 """
 
 from jaxcov.rules.bounds import Clipped
+from jaxcov.rules.cross_validation import validated_floor
 from jaxcov.rules.dispatch import likelihood, nearest
 from jaxcov.rules.norms import KyFan, Norm, Schatten, canonical
 
-__all__ = ["Clipped", "KyFan", "Norm", "Schatten", "canonical", "likelihood", "nearest"]
+__all__ = [
+    "Clipped",
+    "KyFan",
+    "Norm",
+    "Schatten",
+    "canonical",
+    "likelihood",
+    "nearest",
+    "validated_floor",
+]

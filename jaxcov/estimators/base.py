@@ -1,0 +1,89 @@
+"""What every estimator shares: a frozen pytree that maps snapshots to a `Covariance`."""
+
+import dataclasses
+from typing import Any, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float, Inexact
+
+from jaxcov import checks, linalg
+from jaxcov.covariance import Covariance
+from jaxcov.spectrum import Spectrum, decompose
+
+Parameter = Float[ArrayLike, "*#batch"]
+
+
+def static(default: Any = dataclasses.MISSING, *, kw_only: bool = False) -> Any:
+    """A field that is part of the compiled program, not a trainable number."""
+    return dataclasses.field(default=default, kw_only=kw_only, metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
+class Estimator:
+    """`estimator(x)` gives the `Covariance` of the snapshots `x`, of shape (..., K, N).
+
+    Subclasses are frozen dataclasses and pytrees. Their numeric fields broadcast over the batch
+    and can be differentiated and trained.
+    """
+
+    def __init_subclass__(cls) -> None:
+        fields = dataclasses.fields(dataclasses.dataclass(frozen=True, eq=False)(cls))  # type: ignore[arg-type]
+        fixed = [field.name for field in fields if field.metadata.get("static")]
+        numeric = [field.name for field in fields if field.name not in fixed]
+
+        def flatten(self: Estimator) -> tuple[list[Any], tuple[Any, ...]]:
+            children = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in numeric]
+            return children, tuple(getattr(self, name) for name in fixed)
+
+        def unflatten(options: tuple[Any, ...], children: Any) -> Estimator:
+            self = object.__new__(cls)  # unchecked: gradients and optimiser states take this shape
+            vars(self).update(zip(fixed + numeric, (*options, *children), strict=True))
+            return self
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+    def __post_init__(self) -> None:
+        for name, value in self._parameters().items():
+            checks.check_parameter(name, value)
+            if np.isscalar(value):
+                vars(self)[name] = float(value)  # type: ignore[arg-type]
+            elif not isinstance(value, jax.Array):
+                vars(self)[name] = np.asarray(value, float)
+        for name, least in ("rank", 0), ("max_iter", 1):
+            if (count := getattr(self, name, None)) is not None:
+                checks.as_count(name, count, least)
+        if not getattr(self, "tol", 1) > 0:
+            raise ValueError(f"tol must be positive, got {vars(self)['tol']}")
+
+    def __call__(self, x: Inexact[ArrayLike, "*batch K N"]) -> Covariance:
+        x = checks.as_snapshots(x)
+        for name, value in self._parameters().items():
+            checks.check_parameter(name, value, jnp.finfo(x.dtype).dtype)
+        if any(np.ndim(value) for value in self._parameters().values()):
+            return _estimate(self, x)
+        return linalg.over_shards(lambda x: _estimate(self, x), (x,), (2,))
+
+    def from_spectrum(self, spectrum: Spectrum) -> Covariance:
+        """The estimate from a decomposition, which several estimators can share."""
+        raise NotImplementedError
+
+    def _parameters(self) -> dict[str, Any]:
+        return {k: v for k, v in vars(self).items() if k in checks.RANGES and v is not None}
+
+    def _number(self, name: str, spectrum: Spectrum) -> Float[Array, "..."]:
+        """A field in the data's precision, NaN where it is out of range."""
+        value = checks.as_parameter(name, getattr(self, name), spectrum.unit, spectrum.unit.shape)
+        value = jnp.where(checks.in_range(name, value), value, jnp.nan)
+        return jnp.broadcast_arrays(value, spectrum.unit)[0]
+
+    def _power(self, name: str, spectrum: Spectrum) -> Float[Array, "..."]:
+        """A field that is a power, in the spectrum's unit."""
+        return linalg.scaled(self._number(name, spectrum), 1 / spectrum.unit)
+
+
+@jax.jit
+def _estimate(estimator: Estimator, x: Array) -> Covariance:
+    return estimator.from_spectrum(decompose(x))

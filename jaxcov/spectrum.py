@@ -1,0 +1,93 @@
+"""The eigendecomposition of a sample covariance, kept beside the snapshots that it came from."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Inexact
+
+from jaxcov import linalg
+from jaxcov.autodiff import divide, first_order_only, power_of_two
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Spectrum:
+    """S = unit * sum_i values_i u_i u_i^H.
+
+    Only `snapshots` and `values` carry derivatives. For K < N `vectors` has K rows, those of the
+    K largest values, and a row is zero where the snapshots are linearly dependent.
+    """
+
+    snapshots: Inexact[Array, "*batch K N"]
+    unit: Float[Array, "*batch"]  # keeps squares and inverses within single precision's range
+    values: Float[Array, "*batch N"]  # ascending
+    vectors: Inexact[Array, "*batch min(K,N) N"]
+
+    @property
+    def is_low_rank(self) -> bool:
+        return self.vectors.shape[-2] < self.vectors.shape[-1]
+
+    @property
+    def resolution(self) -> float:
+        return linalg.resolution(self.vectors.shape[-2], self.values)
+
+    def resolved(self) -> Float[Array, "*batch N"]:
+        """The values, with those that are only rounding error set to zero."""
+        return jnp.where(self.values <= self.resolution * self.values[..., -1:], 0, self.values)
+
+    def normalised(self, x: Inexact[Array, "*batch K N"]) -> Inexact[Array, "*batch K N"]:
+        """Snapshots, or their tangent, scaled so that the sum of their x x^H is S / unit."""
+        return linalg.scaled(x, jax.lax.rsqrt(self.unit * x.shape[-2])[..., None, None])
+
+
+def decompose(x: Inexact[Array, "*batch K N"]) -> Spectrum:
+    """For K < N this decomposes the K x K Gram matrix, and nothing of size N x N is formed."""
+    k, n = x.shape[-2:]
+    fixed = jax.lax.stop_gradient(x)
+    d, vectors = linalg.eigh(linalg.gram(fixed) if k < n else linalg.outer(fixed))
+    d = jnp.maximum(d / k, 0)
+    reach = 2.0 ** (
+        jnp.finfo(d.dtype).maxexp // 2 - 4
+    )  # leaves room for a sigma2 far from the data
+    unit = jnp.clip(power_of_two(d[..., -1]), 1 / reach, reach)
+    d = d / unit[..., None]
+    if k < n:
+        d = jnp.where(d <= linalg.resolution(k, d) / 8 * d[..., -1:], 0, d)
+        vectors = _basis(linalg.combine(vectors.conj(), fixed), d > 0, unit)
+        d = jnp.pad(d, [(0, 0)] * (d.ndim - 1) + [(n - k, 0)])
+    spectrum = Spectrum(x, unit, d, vectors)
+    return dataclasses.replace(spectrum, values=_values(spectrum))
+
+
+def _basis(rows: Array, live: Array, unit: Array) -> Array:
+    """Orthonormal rows from nearly orthogonal ones, in order of rising length.
+
+    Forming the Gram matrix leaks a little of each strong direction into the weak ones. One
+    Gram-Schmidt step, from the strongest down, takes it out again.
+    """
+    rows = linalg.scaled(rows, jnp.where(live, jax.lax.rsqrt(unit)[..., None], 0)[..., None])
+    overlaps = linalg.gram(rows)
+    lengths = jnp.diagonal(overlaps, axis1=-2, axis2=-1).real
+    shares = linalg.scaled(
+        jnp.triu(overlaps, 1), divide(jnp.ones_like(lengths), lengths)[..., None, :]
+    )
+    rows = rows - linalg.combine(shares, rows)
+    lengths = jnp.sqrt(linalg.squared(rows).sum(-1, keepdims=True))
+    return linalg.scaled(rows, divide(jnp.ones_like(lengths), lengths))
+
+
+@jax.custom_jvp
+def _values(spectrum: Spectrum) -> Array:
+    return first_order_only(spectrum.values, spectrum.snapshots)
+
+
+@_values.defjvp
+def _(primals: tuple[Spectrum], tangents: Any) -> tuple[Array, Array]:
+    spectrum = first_order_only(primals[0])
+    y = linalg.inner(spectrum.normalised(spectrum.snapshots), spectrum.vectors)
+    dy = linalg.matmul(spectrum.normalised(tangents[0].snapshots), spectrum.vectors.mT.conj())
+    dd = 2 * (y.conj() * dy).real.sum(-2)
+    missing = spectrum.values.shape[-1] - dd.shape[-1]
+    return spectrum.values, jnp.pad(dd, [(0, 0)] * (dd.ndim - 1) + [(missing, 0)])
