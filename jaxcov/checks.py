@@ -105,6 +105,32 @@ def check_probability(name: str, value: float) -> None:
         raise ValueError(f"{name} must lie between 0 and 1, such as 1e-4 or 0.5; got {value}")
 
 
+def check_finite(x: np.ndarray, axes: str) -> None:
+    if (bad := ~np.isfinite(x)).any():
+        first = tuple(map(int, np.unravel_index(bad.argmax(), x.shape)))
+        raise ValueError(
+            f"{bad.sum():,} samples are NaN or Inf, the first at {axes} = {first}; "
+            "set them to zero or remove them"
+        )
+
+
+def check_hermitian(s: np.ndarray) -> None:
+    """Names the first matrix of a concrete stack that is not square, finite and Hermitian."""
+    if s.ndim < 2 or s.shape[-1] != s.shape[-2] or not s.shape[-1]:
+        raise ValueError(f"each matrix must be square, (..., N, N), but the shape is {s.shape}")
+    s = s.astype(np.result_type(s, np.float32), copy=False)
+    with np.errstate(invalid="ignore", over="ignore"):
+        size = abs(s).max((-2, -1))
+        skew = abs(s - s.mT.conj()).max((-2, -1)) > 1e-4 * size
+    for bad, fault in (
+        (~np.isfinite(s).all((-2, -1)), "is not finite; remove or repair its NaN or Inf values"),
+        (skew, "is not Hermitian; check the axis order, or pass (S + S^H) / 2"),
+    ):
+        if bad.any():
+            where = f"matrix {np.argwhere(bad)[0].tolist()}" if bad.ndim else "the matrix"
+            raise ValueError(f"{where} {fault}")
+
+
 def check_matrix_fits(x: Inexact[Array, "*batch K N"]) -> None:
     k, n = x.shape[-2:]
     if k < n and (size := n * n * x.dtype.itemsize) > LARGEST_MATRIX_BYTES:

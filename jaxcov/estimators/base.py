@@ -1,6 +1,7 @@
 """What every estimator shares: a frozen pytree that maps snapshots to a `Covariance`."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, dataclass_transform
 
 import jax
@@ -82,6 +83,16 @@ class Estimator:
     def _power(self, name: str, spectrum: Spectrum) -> Float[Array, "..."]:
         """A field that is a power, in the spectrum's unit."""
         return linalg.scaled(self._number(name, spectrum), 1 / spectrum.unit)
+
+
+def as_pytree(estimator: Callable[[Array], Covariance]) -> Any:
+    """Lets a plain function of the snapshots stand where an estimator does, under `jit`."""
+    if not callable(estimator) or isinstance(estimator, type):
+        raise ValueError(
+            f"expected an estimator such as FNE(1, 1e3) or AutoFNE(), got {estimator!r}"
+        )
+    is_leaf = jax.tree_util.all_leaves([estimator])
+    return jax.tree_util.Partial(estimator) if is_leaf else estimator
 
 
 @jax.jit

@@ -1,0 +1,115 @@
+"""What several subcommands share: their flags, and the printed table."""
+
+import argparse
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from jaxcov import detection, rules
+from jaxcov.estimators import Estimator
+from jaxcov.files import Source, load_estimator
+from jaxcov.files.parameters import ESTIMATORS
+
+Parser = argparse.ArgumentParser
+DETECTORS = {"amf": detection.amf, "kelly": detection.kelly, "ace": detection.ace}
+
+
+def list_of(kind: Callable[[str], Any]) -> Callable[[str], list[Any]]:
+    def comma_separated(text: str) -> list[Any]:
+        return [kind(part.strip()) for part in text.split(",")]
+
+    comma_separated.__name__ = "comma-separated"
+    return comma_separated
+
+
+def decibels(text: str) -> float:
+    return 10 ** (min(float(text), 3000) / 10)
+
+
+def norm(text: str) -> rules.Norm:
+    name, _, number = text.lower().partition(":")
+    if name in ("kyfan", "schatten"):
+        return rules.KyFan(int(number)) if name == "kyfan" else rules.Schatten(float(number))
+    return rules.canonical(text.lower())  # type: ignore[arg-type]
+
+
+def add_precision(parser: Parser, default: str = "single") -> None:
+    choices = "single", "double"
+    parser.add_argument("--precision", choices=choices, default=default, help=f"default: {default}")
+
+
+def add_source(parser: Parser) -> None:
+    add = parser.add_argument_group("reading the file").add_argument
+    add("--variable", metavar="NAME", help="which array, where the file holds several")
+    add(
+        "--shape", type=list_of(int), help="reshape first, in row-major order, such as -1,128,4,256"
+    )
+    add("--lanes", type=int, choices=(2, 4), help="read a raw DCA1000 capture")
+    add("--q-first", action="store_true", help="Q comes before I")
+    add("--signed", action=argparse.BooleanOptionalAction, help="restore samples saved as unsigned")
+    add("--max-gib", type=float, default=Source.max_gib, help="most to load at once (default: 4)")
+
+
+def fields_of(kind: Any, args: argparse.Namespace) -> dict[str, Any]:
+    """The flags that were given and are named as fields of the dataclass `kind`."""
+    given = {field.name: getattr(args, field.name, None) for field in dataclasses.fields(kind)}
+    return {name: value for name, value in given.items() if value is not None}
+
+
+def add_bounds(parser: Any, required: bool = False) -> None:
+    for name, meaning in ("sigma2", "the noise floor"), ("kappa", "the largest condition number"):
+        either = parser.add_mutually_exclusive_group(required=required)
+        either.add_argument(f"--{name}", type=float, help=f"{meaning}, linear")
+        either.add_argument(f"--{name}-db", dest=name, type=decibels, metavar="DB", help="or in dB")
+    parser.add_argument(
+        "--norm", type=norm, help="frobenius, spectral, nuclear, kyfan:K or schatten:P"
+    )
+    parser.add_argument("--rank", type=int, help="the interference's rank")
+
+
+def add_estimator_fields(parser: Parser) -> None:
+    group = parser.add_argument_group("the estimator's parameters")
+    add_bounds(group)
+    group.add_argument("--load", type=float, help="for DiagonalLoading, linear")
+    group.add_argument("--shrinkage", type=float, help="for RegularizedTyler, from 0 to 1")
+
+
+def build_estimators(
+    names: list[str], args: argparse.Namespace, **defaults: Any
+) -> list[Estimator]:
+    """Estimators from their names and the flags. `defaults` fill in required fields alone."""
+    built, used = [], set()
+    for name in names:
+        kind = {known.lower(): kind for known, kind in ESTIMATORS.items()}.get(name.lower())
+        if kind is None and name.lower().endswith(".json"):
+            built.append(load_estimator(name))
+            continue
+        if kind is None:
+            raise ValueError(
+                f"unknown estimator {name!r}; use {', '.join(ESTIMATORS)} or a saved .json"
+            )
+        required = [f.name for f in dataclasses.fields(kind) if f.default is dataclasses.MISSING]
+        fields = {k: defaults[k] for k in required if k in defaults} | fields_of(kind, args)
+        if missing := [f"--{field}" for field in required if field not in fields]:
+            raise ValueError(f"{kind.__name__} needs {' and '.join(missing)}")
+        built.append(kind(**fields))
+        used |= set(fields)
+    for flag in {"sigma2", "kappa", "norm", "rank", "load", "shrinkage"} - used:
+        if getattr(args, flag) is not None:
+            raise ValueError(
+                f"--{flag} is not used by {', '.join(names)}; drop it, or choose another estimator"
+            )
+    return built
+
+
+def print_table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
+    def text(value: Any) -> str:
+        if isinstance(value, float | None):
+            return "-" if value is None or math.isnan(value) else f"{value:.2f}"
+        return str(value)
+
+    lines = [[text(value) for value in row] for row in (header, *rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    for line in lines if rows else ():
+        print(*map(str.rjust, line, widths), sep="  ")

@@ -1,0 +1,45 @@
+"""Adaptive weights, and what they achieve. A filter's output is w^H x."""
+
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float, Inexact
+
+from jaxcov import checks, linalg
+from jaxcov.autodiff import divide
+from jaxcov.covariance import Covariance
+
+
+def capon(cov: Covariance, steering: Inexact[ArrayLike, "... N"]) -> Float[Array, "..."]:
+    """The Capon spectrum, 1 / (s^H M^-1 s): the power that the MVDR filter lets through."""
+    gain = cov.quadratic(steering)
+    return divide(jnp.ones_like(gain), gain)
+
+
+def mvdr(cov: Covariance, steering: Inexact[ArrayLike, "... N"]) -> Inexact[Array, "... N"]:
+    """M^-1 s / (s^H M^-1 s): the weights of least output power with w^H s = 1."""
+    return linalg.scaled(cov.solve(steering), capon(cov, steering)[..., None])
+
+
+def sinr(
+    weights: Inexact[ArrayLike, "... N"],
+    steering: Inexact[ArrayLike, "... N"],
+    truth: Inexact[ArrayLike, "... N N"],
+) -> Float[Array, "..."]:
+    """|w^H s|^2 / (w^H M w), linear, for a target of unit power and the true covariance M.
+
+    `weights` is one vector or rows (..., A, N), and a batch of `truth` lines up with the `...`.
+
+    Example:
+        >>> float(sinr(jnp.ones(4), jnp.ones(4), 2 * jnp.eye(4)))
+        2.0
+    """
+    w, s, truth = map(checks.as_inexact, (weights, steering, truth))
+    if not w.ndim or truth.shape[-2:] + s.shape[-1:] != 3 * w.shape[-1:]:
+        raise ValueError(
+            "expected weights (..., N), steering (..., N) and truth (..., N, N) with the same N, "
+            f"got {w.shape}, {s.shape} and {truth.shape}"
+        )
+    w = linalg.unit_scale(w)
+    coloured = linalg.matmul(w, truth.mT)
+    w, s, coloured = jnp.broadcast_arrays(w.conj(), s, coloured)
+    return divide(linalg.squared((w * s).sum(-1)), (w * coloured).real.sum(-1))

@@ -1,0 +1,74 @@
+"""From a map of a statistic to detections: local normalisation, and peak grouping."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float
+
+from jaxcov import checks, linalg
+from jaxcov.autodiff import divide
+from jaxcov.detection.windows import check_window, training_cells
+
+
+def normalise(
+    power: Float[ArrayLike, "*batch R"], *, train: int, guard: int, quantile: float | None = None
+) -> Float[Array, "*batch R"]:
+    """Each cell over the level of its training window along range, the last axis.
+
+    The level is the window's mean (cell averaging) or, given `quantile`, that order statistic,
+    which other targets in the window disturb less. An empty window gives 0.
+
+    Example:
+        >>> normalise(jnp.array([2.0, 2, 50, 2, 2]), train=2, guard=0, quantile=0.5).tolist()
+        [1.0, 1.0, 25.0, 1.0, 1.0]
+    """
+    power = jnp.atleast_1d(checks.as_inexact(power))
+    check_window(power.shape[-1], train, guard)
+    if jnp.iscomplexobj(power):
+        raise ValueError("power must be real; pass abs(z) ** 2 for complex amplitudes")
+    if quantile is not None:
+        checks.check_probability("quantile", quantile)
+    return _normalise(power, train, guard, quantile)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+def _normalise(power: Array, train: int, guard: int, quantile: float | None) -> Array:
+    length = power.shape[-1]
+    window = training_cells(jnp.arange(length), length, train, guard)
+
+    def chunk(rows: Array) -> Array:
+        around = rows[:, window]
+        if quantile is None:
+            return divide(rows, around.mean(-1))
+        above = 2 * train - max(round(quantile * 2 * train), 1) + 1
+        return divide(rows, jax.lax.top_k(around, above)[0].min(-1))
+
+    rows = power.reshape(-1, length)
+    return linalg.in_chunks(chunk, linalg.chunk_length(window.size), rows).reshape(power.shape)
+
+
+def peaks(level: Float[ArrayLike, "*batch D R"], threshold: ArrayLike) -> Bool[Array, "*batch D R"]:
+    """True where a Doppler-range map is over `threshold` and highest among its eight neighbours.
+
+    Doppler wraps round. Of equal neighbours, the first is kept.
+    """
+    level = checks.as_inexact(level)
+    if level.ndim < 2:
+        raise ValueError(f"expected a map (..., Doppler, range), got {level.shape}; add an axis")
+    return _peaks(level, jnp.asarray(threshold))
+
+
+@jax.jit
+def _peaks(level: Array, threshold: Array) -> Array:
+    edges = [(0, 0)] * (level.ndim - 1) + [(1, 1)]
+    padded = jnp.pad(level, edges, constant_values=-jnp.inf)
+    bins, length = level.shape[-2:]
+    row, found = jnp.arange(bins)[:, None], level > threshold
+    for turn in (-1, 0, 1):
+        for step in (-1, 0, 1):
+            other = jnp.roll(padded, -turn, -2)[..., 1 + step : 1 + step + length]
+            earlier = 3 * ((row + turn) % bins - row) + step < 0
+            found &= ~jnp.where(earlier, other >= level, other > level)
+    return found

@@ -1,0 +1,85 @@
+"""`scan`: estimate and detect in every cell of a cube."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float, Inexact
+
+from jaxcov import checks, linalg
+from jaxcov.covariance import Covariance
+from jaxcov.detection.statistics import Detector, amf
+from jaxcov.detection.windows import check_window, training_cells
+from jaxcov.estimators import Estimator
+from jaxcov.estimators.base import as_pytree
+
+
+def scan(
+    cube: Inexact[ArrayLike, "*batch R N"],
+    steering: Inexact[ArrayLike, "A N"],
+    estimator: Callable[[Array], Covariance],
+    *,
+    train: int,
+    guard: int,
+    detector: Detector = amf,
+) -> Float[Array, "*batch R A"]:
+    """The detector's statistic in every range cell, each with its own covariance estimate.
+
+    `train` and `guard` count cells on each side. Near an end the window slides inward, so there
+    are always 2 * train snapshots. Cells are taken in chunks, forward and backward, and sharded
+    leading axes stay sharded. An estimator's array fields broadcast over (..., R).
+    """
+    cube, steering = checks.as_inexact(cube), checks.as_inexact(steering)
+    if cube.ndim < 2 or steering.ndim not in (1, 2) or steering.shape[-1] != cube.shape[-1]:
+        raise ValueError(
+            f"expected a cube (..., R, N) and steering (A, N), got {cube.shape} and "
+            f"{steering.shape}; move the range axis, then the adaptive one, to the end"
+        )
+    check_window(cube.shape[-2], train, guard)
+    estimator, fields = as_pytree(estimator), {}
+    if isinstance(estimator, Estimator):
+        for name, value in estimator._parameters().items():
+            value = checks.as_parameter(name, value, cube, cube.shape[:-1])
+            if np.ndim(value):
+                fields[name] = jnp.broadcast_to(value, cube.shape[:-1])
+
+    def run(cube: Array, *values: Array) -> Array:
+        per_cell = dict(zip(fields, values, strict=True))
+        return _scan(cube, steering, estimator, per_cell, train, guard, detector)
+
+    return linalg.over_shards(run, (cube, *fields.values()), (2, *[1] * len(fields)))
+
+
+@functools.partial(jax.jit, static_argnums=(4, 5, 6))
+def _scan(
+    cube: Array,
+    steering: Array,
+    estimator: Any,
+    per_cell: dict[str, Array],
+    train: int,
+    guard: int,
+    detector: Detector,
+) -> Array:
+    *_, length, n = cube.shape
+    total = math.prod(cube.shape[:-1])
+    cells = cube.reshape(total, n)
+
+    @functools.partial(jax.checkpoint, static_argnums=1)
+    def chunk(start: Array, size: int) -> Array:
+        index = start + jnp.arange(size, dtype=start.dtype)
+        along = index % length
+        window = training_cells(along, length, train, guard) + (index - along)[:, None]
+        own = {name: value.ravel()[index] for name, value in per_cell.items()}
+        local = dataclasses.replace(estimator, **own) if own else estimator
+        cov = local(cells.at[window].get(mode="promise_in_bounds"))
+        return detector(cov, jax.lax.dynamic_slice_in_dim(cells, start, size), steering)
+
+    limit = linalg.chunk_length(2 * train * n + steering.size)
+    statistic = linalg.in_ranges(chunk, total, limit)
+    return statistic.reshape(cube.shape[:-1] + statistic.shape[1:])

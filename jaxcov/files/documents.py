@@ -1,0 +1,37 @@
+"""The project's own files: JSON with a format name, a version and a checksum."""
+
+import hashlib
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+from jaxcov.files.writing import replacing
+
+VERSION = 1
+
+
+def write_document(path: str | os.PathLike[str], kind: str, content: Any) -> None:
+    document = {"format": f"jaxcov {kind}", "version": VERSION, "sha256": _digest(content)}
+    with replacing(path) as scratch:
+        scratch.write_text(json.dumps(document | {"content": content}) + "\n", encoding="utf-8")
+
+
+def read_document(path: str | os.PathLike[str], kind: str) -> Any:
+    remedy = "It is untouched; restore it, or use another path"
+    try:
+        document = json.loads(Path(path).read_bytes())
+        found, version = document["format"], document["version"]
+    except (ValueError, LookupError, TypeError, RecursionError):
+        raise ValueError(f"{path} is damaged, or is not a jaxcov {kind}. {remedy}") from None
+    if found != f"jaxcov {kind}":
+        raise ValueError(f"{path} is a {found!r} file, not a jaxcov {kind}. {remedy}")
+    if version != VERSION:
+        raise ValueError(f"{path} has format version {version}, not {VERSION}; upgrade jaxcov")
+    if document.get("sha256") != _digest(document.get("content")):
+        raise ValueError(f"{path} is damaged: its checksum does not match. {remedy}")
+    return document["content"]
+
+
+def _digest(content: Any) -> str:
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()

@@ -1,0 +1,68 @@
+"""The projection with its floor and condition number set by a small network."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxcov import checks, linalg, rules
+from jaxcov.covariance import Covariance
+from jaxcov.estimators.base import Estimator
+from jaxcov.spectrum import Spectrum
+
+POINTS = 12  # the network reads the log spectrum at this many evenly spaced ranks
+MOST_KAPPA = 1e7
+
+
+class LearnedFNE(Estimator):
+    """`FNE` with sigma2 and kappa chosen for each cell from its scale-free sample spectrum.
+
+    Whatever the weights, the estimate is positive definite with a condition number of at most
+    1e7, and scaling the data scales it. It accepts any N and K, but is good only near those it
+    was trained on. With nothing but zeros, the estimate is I.
+    """
+
+    weights: dict[str, Array]
+
+    @classmethod
+    def initial(cls, key: PRNGKeyArray, width: int = 32) -> "LearnedFNE":
+        """Untrained: the floor is near the eigenvalues' geometric mean, and the top is kept."""
+        sizes = POINTS + 2, checks.as_count("width", width, 1), width, POINTS + 2
+        weights = {}
+        for i, layer in enumerate(jax.random.split(key, 3)):
+            gain = (0.01 if i == 2 else 1) * math.sqrt(2 / sizes[i])
+            weights[f"w{i}"] = gain * jax.random.normal(layer, sizes[i : i + 2])
+            weights[f"b{i}"] = jnp.zeros(sizes[i + 1])
+        return cls(weights)
+
+    def from_spectrum(self, spectrum: Spectrum) -> Covariance:
+        k, n = spectrum.snapshots.shape[-2:]
+        d = spectrum.values[..., -min(k, n) :]
+        empty = d[..., -1] == 0
+        top = jnp.where(empty, 1, d[..., -1])
+        ranks = np.linspace(0, min(k, n) - 1, POINTS)
+        resample = np.maximum(1 - abs(np.arange(min(k, n))[:, None] - ranks), 0)
+        logs = jnp.log(
+            linalg.scaled(d, 1 / jnp.sqrt(top)[..., None]) / jnp.sqrt(top)[..., None]
+            + 1 / MOST_KAPPA
+        )
+        log_floor, log_kappa = self._bounds(linalg.matmul(logs, resample.astype(d.dtype)), k, n)
+        floor = jnp.where(empty, 1, top * jnp.exp(jnp.clip(log_floor, -math.log(MOST_KAPPA), 0)))
+        kappa = jnp.exp(jnp.clip(log_kappa, 0, math.log(MOST_KAPPA)))
+        clipped = rules.nearest(spectrum.values, floor, kappa, rules.Schatten(2))
+        return Covariance.from_spectrum(spectrum, *clipped)
+
+    def _bounds(self, logs: Float[Array, "*batch POINTS"], k: int, n: int) -> tuple[Array, Array]:
+        """The floor is a weighted mean of the log spectrum plus an offset, relative to the top."""
+        sizes = jnp.array([math.log(k / n), math.log(n / 12)], logs.dtype)
+        x = jnp.concatenate(
+            [(logs - logs[..., :1]) / 4, jnp.broadcast_to(sizes, (*logs.shape[:-1], 2))], -1
+        )
+        for i in range(3):
+            w, b = (jnp.asarray(self.weights[f"{part}{i}"], x.dtype) for part in "wb")
+            x = linalg.matmul(jax.nn.relu(x) if i else x, w)
+            x = jnp.clip(x + jnp.broadcast_to(b, x.shape), -1e4, 1e4)
+        log_floor = (jax.nn.softmax(x[..., :POINTS]) * logs).sum(-1) + x[..., -2]
+        return log_floor, x[..., -1] - log_floor

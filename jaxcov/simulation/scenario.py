@@ -1,0 +1,120 @@
+"""A true covariance, and snapshots drawn from it."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Complex, Float, Inexact, Int, PRNGKeyArray
+
+from jaxcov import checks, linalg
+from jaxcov.autodiff import divide
+from jaxcov.covariance import Covariance
+from jaxcov.simulation import random
+
+
+@jax.tree_util.register_pytree_node_class
+class Scenario:
+    """Snapshots sqrt(tau) c + w, with c ~ CN(0, interference) and w ~ CN(0, noise I).
+
+    Args:
+        interference: Hermitian and positive semi-definite. Leading axes make a pool of scenes,
+            which indexing picks from.
+        noise: The white noise power. Leave it at 0 if `interference` is the whole covariance.
+        texture: The shape of the Gamma texture tau, of mean 1; smaller is spikier. None gives
+            Gaussian data.
+
+    Attributes:
+        covariance: interference + noise I.
+        root: Rows r with covariance = sum r r^H.
+    """
+
+    def __init__(
+        self,
+        interference: Inexact[ArrayLike, "*batch N N"],
+        noise: Float[ArrayLike, "*#batch"] = 0.0,
+        texture: float | None = None,
+    ) -> None:
+        checks.check_hermitian(matrix := np.asarray(interference))
+        noise = np.broadcast_to(np.asarray(noise, float), matrix.shape[:-2])
+        if not np.all((noise >= 0) & (noise < np.inf)):
+            raise ValueError(f"noise must be a finite linear power of 0 or more, got {noise}")
+        if texture is not None and not 0 < texture < np.inf:
+            raise ValueError(f"texture must be a positive Gamma shape, or None; got {texture}")
+        d, u = np.linalg.eigh(matrix.astype(complex))
+        if np.any(d[..., 0] < -1e-5 * d[..., -1]):
+            raise ValueError(
+                f"the covariance has a negative eigenvalue, {d.min():.3g}; "
+                "jaxcov.project gives the nearest valid one"
+            )
+        d = np.maximum(d, 0)[..., None]
+        self.noise, self.texture = noise, texture
+        self.covariance = matrix + noise[..., None, None] * np.eye(d.shape[-2], dtype=complex)
+        self.root = np.sqrt(d + noise[..., None, None]) * u.mT
+        self._interference_root = np.sqrt(d) * u.mT
+
+    @property
+    def kappa(self) -> Float[ArrayLike, "*batch"]:
+        """The condition number of the covariance."""
+        eigenvalues = (abs(self.root) ** 2).sum(-1)
+        with np.errstate(divide="ignore"):
+            return eigenvalues[..., -1] / eigenvalues[..., 0]
+
+    def best_sinr(self, steering: Inexact[ArrayLike, "A N"]) -> Float[Array, "*batch A"]:
+        """s^H M^-1 s, which no estimate can exceed."""
+        rows = linalg.scaled(self.root, 1 / linalg.squared(self.root).sum(-1, keepdims=True))
+        return linalg.power(jnp.asarray(steering), rows)
+
+    def sinr(
+        self, cov: Covariance, steering: Inexact[ArrayLike, "A N"]
+    ) -> Float[Array, "*batch A"]:
+        """`jaxcov.sinr` of an estimate's weights in this scene, from squares that never cancel."""
+        s = cov._rows(steering)
+        weights = linalg.scaled(
+            cov.solve(s), jax.lax.stop_gradient(cov.eigenvalues[..., -1:, None])
+        )
+        signal = (weights.real * s.real + weights.imag * s.imag).sum(-1)
+        return signal * divide(signal, linalg.power(weights, jnp.asarray(self.root)))
+
+    def draw(
+        self, key: PRNGKeyArray, trials: int | Int[ArrayLike, "*trials"], k: int
+    ) -> Complex[Array, "*trials K N"]:
+        """k snapshots for each trial, given as a count or as indices.
+
+        A trial's snapshots depend on the key and its index alone.
+        """
+        index = jnp.arange(trials) if isinstance(trials, int | np.integer) else jnp.asarray(trials)
+        return _draw(self, key, index.astype(jnp.uint32), checks.as_count("k", k, 1))
+
+    def __getitem__(self, index: Any) -> "Scenario":
+        return jax.tree.map(
+            lambda array: (jnp.asarray(array) if isinstance(index, jax.Array) else array)[index],
+            self,
+        )
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], float | None]:
+        return (self.noise, self.covariance, self.root, self._interference_root), self.texture
+
+    @classmethod
+    def tree_unflatten(cls, texture: float | None, arrays: tuple[Any, ...]) -> "Scenario":
+        self = object.__new__(cls)
+        self.noise, self.covariance, self.root, self._interference_root = arrays
+        self.texture = texture
+        return self
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _draw(scenario: Scenario, key: PRNGKeyArray, trials: Array, k: int) -> Array:
+    n = scenario.root.shape[-1]
+    trials = jnp.broadcast_arrays(trials, scenario.noise)[0]
+    speckle = random.complex_normal(key, trials, k, n)
+    if scenario.texture is None:
+        return linalg.combine(speckle, scenario.root)
+    texture = random.gamma(jax.random.fold_in(key, 1), trials, k, scenario.texture)
+    white = random.complex_normal(jax.random.fold_in(key, 2), trials, k, n)
+    clutter = linalg.combine(speckle, scenario._interference_root)
+    return linalg.scaled(clutter, jnp.sqrt(texture)[..., None]) + linalg.scaled(
+        white, jnp.sqrt(scenario.noise)[..., None, None]
+    )

@@ -1,0 +1,124 @@
+"""The command line, as a user meets it."""
+
+import csv
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from jaxcov.cli import main
+from tests import reference as ref
+from tests.test_pipeline import frame_with_target
+
+
+def words(*parts):
+    return [
+        word for part in parts for word in ([str(part)] if isinstance(part, Path) else part.split())
+    ]
+
+
+def jaxcov(*parts):
+    return main(words(*parts))
+
+
+def table(path):
+    return list(csv.DictReader(path.read_text().splitlines()))
+
+
+def test_importing_changes_nothing_and_loads_no_heavy_library():
+    program = (
+        "import sys, jax; before = dict(jax.config.values), set(sys.modules); import jaxcov\n"
+        "assert all(jax.config.values[k] == v for k, v in before[0].items())\n"
+        "new = {name.split('.')[0] for name in set(sys.modules) - before[1]}\n"
+        "assert not new & {'matplotlib', 'h5py', 'scipy', 'tqdm', 'argparse', 'optax'}, new"
+    )
+    subprocess.run([sys.executable, "-c", program], check=True)
+
+
+def test_info(capsys):
+    assert jaxcov("info") == 0 and "\nbackend: " in capsys.readouterr().out
+
+
+def test_demo_finds_what_the_conventional_map_misses(tmp_path, capsys):
+    assert jaxcov("demo --out", tmp_path) == 0
+    verdicts = [line.split()[-2:] for line in capsys.readouterr().out.splitlines()]
+    assert verdicts.count(["missed", "found"]) == 4 and verdicts.count(["found", "found"]) == 1
+    assert sorted(p.name for p in tmp_path.iterdir()) == ["detections.csv", "maps.npz", "maps.png"]
+
+
+def test_project_any_axis_order(tmp_path, rng):
+    x = 3 * ref.normal(rng, (2, 5, 3))
+    np.save(tmp_path / "x.npy", x.T)
+    flags = "--snapshots --axes channel,snapshot,batch --sigma2-db 10 --kappa 1.5 --out"
+    assert jaxcov("project", tmp_path / "x.npy", flags, tmp_path / "new" / "m.npy") == 0
+    assert (
+        ref.error(np.load(tmp_path / "new/m.npy"), ref.frobenius(ref.covariance(x), 10, 1.5))
+        < 1e-12
+    )
+
+
+def test_detect_streams_frames(tmp_path, rng, capsys):
+    frames = np.stack([np.zeros((8, 4, 64))] + [frame_with_target(rng, cell) for cell in (20, 31)])
+    np.save(path := tmp_path / "$a_b^$ é.npy", frames)
+    flags = "--axes frame,pulse,channel,sample --pfa 1e-2 --prf 800 --out"
+    assert jaxcov("detect", path, flags, tmp_path) == 0 and "3/3" in capsys.readouterr().err
+    strong = [row for row in table(tmp_path / "detections.csv") if float(row["level_db"]) > 15]
+    found = [(row["frame"], row["range_bin"], row["doppler_hz"]) for row in strong]
+    assert found == [("1", "20", "-300"), ("2", "31", "-300")]
+    with np.load(tmp_path / "maps.npz") as maps:
+        assert maps["adaptive_db"].shape == (3, 8, 64) and maps["doppler_bin"][1] == -3
+        assert maps["adaptive_db"][2, 1, 31] == pytest.approx(
+            float(strong[1]["level_db"]), abs=1e-3
+        )
+
+
+def spoiled(array, index, value):
+    array = np.array(array)
+    array[index] = value
+    return array
+
+
+EYES, CUBE = np.stack([np.eye(3)] * 4), np.ones((2, 8, 4, 64), "c8")
+PROJECT, DETECT = "project --sigma2 1 --kappa 9", "detect --axes frame,pulse,channel,sample"
+
+
+@pytest.mark.parametrize(
+    ("command", "array", "message"),
+    [
+        (PROJECT, spoiled(EYES, (2, 0, 1), 0.5), "matrix [2] is not Hermitian"),
+        (PROJECT, spoiled(EYES, (3, 0, 0), np.inf), "matrix [3] is not finite"),
+        (PROJECT, np.ones((4, 5, 3)), "not square"),
+        (PROJECT, np.ones(3), "must be square"),
+        (PROJECT, None, "No such file"),
+        ("project --sigma2 -1 --kappa 9", EYES, "sigma2 must be"),
+        (DETECT, CUBE[0], "--axes names 4 axes"),
+        (DETECT, CUBE[..., :12], "too few range cells"),
+        (
+            DETECT + " --pfa 1e-2",
+            spoiled(CUBE, (1, 2, 3, 4), np.nan),
+            "frame 1, (pulse, channel, sample) = (2, 3, 4)",
+        ),
+        (DETECT + " --estimator FNE --kappa 9", CUBE, "FNE needs --sigma2"),
+        (DETECT + " --kappa 9", CUBE, "--kappa is not used by AutoFNE"),
+        (DETECT + " --shape -1,7,4,64", CUBE, "truncated"),
+        (DETECT + " --chirp-duration 1e-4", CUBE, "needs raw samples, the slope"),
+        ("detect --axes frame,pulse,chanel,sample", CUBE, "unknown name 'chanel'"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_one_line_errors_and_no_output(tmp_path, capsys, command, array, message):
+    if array is not None:
+        np.save(tmp_path / "in.npy", array)
+    assert jaxcov(command, tmp_path / "in.npy", "--out", tmp_path / "out") == 1
+    lines = [line for line in capsys.readouterr().err.splitlines() if line and "frames" not in line]
+    assert len(lines) == 1 and lines[0].startswith("jaxcov: error: ") and message in lines[0]
+    assert {p.name for p in tmp_path.iterdir()} <= {"in.npy"}
+
+
+def test_reproduce_matches_the_paper(tmp_path):
+    assert jaxcov("reproduce --estimators FNE,CML,FML --out", tmp_path) == 0
+    rows = [row for row in table(tmp_path / "gains.csv") if row["paper_db"]]
+    assert len(rows) == 24 and len(list(tmp_path.glob("*.png"))) == 3
+    assert max(abs(float(row["paper_db"]) - float(row["measured_db"])) for row in rows) < 0.15

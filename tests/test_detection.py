@@ -1,0 +1,175 @@
+"""Steering, weights, statistics, the scan and thresholds, against dense NumPy and simulation."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+import jaxcov as jc
+from jaxcov import linalg, simulation
+from jaxcov.detection.windows import training_cells
+from tests import reference as ref
+from tests.reference import error
+from tests.test_transformations import check_lowering
+
+
+def test_steering_vectors():
+    angles = np.array([-40.0, 30.0])
+    line = np.exp(1j * np.pi * np.outer(np.sin(np.radians(angles)), np.arange(4)))
+    assert error(jc.line_steering(4, angles), line) < 1e-14
+    assert error(jc.array_steering(np.arange(4)[:, None] / 2, angles), line) < 1e-14
+    assert (
+        error(jc.array_steering([[0, 0.25, 0], [0, 0, 0.25]], 0, [0, 90]), [[1j, 1], [1, 1j]])
+        < 1e-14
+    )
+    temporal = jc.doppler_steering(3, np.array([0.25, 0.1]))
+    assert error(temporal[0], [1, 1j, -1]) < 1e-14
+    grid = jc.space_time_steering(temporal[:, None], line)
+    assert error(grid.reshape(4, 12), np.kron(temporal, line)) < 1e-14
+
+
+def dense_statistics(m, cell, s, k):
+    w = np.linalg.solve(m, s.T).T
+    matched = abs(w.conj() @ cell) ** 2 / (w.conj() * s).sum(-1).real
+    energy = (cell.conj() @ np.linalg.solve(m, cell)).real
+    return matched, matched / (k + energy), matched / energy
+
+
+@pytest.mark.parametrize("k", [3, 9])
+def test_statistics_and_weights(rng, k):
+    x, cell, s = 3 * ref.normal(rng, (2, k, 5)), ref.normal(rng, (2, 5)), ref.normal(rng, (4, 5))
+    cov, m = jc.FNE(1, 8)(x), ref.frobenius(ref.covariance(x), 1, 8)[1]
+    for detector, wanted in zip(
+        (jc.amf, jc.kelly, jc.ace), dense_statistics(m, cell[1], s, k), strict=True
+    ):
+        assert error(detector(cov, cell, s)[1], wanted) < 1e-12
+    assert jc.ace(cov, cell, s[0]).shape == (2,) and not jc.ace(cov, 0 * cell, s).any()
+    gain = (s.conj() * np.linalg.solve(m, s.T).T).sum(-1).real
+    weights = jc.mvdr(cov, s)[1]
+    assert error((weights.conj() * s).sum(-1), np.ones(4)) < 1e-12
+    assert error(jc.capon(cov, s)[1], 1 / gain) < 1e-12
+    assert error(jc.sinr(weights, s, m), gain) < 1e-12
+
+
+def nearest_outside_guard(cell, length, train, guard):
+    others = [i for i in range(length) if abs(i - cell) > guard]
+    return sorted(sorted(others, key=lambda i: abs(i - cell))[: 2 * train])
+
+
+@given(st.integers(1, 3), st.integers(0, 2), st.integers(11, 12))
+def test_windows_slide_inward(train, guard, length):
+    wanted = [nearest_outside_guard(cell, length, train, guard) for cell in range(length)]
+    assert training_cells(jnp.arange(length), length, train, guard).tolist() == wanted
+
+
+def test_scan_in_chunks_with_a_floor_per_row_and_its_gradient(rng, monkeypatch):
+    monkeypatch.setattr(linalg, "chunk_length", lambda entries: 10)
+    cube, s, sigma2 = (
+        3 * ref.normal(rng, (2, 13, 3)),
+        ref.normal(rng, (2, 3)),
+        np.array([[1.0], [4.0]]),
+    )
+
+    def dense(cube, sigma2):
+        def one(b, r):
+            x = cube[b, nearest_outside_guard(r, 13, 2, 1)]
+            return dense_statistics(
+                ref.frobenius(ref.covariance(x), sigma2[b, 0], 5), cube[b, r], s, 4
+            )[1]
+
+        return np.array([[one(b, r) for r in range(13)] for b in range(2)])
+
+    def loss(cube, sigma2):
+        t = jc.scan(cube, s, jc.FNE(sigma2, 5), train=2, guard=1, detector=jc.kelly)
+        return t.sum(), t
+
+    gradient, t = jax.jit(jax.grad(loss, (0, 1), has_aux=True))(cube, sigma2)
+    assert error(t, dense(cube, sigma2)) < 1e-12
+    direction = ref.normal(rng, cube.shape), np.ones((2, 1))
+    wanted = ref.central_difference(dense, (cube, sigma2), direction).sum()
+    assert ref.pairing(gradient, direction) == pytest.approx(wanted, rel=1e-6)
+
+
+def fne_scan(cube):
+    return jc.scan(cube, np.ones((2, 4), "c8"), jc.FNE(1, 9), train=3, guard=1)
+
+
+def test_scan_stays_sharded_and_contains_a_nan(rng, single_precision):
+    cube = ref.normal(rng, (4, 30, 4), "c8")
+    cube[1, 15, 0] = np.nan
+    sharding = NamedSharding(Mesh(np.array(jax.devices()), ("rows",)), PartitionSpec("rows"))
+    t = fne_scan(jax.device_put(cube, sharding))
+    assert t.sharding.is_equivalent_to(sharding, 3)
+    plain = jc.scan(cube, np.ones((2, 4)), lambda x: jc.FNE(1, 9)(x), train=3, guard=1)
+    np.testing.assert_allclose(t, plain, rtol=1e-3)
+    assert np.argwhere(np.isnan(t[..., 0])).tolist() == [
+        [1, r] for r in (11, 12, 13, 15, 17, 18, 19)
+    ]
+    assert fne_scan(cube[:0]).shape == (0, 30, 2)
+
+
+def test_scan_lowers_for_a_gpu(single_precision):
+    cube = jax.ShapeDtypeStruct((400, 300, 4), "c8")
+    check_lowering(jax.grad(lambda cube: fne_scan(cube).sum()), "cuda", cube)
+
+
+@pytest.mark.parametrize(("n", "k"), [(2, 2), (8, 16), (224, 1000)])
+@pytest.mark.parametrize("pfa", [0.1, 1e-9])
+def test_closed_forms_against_hypergeometric_ones(n, k, pfa):
+    from scipy.special import hyp2f1
+
+    free = k - n + 1
+    t, c = (jc.scm_threshold(pfa, n=n, k=k, detector=d) for d in (jc.amf, jc.ace))
+    assert hyp2f1(free, free + 1, k + 1, -t / k) == pytest.approx(pfa, rel=1e-5)
+    assert hyp2f1(free, n - 1, k + 1, -c / (1 - c)) == pytest.approx(pfa, rel=1e-5)
+
+
+def null_cells(rng, scene, shape):
+    """Drawn by NumPy, apart from the library's own generator."""
+    return (ref.normal(rng, shape, "c8") @ np.linalg.cholesky(scene.covariance).T).astype("c8")
+
+
+@pytest.mark.parametrize("clutter", [0, 1], ids=["noise", "clutter"])
+def test_realised_false_alarm_rates(rng, single_precision, clutter):
+    scene = simulation.Scenario(clutter * simulation.ground_clutter(4), 1.0)
+    cube, s = null_cells(rng, scene, (500, 1000, 4)), jc.doppler_steering(4, np.arange(8) / 8)
+    searched = jc.scan(cube, s, jc.FNE(1, 1e3), train=4, guard=0).max(-1)
+    for pfa in 1e-3, 1e-4:
+        limit = simulation.calibrate(scene, jc.FNE(1, 1e3), s, k=8, pfa=pfa, trials=300_000)
+        assert 0.5 < (searched > limit).mean() / pfa < 2
+    for detector in jc.amf, jc.kelly, jc.ace:
+        t = jc.scan(cube, s[1], jc.SCM(), train=4, guard=0, detector=detector)
+        for pfa in 1e-3, 1e-4:
+            assert 0.5 < (t > jc.scm_threshold(pfa, n=4, k=8, detector=detector)).mean() / pfa < 2
+
+
+def test_normalise_and_peaks(rng):
+    power = rng.exponential(size=(3, 14))
+    around = np.sort(power[:, [nearest_outside_guard(r, 14, 4, 1) for r in range(14)]])
+    assert error(jc.normalise(power, train=4, guard=1), power / around.mean(-1)) < 1e-14
+    assert (
+        error(jc.normalise(power, train=4, guard=1, quantile=0.75), power / around[..., 5]) < 1e-14
+    )
+    level = np.zeros((6, 9))
+    level[0, 0], level[5, 1], level[2, 4:6], level[3, 8], level[0, 8] = 5, 6, 7, 1, 3
+    assert np.argwhere(jc.peaks(level, 2)).tolist() == [[0, 8], [2, 4], [5, 1]]
+    assert np.argwhere(jc.peaks(level[2:3], 2)).tolist() == [[0, 4]]
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: fne_scan(np.ones((8, 4))), "too few range cells.*need 9"),
+        (lambda: fne_scan(np.ones((4, 30))), r"\(\.\.\., R, N\)"),
+        (lambda: jc.scan(np.ones((9, 2)), np.ones(2), jc.SCM, train=2, guard=0), "such as FNE"),
+        (lambda: jc.scm_threshold(1e-3, n=8, k=4), "k >= n"),
+        (lambda: jc.scm_threshold(2, n=2, k=4), "between 0 and 1"),
+        (lambda: jc.m_of_n([1, 2], [1, 2], 3), "at least m"),
+    ],
+)
+def test_errors(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()

@@ -1,0 +1,124 @@
+"""Training through the projection."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import jaxcov as jc
+from jaxcov import simulation as sim
+from jaxcov.files import load_estimator, save_estimator
+from jaxcov.learning import (
+    LearnedFNE,
+    Unconstrained,
+    detection_loss,
+    held_out_loss,
+    sinr_loss_db,
+    train,
+)
+from tests import reference as ref
+from tests.reference import error
+from tests.test_cli import jaxcov, table
+from tests.test_pipeline import frame_with_target
+
+pytestmark = pytest.mark.usefixtures("single_precision")
+SCENE = sim.Scenario(sim.jammers(), 10.0)
+STEERING = np.exp(2j * np.pi * np.outer(np.arange(16) / 16, np.arange(8))).astype("c8")
+
+
+def test_losses_match_their_definitions(rng):
+    x, cells = np.split(np.asarray(SCENE.draw(jax.random.key(0), 10, 9)), [4], 1)
+    cov = jc.FNE(10, 100)(x)
+    m = ref.widen(cov.matrix())
+    w = np.linalg.solve(m, STEERING.T).mT
+    best = (STEERING.conj() * np.linalg.solve(SCENE.covariance, STEERING.T).T).sum(-1).real
+    wanted = -10 * np.log10(jc.sinr(w, STEERING, SCENE.covariance) / best).mean()
+    assert sinr_loss_db(cov, STEERING, SCENE) == pytest.approx(wanted, rel=1e-3)
+    fit = np.trace(np.linalg.solve(m, ref.covariance(cells)), axis1=1, axis2=2).real
+    assert held_out_loss(cov, cells) == pytest.approx(
+        (np.linalg.slogdet(m)[1] + fit).mean() / 8, rel=1e-4
+    )
+    power = (abs(w.conj() @ cells.mT) ** 2).mean(-1) / abs((w.conj() * STEERING).sum(-1)) ** 2
+    assert held_out_loss(cov, cells, STEERING) == pytest.approx(
+        10 * np.log10(power).mean(), rel=1e-3
+    )
+    missed = [detection_loss(cov, cells[:, 0], cells[:, 1] + a, STEERING, pfa=0.1) for a in (0, 50)]
+    assert missed[0] > 0.6 and missed[1] < 0.01
+
+
+def test_kappa_is_learned_from_a_bad_start():
+    def loss(model, key):
+        return sinr_loss_db(model(SCENE.draw(key, 128, 4)), STEERING, SCENE)
+
+    start = Unconstrained.of(jc.FNE(1.0, 2.0), "kappa")
+    model, history = train(start, loss, steps=300, optimizer=optax.adam(0.1), progress=False)
+    score = jax.jit(lambda kappa: loss(jc.FNE(1.0, kappa), jax.random.key(99)))
+    best = min(score(kappa) for kappa in np.logspace(0, 4, 41, dtype="f4"))
+    assert history.shape == (300,) and score(model.constrained().kappa) < best + 0.02
+
+
+def test_the_learned_estimator_trains_through_degenerate_batches_and_deploys(tmp_path, rng):
+    pool = sim.random_scenes(0, 64, 8)
+
+    def loss(model, key):
+        x = pool.draw(key, 64, 4)
+        x = x.at[0].set(0).at[1].set(jnp.eye(4, 8)).at[2].set(x[2, 0])
+        return sinr_loss_db(model(x), STEERING, pool)
+
+    model, history = train(LearnedFNE.initial(jax.random.key(0)), loss, steps=300, progress=False)
+    assert history[-50:].mean() < history[:3].mean()
+    save_estimator(path := tmp_path / "model.json", model)
+    both = {"learned": load_estimator(path), "true kappa": jc.FNE(1, SCENE.kappa)}
+    learned, told = sim.sweep(SCENE, both, STEERING, snapshots=[4], trials=500).loss.mean.mean(
+        (1, 2)
+    )
+    assert learned > told
+    np.save(tmp_path / "x.npy", frame_with_target(rng))
+    flags = "--axes pulse,channel,sample --pfa 1e-2 --estimator"
+    assert jaxcov("detect", tmp_path / "x.npy", flags, path, "--out", tmp_path) == 0
+    assert table(tmp_path / "detections.csv")[0]["range_bin"] == "20"
+
+
+def test_any_weights_give_a_valid_scale_free_estimate(rng):
+    model, x = LearnedFNE.initial(jax.random.key(0)), ref.normal(rng, (8, 4, 8), "c8")
+    assert error(model(1e-12 * x).eigenvalues * 1e24, model(x).eigenvalues) < 1e-4
+    for size in 1, 1e6:
+        d = jax.tree.map(lambda w, s=size: s * ref.normal(rng, w.shape, "f4"), model)(x).eigenvalues
+        assert (d[:, 0] > 0).all() and (d[:, -1] <= 1.001e7 * d[:, 0]).all()
+
+
+def test_estimators_survive_saving(tmp_path):
+    path = tmp_path / "model.json"
+    for estimator in (
+        jc.Projection(np.array([1, 2.5]), np.inf, jc.KyFan(2), 3),
+        jc.LRE(1, 2, tol=0.1),
+    ):
+        save_estimator(path, estimator)
+        assert repr(load_estimator(path)) == repr(estimator)
+    save_estimator(path, Unconstrained.of(jc.RCML(2.0, 3)))
+    with pytest.raises(ValueError, match="cannot save"):
+        save_estimator(path, jc.Projection(1, 2, jnp.sum))
+    loaded = load_estimator(path).constrained()
+    assert loaded.rank == 3 and loaded.sigma2 == pytest.approx(2)
+
+
+def test_complex_parameters_descend_and_a_nan_stops_training():
+    z, _ = train(1j, lambda z, key: abs(z - (2 - 1j)) ** 2, steps=60, optimizer=optax.sgd(0.1))
+    assert z == pytest.approx(2 - 1j, abs=1e-4)
+    with pytest.raises(ValueError, match="not finite at step 2"):
+        train(1.0, lambda p, key: jnp.log(p), steps=5, optimizer=optax.sgd(0.9))
+
+
+def test_project_inside_an_equinox_model(rng):
+    s = ref.covariance(ref.normal(rng, (16, 2, 3), float)).astype("f4")
+    target = jc.project(s, 0.7, 5.0)
+
+    def loss(layer, key):
+        sigma2 = jnp.exp(jax.vmap(layer)(jnp.diagonal(s, axis1=1, axis2=2)))
+        return ((jc.project(s, sigma2, 5.0) - target) ** 2).mean()
+
+    layer = eqx.nn.Linear(3, "scalar", key=jax.random.key(0))
+    _, history = train(layer, loss, steps=400, progress=False)
+    assert history[-1] < 1e-2 * history[0]

@@ -1,0 +1,105 @@
+"""Known answers on other people's recordings (docs/data.md)."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jaxcov as jc
+from jaxcov.files import Recording, read_array
+from jaxcov.pipeline import Radar
+from tests import reference as ref
+from tests.test_cli import jaxcov, table
+from tests.test_detection import nearest_outside_guard
+from tests.test_files import pairs, ways
+
+MOUNTAIN_TOP = "mountaintop/t38pre01v1_cpi_6.mat"
+
+
+@ref.needs_kernel
+def test_project_lofar_and_sliding_windows_from_the_command_line(data, tmp_path):
+    lofar = np.fromfile(data / "lofar/20170621_072634_sb350_xst.dat", "<c16").reshape(96, 96)
+    cube = np.fft.fft2(np.load(data / "openradar/two_movers.npy"), axes=(0, 2)).swapaxes(1, 2)
+    windows = cube[:, [nearest_outside_guard(r, 128, 8, 2) for r in range(128)]].astype("c8")
+    s = ref.covariance(windows)
+    for stored, wanted, flags, tolerance in [
+        (lofar, lofar, "", 1e-11),
+        (s.astype("c8"), s, "", 2e-5),
+        (windows, s, "--snapshots", 2e-5),
+    ]:
+        np.save(tmp_path / "in.npy", stored)
+        sigma2 = np.median(np.linalg.eigvalsh(wanted)) / 2
+        flags += f" --sigma2 {sigma2} --kappa 5 --backend simd --out"
+        assert jaxcov("project", tmp_path / "in.npy", flags, tmp_path / "out.npy") == 0
+        m = np.load(tmp_path / "out.npy")
+        assert m.dtype == stored.dtype
+        assert ref.error(m, ref.frobenius(wanted, sigma2, 5), (-2, -1)) < tolerance
+
+
+def near(rows, cells, dopplers):
+    return [r for r in rows if int(r["range_bin"]) in cells and int(r["doppler_bin"]) in dopplers]
+
+
+def test_two_movers_however_saved(data, tmp_path):
+    path = data / "openradar/two_movers.npy"
+    assert jaxcov("detect", path, "--axes pulse,channel,sample --out", tmp_path) == 0
+    rows = table(tmp_path / "detections.csv")
+    assert near(rows[:5], [60], [7]) and near(rows[:5], [60, 61], range(-11, -5))
+    cube = np.load(path)
+    np.save(tmp_path / "iq.npy", pairs(cube.T))
+    assert (
+        jaxcov("detect", tmp_path / "iq.npy", "--axes sample,channel,pulse,iq --out", tmp_path) == 0
+    )
+    assert table(tmp_path / "detections.csv") == rows
+    for name, (write, axes, options) in ways(cube[None]).items():
+        if name != "four.bin":  # four lanes hold four receivers
+            write(tmp_path / name)
+            np.testing.assert_array_equal(Recording(tmp_path / name, axes, **options)[0], cube)
+
+
+def test_wrapped_samples(data, tmp_path, capsys):
+    command = (
+        "detect",
+        data / "openradar/simple_frame_1.npy",
+        "--axes pulse,sample --pfa 1e-3 --out",
+        tmp_path,
+    )
+    assert jaxcov(*command) == 1 and "--signed" in capsys.readouterr().err
+    assert jaxcov(*command, "--signed") == 0
+    assert near(table(tmp_path / "detections.csv")[:2], [41], [-8])
+
+
+@pytest.mark.parametrize("dtype", ["c8", "c16"])
+def test_mountain_top_margins(data, dtype):
+    frame = Recording(data / MOUNTAIN_TOP, "pulse,sample,channel", shape=(16, 403, 14))[0]
+    gates = Radar(chirp_duration=100e-6, slope=5e9, sample_rate=1e6).compress(frame, "none")
+    s = jc.space_time_steering(jc.doppler_steering(16, 0.25), jc.doppler_steering(14, 0.125))
+    for estimator, least in (jc.FNE(10**4.8, 1e6), 15), (jc.AutoFNE(), 12):
+        t = np.asarray(
+            jc.scan(gates.reshape(224, 304).T.astype(dtype), s, estimator, train=20, guard=3)
+        )
+        assert 10 * np.log10(t[145:148].max() / np.delete(t, range(142, 151)).max()) >= least
+
+
+def test_dca1000_capture(data):
+    z = read_array(data / "dca1000/test_one_frame_payload.bin", lanes=2, q_first=True)
+    assert z.shape == (4096,) and z[[415, 3293, 4065]].tolist() == [
+        -88 + 193j,
+        -90 - 615j,
+        223 + 120j,
+    ]
+
+
+@pytest.mark.parametrize("version", ["v6", "v7", "v7.3"])
+def test_matlab_versions(data, version):
+    z = read_array(data / f"matlab/matjl_{version}_complex.mat")
+    assert z.tolist() == [[1, -1, 1 + 1j, 1 - 1j, -1 + 1j, -1 - 1j, 1j]]
+
+
+def test_mountain_top_by_the_documented_command(data, tmp_path):
+    text = (Path(__file__).parents[1] / "docs/data.md").read_text().replace("\\\n", "")
+    flags = re.search(r"jaxcov detect t38\S+ (.*) --out", text)[1]
+    assert jaxcov("detect", data / MOUNTAIN_TOP, flags, "--out", tmp_path) == 0
+    (target,) = near(table(tmp_path / "detections.csv")[:3], [145, 146, 147], [4])
+    assert float(target["angle_deg"]) == pytest.approx(14.5, abs=3)

@@ -1,0 +1,57 @@
+"""The frame pipeline on simulated data with known contents."""
+
+import numpy as np
+import pytest
+
+from jaxcov import simulation
+from jaxcov.pipeline import Pipeline, Radar
+from tests import reference as ref
+
+pytestmark = pytest.mark.usefixtures("single_precision")
+
+
+def frame_with_target(rng, cell=20, doppler=-3, sine=0.5, shape=(8, 4, 64)):
+    p, c, s = np.ix_(*map(np.arange, shape))
+    cycles = doppler * p / shape[0] + sine * c / 2 + cell * s / shape[2]
+    return ref.normal(rng, shape) + np.exp(2j * np.pi * cycles)
+
+
+@pytest.mark.parametrize("adapt", ["channels", "pulses", "both"])
+def test_each_mode_places_a_target_in_bins_and_units(rng, adapt):
+    radar = Radar(sample_rate=2e6, slope=30e12, prf=8e3, carrier=77e9)
+    for view in Pipeline(adapt=adapt, radar=radar, pfa=1e-2)(frame_with_target(rng)):
+        found = view.detections[0]
+        assert (found["range_bin"], found["doppler_bin"]) == (20, -3)
+        assert found["angle_deg"] == pytest.approx(30, abs=5)
+        assert found["range_m"] == pytest.approx(3.123, abs=1e-3)  # a 625 kHz beat
+        assert found["velocity_m_s"] == pytest.approx(-5.840, abs=1e-3)  # -3 kHz at 3.893 mm
+
+
+def test_real_samples_keep_the_positive_ranges(rng):
+    view = Pipeline(pfa=1e-2)(2 * frame_with_target(rng, shape=(8, 4, 128)).real).adaptive
+    assert view.level_db.shape == (8, 64) and view.detections[0]["range_bin"] == 20
+
+
+def test_the_matched_filter_is_a_correlation(rng):
+    x, chirp = ref.normal(rng, 50), np.exp(1j * np.pi * 0.05 * (np.arange(10) - 4.5) ** 2)
+    cells = Radar(chirp_duration=10.0, slope=0.05, sample_rate=1.0).compress(x, "hann")
+    assert ref.error(cells, np.correlate(x, chirp / 10**0.5)) < 1e-12
+
+
+@pytest.mark.parametrize("clutter", [0, 1], ids=["noise", "clutter"])
+def test_realised_false_alarm_rate_with_the_angle_search(rng, clutter):
+    jammer = np.kron(np.eye(32), simulation.jammers(4))
+    m = clutter * (simulation.clutter_ridge(32, 4, slope=0.5) + jammer) + np.eye(128)
+    frames = (np.linalg.cholesky(m) @ ref.normal(rng, (80, 128, 256))).reshape(80, 32, 4, 256)
+    levels = np.array([Pipeline()(frame, (99, 99)).adaptive.level_db for frame in frames])
+    for pfa in 1e-3, 1e-4:
+        assert 0.5 < (levels > Pipeline(pfa=pfa).thresholds(frames[0])[1]).mean() / pfa < 2
+
+
+def test_single_precision_warns_or_refuses_and_zeros_find_nothing(rng):
+    frame, pipeline = frame_with_target(rng), Pipeline(pfa=1e-2)
+    with pytest.warns(UserWarning, match="span over .* double precision"):
+        pipeline(frame + 1e4 * ref.normal(rng, (8, 1, 64)))
+    with pytest.raises(ValueError, match="double precision"):
+        pipeline(1e20 * frame)
+    assert pipeline(0 * frame).adaptive.detections == []
