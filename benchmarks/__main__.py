@@ -5,7 +5,16 @@ import importlib
 
 from benchmarks.harness import describe_machine
 
-NAMES = ["projection"]
+NAMES = [
+    "projection",
+    "limit",
+    "few_snapshots",
+    "scan",
+    "sweep",
+    "start_up",
+    "estimators",
+    "learning",
+]
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(NAMES))

@@ -1,5 +1,6 @@
 """Timing that is fair to every contender: compiled first, checked, then run in turns."""
 
+import functools
 import platform
 import statistics
 import time
@@ -51,6 +52,30 @@ def snapshots(shape, dtype=np.complex64, span_db=30):
     rng, n = np.random.default_rng(0), shape[-1]
     x = rng.standard_normal((*shape, 2)).view(complex)[..., 0] / np.sqrt(2)
     return np.fft.fft(x * np.logspace(0, span_db / 20, n), norm="ortho").astype(dtype)
+
+
+def plain_fne(xp, x, sigma2, kappa):
+    """FNE's eigenvalues and eigenvectors as a NumPy or JAX user would write it, by bisection."""
+    d, u = xp.linalg.eigh(x.mT @ x.conj() / x.shape[-2])
+    low, high = xp.full_like(d[..., :1], sigma2), xp.maximum(d[..., -1:], sigma2)
+
+    def halve(_, ends):
+        floor = xp.sqrt(ends[0] * ends[1])
+        slope = xp.maximum(floor - d, 0) - kappa * xp.maximum(d - kappa * floor, 0)
+        below = slope.sum(-1, keepdims=True) < 0
+        return xp.where(below, floor, ends[0]), xp.where(below, ends[1], floor)
+
+    if xp is np:
+        floor = functools.reduce(lambda ends, i: halve(i, ends), range(20), (low, high))[1]
+    else:
+        floor = jax.lax.fori_loop(0, 20, halve, (low, high))[1]
+    return xp.clip(d, floor, kappa * floor), u
+
+
+def plus_minus(samples):
+    """The mean and its standard error, as text."""
+    samples = np.asarray(samples, float)
+    return f"{samples.mean():.3f} ± {samples.std(ddof=1) / samples.size**0.5:.3f}"
 
 
 def table(title, *columns):

@@ -10,6 +10,8 @@ from jaxtyping import Array, Float, Inexact
 from jaxcov import linalg
 from jaxcov.autodiff import divide, first_order_only, power_of_two
 
+WEAK = 1e-4  # in single precision, eigenvalues this far below the top get a second pass
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -54,28 +56,54 @@ def decompose(x: Inexact[Array, "*batch K N"]) -> Spectrum:
     unit = jnp.clip(power_of_two(d[..., -1]), 1 / reach, reach)
     d = d / unit[..., None]
     if k < n:
-        d = jnp.where(d <= linalg.resolution(k, d) / 8 * d[..., -1:], 0, d)
-        vectors = _basis(linalg.combine(vectors.conj(), fixed), d > 0, unit)
+        turn = linalg.scaled(vectors.conj(), jax.lax.rsqrt(unit * k)[..., None, None])
+        d, vectors = _basis(d, linalg.combine(turn, fixed))
         d = jnp.pad(d, [(0, 0)] * (d.ndim - 1) + [(n - k, 0)])
     spectrum = Spectrum(x, unit, d, vectors)
     return dataclasses.replace(spectrum, values=_values(spectrum))
 
 
-def _basis(rows: Array, live: Array, unit: Array) -> Array:
-    """Orthonormal rows from nearly orthogonal ones, in order of rising length.
+def _basis(d: Array, rows: Array) -> tuple[Array, Array]:
+    """Eigenvalues and orthonormal rows, from nearly orthogonal rows whose squared lengths are d.
 
-    Forming the Gram matrix leaks a little of each strong direction into the weak ones. One
-    Gram-Schmidt step, from the strongest down, takes it out again.
+    The rows' own Gram matrix is accurate entry by entry, so the corrections are worked out on it.
     """
-    rows = linalg.scaled(rows, jnp.where(live, jax.lax.rsqrt(unit)[..., None], 0)[..., None])
     overlaps = linalg.gram(rows)
+    noise = linalg.resolution(d.shape[-1], d) / 8 * d[..., -1:]
+    if d.dtype == jnp.float32:
+        blurred = d[..., :1] < 100 * noise
+        weak = blurred & (d < WEAK * d[..., -1:])
+        mixing = _purifier(overlaps, ~weak)
+        d, mixing = jax.lax.cond(weak.any(), _refine, lambda *a: a[:2], d, mixing, overlaps, weak)
+        noise = jnp.where(blurred, WEAK * noise, noise)
+    else:
+        mixing = _purifier(overlaps, d > noise)
+    squares = (linalg.combine(mixing, overlaps) * mixing.conj()).real.sum(-1)
+    live = (d > noise) & (squares > 0)
+    mixing = linalg.scaled(mixing, jnp.where(live, jax.lax.rsqrt(squares), 0)[..., None])
+    return jnp.where(d <= noise, 0, d), linalg.combine(mixing, rows)
+
+
+def _purifier(overlaps: Array, sources: Array) -> Array:
+    """Forming the Gram matrix leaks a little of each strong direction into the weaker ones.
+
+    This is one Gram-Schmidt step, from the strongest down, to take out what leaked from `sources`.
+    """
     lengths = jnp.diagonal(overlaps, axis1=-2, axis2=-1).real
-    shares = linalg.scaled(
-        jnp.triu(overlaps, 1), divide(jnp.ones_like(lengths), lengths)[..., None, :]
-    )
-    rows = rows - linalg.combine(shares, rows)
-    lengths = jnp.sqrt(linalg.squared(rows).sum(-1, keepdims=True))
-    return linalg.scaled(rows, divide(jnp.ones_like(lengths), lengths))
+    weights = jnp.where(sources, divide(jnp.ones_like(lengths), lengths), 0)[..., None, :]
+    identity = jnp.broadcast_to(jnp.eye(overlaps.shape[-1], dtype=overlaps.dtype), overlaps.shape)
+    return identity - linalg.scaled(jnp.triu(overlaps, 1), weights)
+
+
+def _refine(d: Array, mixing: Array, overlaps: Array, weak: Array) -> tuple[Array, Array]:
+    """Decomposes the weak rows again on their own, which resolves 40 dB more."""
+    rest = jnp.where(weak[..., None], mixing, 0)
+    fine, turn = linalg.eigh(linalg.inner(linalg.combine(rest, overlaps), rest))
+    # The strong rows' places give zeros, which come first; this moves them behind the weak ones.
+    order = jnp.cumsum(weak, -1) - 1 + (~weak).sum(-1, keepdims=True)
+    turned = linalg.combine(jnp.take_along_axis(turn, order[..., None], -2).conj(), rest)
+    fine = jnp.minimum(jnp.take_along_axis(fine, order, -1), WEAK * d[..., -1:])
+    return jnp.where(weak, fine, d), jnp.where(weak[..., None], turned, mixing)
 
 
 @jax.custom_jvp

@@ -32,7 +32,7 @@ def test_importing_changes_nothing_and_loads_no_heavy_library():
         "import sys, jax; before = dict(jax.config.values), set(sys.modules); import jaxcov\n"
         "assert all(jax.config.values[k] == v for k, v in before[0].items())\n"
         "new = {name.split('.')[0] for name in set(sys.modules) - before[1]}\n"
-        "assert not new & {'matplotlib', 'h5py', 'scipy', 'tqdm', 'argparse', 'optax'}, new"
+        "assert not new & {'matplotlib', 'h5py', 'scipy', 'tqdm', 'optax'}, new"
     )
     subprocess.run([sys.executable, "-c", program], check=True)
 

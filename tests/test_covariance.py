@@ -83,12 +83,13 @@ def test_few_snapshots_never_form_the_full_matrix():
     assert "4x777" in text and "777x777" not in text
 
 
-def test_few_snapshots_hold_70_db_in_single_precision(rng):
-    jammers = ref.normal(rng, (2, 64)) * [[10 ** (52 / 20)], [10 ** (25 / 20)]]
+@pytest.mark.parametrize("span_db", [40, 55, 70, 90])
+def test_few_snapshots_hold_a_wide_span_in_single_precision(rng, span_db):
+    jammers = ref.normal(rng, (2, 64)) * [[10 ** ((span_db - 18) / 20)], [10 ** (25 / 20)]]
     x = (ref.normal(rng, (20, 12, 2)) @ jammers + ref.normal(rng, (20, 12, 64))).astype("c8")
     probes = np.concatenate([jammers, ref.normal(rng, (3, 64))])
     got, wanted = (jaxcov.FML(5.0)(a).quadratic(probes) for a in (x, x.astype("c16")))
-    np.testing.assert_allclose(got, wanted, rtol=0.15)
+    np.testing.assert_allclose(got, wanted, rtol=0.02)
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])

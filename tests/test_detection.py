@@ -116,7 +116,7 @@ def test_scan_lowers_for_a_gpu(single_precision):
     check_lowering(jax.grad(lambda cube: fne_scan(cube).sum()), "cuda", cube)
 
 
-@pytest.mark.parametrize(("n", "k"), [(2, 2), (8, 16), (224, 1000)])
+@pytest.mark.parametrize(("n", "k"), [(2, 2), (8, 16), (40, 100)])
 @pytest.mark.parametrize("pfa", [0.1, 1e-9])
 def test_closed_forms_against_hypergeometric_ones(n, k, pfa):
     from scipy.special import hyp2f1

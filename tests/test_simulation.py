@@ -8,6 +8,7 @@ import sys
 import time
 
 import jax
+import jax.extend
 import numpy as np
 import pytest
 from scipy import stats
@@ -15,7 +16,7 @@ from scipy import stats
 import jaxcov as jc
 from jaxcov import simulation as sim
 from jaxcov.files import Checkpoint
-from jaxcov.simulation import paper
+from jaxcov.simulation import paper, random
 from tests import reference as ref
 from tests.reference import error
 from tests.test_cli import jaxcov, table, words
@@ -140,3 +141,12 @@ def test_auto_fne_beats_the_true_kappa_in_the_twelve_gaussian_cases():
         fne, auto = np.log10(case.run(1000, names=["AutoFNE"]).loss.mean).mean(-1)
         gaps += list(10 * (auto - fne))
     assert len(gaps) == 12 and min(gaps) > -0.05 and np.mean(gaps) > 0.35
+
+
+def test_the_generator_is_threefry_and_its_gamma_is_gamma():
+    key, counters = np.array([5, 2**32 - 1], "u4"), np.arange(40, dtype="u4").reshape(2, -1)
+    wanted = jax.extend.random.threefry_2x32(key, counters)
+    np.testing.assert_array_equal(random.threefry(key, *counters), wanted)
+    for shape in 0.2, 3.0:
+        draws = random.gamma(key, np.arange(5000, dtype="u4"), 4, shape).ravel()
+        assert stats.kstest(draws, stats.gamma(shape, scale=1 / shape).cdf).pvalue > 0.01

@@ -10,7 +10,7 @@ from jaxcov.autodiff import power_of_two
 from jaxcov.covariance import Covariance
 from jaxcov.estimators.base import Estimator, Parameter
 from jaxcov.estimators.structured import FNE, floored
-from jaxcov.spectrum import Spectrum
+from jaxcov.spectrum import WEAK, Spectrum
 
 
 class AutoFNE(Estimator):
@@ -28,8 +28,9 @@ class AutoFNE(Estimator):
         empty = d[..., -1] == 0
         size = power_of_two(d[..., -1])
         d = jnp.where(empty[..., None], 1, d / size[..., None])
+        least = float(jnp.finfo(d.dtype).eps) * (WEAK if spectrum.is_low_rank else 1)
         floor = size * rules.validated_floor(
-            d, *_support(jax.lax.stop_gradient(spectrum.snapshots))
+            d, *_support(jax.lax.stop_gradient(spectrum.snapshots)), least
         )
         if self.sigma2 is None:
             return floored(spectrum, jnp.where(empty, 1, floor))
@@ -48,7 +49,13 @@ def _support(x: Inexact[Array, "*batch K N"]) -> tuple[Float[Array, "*batch"], .
     A repeat or a dead channel is predicted perfectly when held out, which would sink the floor.
     """
     generic = jnp.sin(jnp.arange(1, x.shape[-1] + 1, dtype=x.real.dtype) ** 1.5)
-    marks = jnp.sort(abs(linalg.scaled(x.real + 0.618 * x.imag, generic).sum(-1)))
-    snapshots = (marks[..., 1:] > marks[..., :-1]).sum(-1) + (marks[..., 0] > 0).astype(int)
+    marks = abs(linalg.scaled(x.real + 0.618 * x.imag, generic).sum(-1))
+    if (k := x.shape[-2]) <= 128:  # comparing all pairs beats XLA's sort
+        columns = jnp.moveaxis(marks, -1, 0)
+        earlier = jnp.tri(k, k, -1, dtype=bool).reshape(k, k, *[1] * (marks.ndim - 1))
+        repeated = (earlier & (columns[:, None] == columns[None])).any(1)
+        snapshots = ((columns > 0) & ~repeated).sum(0)
+    else:
+        snapshots = (jnp.diff(jnp.sort(marks), prepend=0.0) > 0).sum(-1)
     channels = (x != 0).any(-2).sum(-1)
     return tuple(jnp.maximum(count, 1).astype(marks.dtype) for count in (snapshots, channels))

@@ -39,7 +39,7 @@ class FNE(Estimator):
     kappa: Parameter
 
     def from_spectrum(self, spectrum: Spectrum) -> Covariance:
-        return _nearest(self, spectrum, "frobenius")
+        return _balanced(self, spectrum, likelihood=False)
 
 
 class SNE(Estimator):
@@ -59,8 +59,7 @@ class CML(Estimator):
     kappa: Parameter
 
     def from_spectrum(self, spectrum: Spectrum) -> Covariance:
-        bounds = self._power("sigma2", spectrum), self._number("kappa", spectrum)
-        return Covariance.from_spectrum(spectrum, *rules.likelihood(spectrum.values, *bounds))
+        return _balanced(self, spectrum, likelihood=True)
 
 
 class FML(Estimator):
@@ -95,11 +94,18 @@ def floored(spectrum: Spectrum, floor: Array, rank: int | None = None) -> Covari
     return Covariance.from_spectrum(spectrum, values, free)
 
 
+def _bounds(estimator: Estimator, spectrum: Spectrum) -> tuple[Array, Array]:
+    return estimator._power("sigma2", spectrum), estimator._number("kappa", spectrum)
+
+
+def _balanced(estimator: Estimator, spectrum: Spectrum, likelihood: bool) -> Covariance:
+    clipped = rules.balanced(spectrum.values, *_bounds(estimator, spectrum), likelihood)
+    return Covariance.from_spectrum(spectrum, *clipped)
+
+
 def _nearest(
     estimator: Estimator, spectrum: Spectrum, norm: rules.Norm, rank: int | None = None
 ) -> Covariance:
-    bounds = estimator._power("sigma2", spectrum), estimator._number("kappa", spectrum)
-    clipped = rules.nearest(
-        spectrum.values, *bounds, rules.canonical(norm), rank, spectrum.resolution
-    )
+    options = rules.canonical(norm), rank, spectrum.resolution
+    clipped = rules.nearest(spectrum.values, *_bounds(estimator, spectrum), *options)
     return Covariance.from_spectrum(spectrum, *clipped)

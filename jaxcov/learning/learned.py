@@ -51,7 +51,7 @@ class LearnedFNE(Estimator):
         log_floor, log_kappa = self._bounds(linalg.matmul(logs, resample.astype(d.dtype)), k, n)
         floor = jnp.where(empty, 1, top * jnp.exp(jnp.clip(log_floor, -math.log(MOST_KAPPA), 0)))
         kappa = jnp.exp(jnp.clip(log_kappa, 0, math.log(MOST_KAPPA)))
-        clipped = rules.nearest(spectrum.values, floor, kappa, rules.Schatten(2))
+        clipped = rules.balanced(spectrum.values, floor, kappa, False)
         return Covariance.from_spectrum(spectrum, *clipped)
 
     def _bounds(self, logs: Float[Array, "*batch POINTS"], k: int, n: int) -> tuple[Array, Array]:

@@ -15,13 +15,14 @@ from jaxcov.linalg.products import (
     squared,
     unit_scale,
 )
-from jaxcov.linalg.projection import Rule, frobenius_with_tangent, rebuild, shrink
+from jaxcov.linalg.projection import Rule, clip_in_lanes, frobenius_with_tangent, rebuild, shrink
 
 __all__ = [
     "Backend",
     "Rule",
     "check_backend",
     "chunk_length",
+    "clip_in_lanes",
     "combine",
     "describe_backends",
     "eigh",

@@ -12,8 +12,8 @@ from jaxtyping import Array, Float, Inexact
 from jaxcov.autodiff import power_of_two
 from jaxcov.linalg import backends, batching, simd
 
-# Above this many entries in one operand, XLA's blocked products are the faster.
-LARGEST_IN_LANES = 8192
+# Above this many entries in one operand, a group of lanes leaves the cache and XLA takes over.
+LARGEST_IN_LANES = 2**17
 
 matmul = functools.partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
 

@@ -31,6 +31,25 @@ def rebuild(
     return excess + products.scaled(jnp.eye(values.shape[-1], dtype=rows.dtype), floor[..., None])
 
 
+def clip_in_lanes(rule: Rule, likelihood: bool, d: Array, *parameters: Scalars) -> Array:
+    """`rule`, the Frobenius or the likelihood one, by the kernel's copy where that is faster."""
+
+    def flat(d: Array, *parameters: Array) -> Array:
+        d = jnp.broadcast_to(d, jnp.broadcast_shapes(d.shape, *(p.shape for p in parameters)))
+        name = "likeliest" if likelihood else "nearest"
+        return backends.choose(
+            backends.lanes(d) > 0 and d.shape[-1] <= 64,  # the kernel's search is quadratic in N
+            lambda d, *rest: simd.call(name, [_like(d)], d, *rest)[0],
+            lambda d, sigma2, kappa: rule(d, sigma2[..., 0], kappa[..., 0]),
+            d,
+            *parameters,
+        )
+
+    return batching.flat_batch(flat, d[..., None, :], *(p[..., None, None] for p in parameters))[
+        ..., 0, :
+    ]
+
+
 def shrink(
     rule: Rule, frobenius: bool, backend: backends.Backend, s: Matrices, *parameters: Scalars
 ) -> Matrices:

@@ -15,7 +15,10 @@ from jaxtyping import Array
 FOLDER = Path(__file__).parent / "kernel"
 VECTOR_BYTES = {"portable": 16, "avx2": 32, "avx512": 64}
 # The order matches `Operation` in kernel/job.h.
-OPERATIONS = "eigh project tangent cotangent gram outer inner power combine".split()  # noqa: SIM905
+OPERATIONS = (
+    *("eigh", "nearest", "likeliest", "project", "tangent", "cotangent"),
+    *("gram", "outer", "inner", "power", "combine"),
+)
 
 
 class Status(NamedTuple):

@@ -6,7 +6,7 @@ lambda_i = min(kappa u, max(d_i, 1, u)), and the rules differ only in their choi
 
 from jaxcov.rules.bounds import Clipped
 from jaxcov.rules.cross_validation import validated_floor
-from jaxcov.rules.dispatch import likelihood, nearest
+from jaxcov.rules.dispatch import balanced, nearest
 from jaxcov.rules.norms import KyFan, Norm, Schatten, canonical
 
 __all__ = [
@@ -14,8 +14,8 @@ __all__ = [
     "KyFan",
     "Norm",
     "Schatten",
+    "balanced",
     "canonical",
-    "likelihood",
     "nearest",
     "validated_floor",
 ]

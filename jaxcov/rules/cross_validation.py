@@ -24,10 +24,13 @@ from jaxcov.autodiff import divide
 
 
 def validated_floor(
-    d: Float[Array, "*batch R"], k: Float[Array, "*batch"], n: Float[Array, "*batch"]
+    d: Float[Array, "*batch R"], k: Float[Array, "*batch"], n: Float[Array, "*batch"], least: float
 ) -> Float[Array, "*batch"]:
-    """The floor for the ascending eigenvalues `d` of k snapshots on n channels, not all zero."""
-    lowest = round(math.log(max(float(jnp.finfo(d.dtype).eps), 1e-14)))
+    """The floor for the ascending eigenvalues `d` of k snapshots on n channels, not all zero.
+
+    The search goes down to `least` times the trace.
+    """
+    lowest = round(math.log(max(least, 1e-14)))
     grid = jnp.exp(jnp.arange(lowest, 2, dtype=d.dtype))  # candidates, as fractions of the trace
     trace = d.sum(-1, keepdims=True)
     k, n = k[..., None], n[..., None]
@@ -41,9 +44,12 @@ def validated_floor(
     under, imaginary = soft.sum(-2), bump.sum(-2)
     real = k - rank + under
     real_rate, imaginary_rate = 2 * (bump * bump).sum(-2), (bump * (1 - 2 * soft)).sum(-2)
-    size = real * real + imaginary * imaginary
-    number = n - rank + under + (real * real_rate + imaginary * imaginary_rate) / size
-    power = k * k * imaginary / size
+    # Ratios to a constant scale, or the derivative of 1 / |g|^2 overflows single precision.
+    scale = jax.lax.stop_gradient(1 / (real + imaginary))
+    real, imaginary = real * scale, imaginary * scale
+    inverse = scale / (real * real + imaginary * imaginary)
+    number = n - rank + under + (real * real_rate + imaginary * imaginary_rate) * inverse
+    power = k * k * imaginary * inverse
 
     # The score is summed from the top, where its terms are small. Its least value lies between
     # two candidates, and the root there is interpolated.

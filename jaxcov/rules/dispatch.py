@@ -2,11 +2,13 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxcov import linalg
 from jaxcov.checks import in_range
 from jaxcov.rules.bounds import Clipped
 from jaxcov.rules.gauge import minimise
@@ -38,9 +40,22 @@ def nearest(
     return _batched(rule, d, sigma2, kappa)
 
 
-def likelihood(d: Values, sigma2: Scalars, kappa: Scalars) -> Clipped:
-    """The feasible eigenvalues of greatest Gaussian likelihood."""
-    return _batched(functools.partial(balance, pinned=0, likelihood=True), d, sigma2, kappa)
+@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
+def balanced(d: Values, sigma2: Scalars, kappa: Scalars, likelihood: bool) -> Clipped:
+    """The feasible eigenvalues nearest in the Frobenius norm, or of greatest Gaussian likelihood."""
+    values = linalg.clip_in_lanes(
+        lambda *point: _balanced(likelihood, *point).values, likelihood, d, sigma2, kappa
+    )
+    return Clipped(values, values == jnp.broadcast_to(d, values.shape))
+
+
+@balanced.defjvp
+def _(likelihood: bool, primals: Any, tangents: Any) -> Any:
+    return jax.jvp(functools.partial(_balanced, likelihood), primals, tangents)
+
+
+def _balanced(likelihood: bool, *point: Array) -> Clipped:
+    return _batched(functools.partial(balance, pinned=0, likelihood=likelihood), *point)
 
 
 def _batched(rule: Callable[..., Clipped], d: Values, sigma2: Scalars, kappa: Scalars) -> Clipped:

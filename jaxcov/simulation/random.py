@@ -1,38 +1,63 @@
-"""Random numbers addressed by trial, so that chunking and devices cannot change them."""
+"""Random numbers addressed by trial, so that chunking and devices cannot change them.
+
+Threefry's two counters are the trial and the position within it. `jax.random` with a key per
+trial is four times slower on a CPU, and its Gamma sampler takes seconds to compile.
+"""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.random import threefry2x32_p
-from jaxtyping import Array, Complex, Float, PRNGKeyArray, UInt32
+import numpy as np
+from jaxtyping import Array, Complex, Float, UInt32
 
+Key = UInt32[Array, "2"]
 Trials = UInt32[Array, "*trials"]
+ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 
 
-def complex_normal(
-    key: PRNGKeyArray, trials: Trials, k: int, n: int
-) -> Complex[Array, "*trials K N"]:
-    """Unit-power circular Gaussians, the same in either precision; each part stops at 5.4 sigma.
-
-    Threefry's two counters are the trial and the position, and its two words give the two parts.
-    That is several times faster on a CPU than a key per trial.
-    """
-    counters = jnp.broadcast_arrays(trials[..., None], jnp.arange(k * n, dtype=jnp.uint32))
-    words = threefry2x32_p.bind(*jax.random.key_data(key)[:2], *counters)
-    signed = (jax.lax.bitcast_convert_type(word, jnp.int32) >> 8 for word in words)
-    parts = (jax.lax.erf_inv((part.astype(float) + 0.5) / 2**23) for part in signed)
-    return jax.lax.complex(*parts).reshape(*trials.shape, k, n)
+def threefry(key: Key, a: Array, b: Array) -> tuple[Array, Array]:
+    """JAX's Threefry-2x32, with the rounds unrolled so that XLA fuses them."""
+    words = key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA)
+    a, b = a + words[0], b + words[1]
+    for i in range(5):
+        for bits in ROTATIONS[i % 2]:
+            a = a + b
+            b = ((b << bits) | (b >> (32 - bits))) ^ a
+        a, b = a + words[(i + 1) % 3], b + words[(i + 2) % 3] + (i + 1)
+    return a, b
 
 
-def gamma(key: PRNGKeyArray, trials: Trials, k: int, shape: float) -> Float[Array, "*trials K"]:
-    """Gamma variates of mean 1."""
+def substream(key: Key, number: Array | int) -> Key:
+    return key + jnp.array([0, 0x9E3779B9], jnp.uint32) * jnp.asarray(number, jnp.uint32)
 
-    def one(trial: Array) -> Array:
-        return jax.random.gamma(jax.random.fold_in(key, trial), shape, (k,), jnp.float32) / shape
 
-    return (
-        jax.vmap(one)(trials.reshape(math.prod(trials.shape)))
-        .reshape(*trials.shape, k)
-        .astype(float)
-    )
+def complex_normal(key: Key, trials: Trials, k: int, n: int) -> Complex[Array, "*trials K N"]:
+    """Unit-power circular Gaussians, the same in either precision; each part stops at 5.4 sigma."""
+    parts = [jax.lax.erf_inv(part) for part in _uniform_pair(key, trials, k * n)]
+    return jax.lax.complex(*(part.astype(float) for part in parts)).reshape(*trials.shape, k, n)
+
+
+def gamma(key: Key, trials: Trials, k: int, shape: float) -> Float[Array, "*trials K"]:
+    """Gamma variates of mean 1, by Marsaglia and Tsang's rejection method at shape + 1."""
+    d = shape + 2 / 3
+
+    def attempt(state: Any) -> Any:
+        number, found = state
+        normal, uniform = _uniform_pair(substream(key, 8 + number), trials, k)
+        x = math.sqrt(2) * jax.lax.erf_inv(normal)
+        v = (1 + x / math.sqrt(9 * d)) ** 3
+        accepted = jnp.log(abs(uniform)) < x * x / 2 + d * (1 - v + jnp.log(v))  # False for v < 0
+        return number + 1, jnp.where((found == 0) & accepted, d * v, found)
+
+    lowering = abs(_uniform_pair(key, trials, k)[0]) ** (1 / shape)
+    _, found = jax.lax.while_loop(lambda s: (s[1] == 0).any(), attempt, (0, 0 * lowering))
+    return (found * lowering / shape).astype(float)
+
+
+def _uniform_pair(key: Key, trials: Trials, count: int) -> list[Float[Array, "*trials count"]]:
+    """Two independent arrays, uniform on (-1, 1) and never 0."""
+    counters = jnp.broadcast_arrays(trials[..., None], jnp.arange(count, dtype=jnp.uint32))
+    signed = (jax.lax.bitcast_convert_type(w, jnp.int32) >> 8 for w in threefry(key, *counters))
+    return [(word.astype(jnp.float32) + 0.5) / 2**23 for word in signed]

@@ -145,8 +145,8 @@ def _measure(
 ) -> Array:
     k, error, detector = options
     words, scenario, estimators, steering, amplitudes, thresholds = arguments
-    x = scenario.draw(as_key(words), index, k)
-    cell = scenario.draw(jax.random.fold_in(as_key(words), 3), index, 1)[:, 0]
+    x = scenario.draw(as_key(words), index, k + bool(amplitudes.size))
+    x, cell = x[:, :k], x[:, -1]
     spectrum, columns = decompose(x), []
     for estimator, threshold in zip(estimators, thresholds[k], strict=True):
         cov = (

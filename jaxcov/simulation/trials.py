@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -35,12 +36,19 @@ def stream(
     mesh = Mesh(np.array(devices or jax.devices()), (AXIS,))
     steps = math.ceil(trials / (checks.as_count("chunk", chunk, 1) * mesh.size))
     size = math.ceil(trials / (steps * mesh.size))
+    if first >= trials:
+        return
     everywhere = NamedSharding(mesh, PartitionSpec())
     arguments = jax.device_put(jax.device_get(arguments), everywhere)
+    with ThreadPoolExecutor() as pool:  # one program compiles while the next is traced
+        lowered = (
+            _step.lower(reduce, o, mesh, size, arguments, np.zeros(2, "u4")) for o in options
+        )
+        programs = list(pool.map(lambda program: program.compile(), lowered))
     pending = None  # one step is kept in flight while the host takes in the last
     for start in range(first, trials, size * mesh.size):
         bounds = np.array([start, trials], np.uint32)
-        results = [_step(reduce, option, mesh, size, arguments, bounds) for option in options]
+        results = [program(arguments, bounds) for program in programs]
         if pending:
             yield jax.device_get(pending)
         pending = min(size * mesh.size, trials - start), results

@@ -13,18 +13,20 @@ struct Projected {
   V *values, *coupling, *by_sigma2, *by_kappa;
 };
 
+// With `likelihood` it is CML's rule, and only `values` is filled in.
 template <class L, class V = typename L::V>
-void clip_frobenius(Index n, const V* d, V sigma2, V kappa, Projected<V> out) {
+void clip(Index n, const V* d, V sigma2, V kappa, bool likelihood, Projected<V> out) {
   V* side = out.coupling;
   using Mask = typename L::Mask;
   const V zero{}, one = L::all(1), share = one / typename L::Scalar(n), inverse = 1 / kappa;
+  const V pull = likelihood ? inverse : kappa;
   auto slope = [&](V floor, V ceiling) {  // means, as sums could overflow
     V raised{}, lowered{};
     for (Index i = 0; i < n; ++i) {
       raised += share * L::max(floor - d[i], zero);
       lowered += share * L::max(d[i] - ceiling, zero);
     }
-    return raised - (lowered > zero ? kappa * lowered : zero);
+    return raised - (lowered > zero ? pull * lowered : zero);
   };
   Mask lifted = slope(sigma2, kappa * sigma2) < zero;
   V lows{}, highs{}, low_sum{}, high_sum{};
@@ -40,6 +42,12 @@ void clip_frobenius(Index n, const V* d, V sigma2, V kappa, Projected<V> out) {
     side[i] = low ? -one : high ? one : zero;
   }
   Mask capped = highs > zero;
+  if (likelihood) {
+    V mean = (low_sum + inverse * high_sum) / (share * L::max(lows + highs, one));
+    V floor = lifted ? L::max(mean, sigma2) : sigma2;
+    for (Index i = 0; i < n; ++i) out.values[i] = side[i] < zero ? floor : side[i] > zero ? kappa * floor : d[i];
+    return;
+  }
   V step = capped ? inverse : one;  // the floor, per unit of the level that is solved for
   V weight = L::max(highs + step * step * lows, one);
   V level = (high_sum + step * low_sum) / (share * weight);

@@ -7,7 +7,9 @@
 namespace jaxcov {
 
 // The order matches OPERATIONS in simd.py.
-enum class Operation : int32_t { eigh, project, tangent, cotangent, gram, outer, inner, power, combine };
+enum class Operation : int32_t {
+  eigh, nearest, likeliest, project, tangent, cotangent, gram, outer, inner, power, combine
+};
 
 struct Operand {
   char* data;

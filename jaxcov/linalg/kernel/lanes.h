@@ -201,7 +201,7 @@ struct Group {
     for (Index i = 0; i < (whole ? 1 : m.rows); ++i) {
       T* memory[L::width];
       for (int l = 0; l < L::width; ++l) {
-        Index element = operand.shared ? 0 : first + l < batch ? first + l : batch - 1;
+        Index element = first + l < batch ? first + l : batch - 1;
         Index row = row_order ? row_order[i][l] : i;
         memory[l] = reinterpret_cast<T*>(operand.data) + element * size + row * length;
       }
@@ -211,7 +211,10 @@ struct Group {
   template <class Z>
   Matrix<Z> load(const Operand& operand) {
     Matrix<Z> m = matrix<Z>(operand.rows, operand.columns);
-    move<true>(operand, m);
+    const T* scalars = reinterpret_cast<const T*>(operand.data);
+    if (!operand.shared) move<true>(operand, m);
+    else for (Index i = 0; i < m.rows; ++i)
+      for (Index j = 0; j < m.columns * Z::parts; ++j) reinterpret_cast<V*>(m[i])[j] = L::all(*scalars++);
     return m;
   }
   V* load_vector(const Operand& operand) { return &load<Real<T>>(operand).data->re; }

@@ -24,15 +24,35 @@ struct Operations {
     group.template move<false>(job.out[1], e.vectors, order);
   }
 
+  static auto in_range(V sigma2, V kappa) { return (sigma2 > 0) & (sigma2 <= L::largest) & (kappa >= 1); }
+
+  // The four fields of `Projected`, one after another.
+  static V* clipped_values(Group<L>& group, Index n, const V* d, V sigma2, V kappa, bool likelihood) {
+    V* out = group.template take<V>(4 * n);
+    clip<L>(n, d, sigma2, kappa, likelihood, {out, out + n, out + 2 * n, out + 3 * n});
+    return out;
+  }
+
+  // d, sigma2, kappa -> clipped d
+  static void rule(const Job& job, Group<L> group) {
+    Index n = job.in[0].columns;
+    const V* d = group.load_vector(job.in[0]);
+    V sigma2 = *group.load_vector(job.in[1]), kappa = *group.load_vector(job.in[2]);
+    V* clipped = clipped_values(group, n, d, sigma2, kappa, job.operation == Operation::likeliest);
+    auto valid = in_range(sigma2, kappa);
+    for (Index i = 0; i < n; ++i) valid &= L::abs(d[i]) <= L::largest;
+    for (Index i = 0; i < n; ++i) clipped[i] = valid ? clipped[i] : L::all(L::nan);
+    group.store_vector(job.out[0], clipped);
+  }
+
   // S, sigma2, kappa -> M, and on request the vectors, d and the fields of `Projected`
   static void project(const Job& job, Group<L> group) {
     Matrix<Z> a = group.template load<Z>(job.in[0]);
     V sigma2 = *group.load_vector(job.in[1]), kappa = *group.load_vector(job.in[2]);
     Eigh<Z> e(group, a);
-    e.failed |= ~((sigma2 > 0) & (sigma2 <= L::largest) & (kappa >= 1));
+    e.failed |= ~in_range(sigma2, kappa);
     Index n = e.n;
-    V* clipped = group.template take<V>(4 * n);
-    clip_frobenius<L>(n, e.values, sigma2, kappa, {clipped, clipped + n, clipped + 2 * n, clipped + 3 * n});
+    V* clipped = clipped_values(group, n, e.values, sigma2, kappa, false);
     if (job.outputs > 1) {
       e.spoil(e.vectors);
       group.template move<false>(job.out[1], e.vectors);
@@ -98,6 +118,8 @@ struct Operations {
     Group<L> group{first, job.batch, workspace};
     switch (job.operation) {
       case Operation::eigh: return eigh(job, group);
+      case Operation::nearest:
+      case Operation::likeliest: return rule(job, group);
       case Operation::project: return project(job, group);
       case Operation::tangent:
       case Operation::cotangent: return tangent(job, group);
@@ -107,7 +129,7 @@ struct Operations {
 
   // Room for a copy of each operand, and for the short vectors in between.
   static Plan plan(const Job& job) {
-    Index items = 12 * job.in[0].rows;
+    Index items = 12 * job.in[0].rows + 4 * job.in[0].columns;
     for (const Operand& operand : job.in) items += operand.rows * padded(operand.columns);
     for (const Operand& operand : job.out) items += operand.rows * padded(operand.columns);
     return {L::width, items * sizeof(Z), run};

@@ -1,0 +1,83 @@
+"""`sweep` with FNE at N = K = 16 beside NumPy and plain JAX, random numbers included; complex64."""
+
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxcov
+from benchmarks.harness import check, compiled, plain_fne, race, row, table
+from jaxcov import simulation
+
+SCENE = simulation.Scenario(simulation.sea_clutter() + simulation.ground_clutter(), 1.0)
+TRIALS, CHUNK = 20_000, 1000
+
+
+def directions(count):
+    return np.exp(2j * np.pi * np.outer(0.3 + np.arange(count) / count, np.arange(16))).astype("c8")
+
+
+def ours(steering, trials=TRIALS):
+    fne = {"FNE": jaxcov.FNE(1.0, SCENE.kappa)}
+    return simulation.sweep(SCENE, fne, steering, snapshots=[16], trials=trials).sinr.mean[0, 0]
+
+
+def peer(xp, white, s):
+    d, u = plain_fne(xp, white @ SCENE.root.astype("c8"), 1.0, float(SCENE.kappa))
+    w = ((s @ u.conj()) / d[:, None]) @ u.mT
+    noise = (w.conj() * (w @ SCENE.covariance.T.astype("c8"))).real.sum(-1)
+    return (abs((w.conj() * s).sum(-1)) ** 2 / noise).mean(0)
+
+
+def with_numpy(s):
+    rng = np.random.default_rng(0)
+    draws = (rng.standard_normal((CHUNK, 16, 32), "f4").view("c8") for _ in range(TRIALS // CHUNK))
+    return np.mean([peer(np, white * 0.5**0.5, s) for white in draws], 0)
+
+
+def with_jax(s):
+    keys = jax.random.split(jax.random.key(0), TRIALS // CHUNK)
+    return jax.lax.map(
+        lambda key: peer(jnp, jax.random.normal(key, (CHUNK, 16, 16), "c8"), s), keys
+    ).mean(0)
+
+
+def speed():
+    table(
+        "sweep: trials per second", "directions", "jaxcov", "JAX", "NumPy", "over JAX", "over NumPy"
+    )
+    for count in 1, 16:
+        s = directions(count)
+        runs = {
+            "jaxcov": lambda s=s: ours(s),
+            "JAX": compiled(with_jax, s),
+            "NumPy": lambda s=s: with_numpy(s),
+        }
+        for name in "JAX", "NumPy":
+            check(name, runs[name](), ours(s), 0.01)
+        t = race(runs)
+        row(
+            count,
+            *(TRIALS / s for s in t.values()),
+            t["JAX"] / t["jaxcov"],
+            t["NumPy"] / t["jaxcov"],
+        )
+
+
+def memory():
+    table("sweep: a whole process", "trials", "peak MiB", "mean SINR")
+    for trials in 10**5, 10**7:
+        program = (
+            f"from benchmarks.sweep import *; mean = ours(directions(1), {trials})[0]\n"
+            "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0], mean)"
+        )
+        peak, mean = subprocess.check_output([sys.executable, "-c", program], text=True).split()
+        row(trials, int(peak) / 1024, f"{float(mean):.5f}")
+
+
+def main():
+    speed()
+    if sys.platform == "linux":
+        memory()
