@@ -21,6 +21,12 @@ bench: .venv/has-core
 	$(BIN)/pip install -q torch==2.13.0 || echo "PyTorch is not available: its columns are left out"
 	$(BIN)/python -m benchmarks $(ONLY)
 
+stress: .venv/has-test
+	$(BIN)/python -m tests.stress
+
+install-check: .venv/has-test
+	$(BIN)/python -m tests.install $(ONLY)
+
 .venv/has-core: pyproject.toml $(KERNEL)
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(BIN)/pip install -q -e .

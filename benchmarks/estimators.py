@@ -88,7 +88,7 @@ def automatic():
         for k in 8, 16, 32:
             grid = (
                 loss_db(scene, {"": jc.FNE(1, kappa)}, k)[0][0]
-                for kappa in scene.kappa * np.logspace(-3, 1, 25)
+                for kappa in np.geomspace(1.0, 10 * scene.kappa, 60)
             )
             cells.append(f"{loss_db(scene, {'': jc.AutoFNE()}, k)[0][0] - min(grid):+.2f}")
         row(name, *cells)

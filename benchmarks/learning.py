@@ -11,11 +11,13 @@ from scipy import stats
 import jaxcov as jc
 from benchmarks.harness import compiled, plus_minus, race, row, table
 from jaxcov import simulation as sim
-from jaxcov.learning import LearnedFNE, Unconstrained, sinr_loss_db, train
+from jaxcov.learning import LearnedFNE, Unconstrained, detection_loss, sinr_loss_db, train
 
 N = 16
-STEERING = np.exp(2j * np.pi * np.outer(np.arange(16) / 16, np.arange(N))).astype("c8")
+# Off the DFT grid, where doing nothing would be nearly optimal against stationary clutter.
+STEERING = np.exp(2j * np.pi * np.outer(np.arange(25) / 25, np.arange(N))).astype("c8")
 CLUTTER = sim.Scenario(sim.sea_clutter() + sim.ground_clutter(), 10.0)
+JAMMERS = sim.Scenario(sim.jammers(N), 10.0)
 
 
 @jax.jit
@@ -26,11 +28,11 @@ def per_trial(estimator, scenes, x):
 
 def kappa_from_a_bad_start():
     def loss(model, key):
-        return sinr_loss_db(model(CLUTTER.draw(key, 128, 8)), STEERING, CLUTTER)
+        return sinr_loss_db(model(JAMMERS.draw(key, 128, 8)), STEERING, JAMMERS)
 
-    x = CLUTTER.draw(jax.random.key(1000), 4000, 8)
+    x = JAMMERS.draw(jax.random.key(1000), 4000, 8)
     grid = {
-        float(kappa): per_trial(jc.FNE(1, kappa), CLUTTER, x) for kappa in np.logspace(0, 4, 81)
+        float(kappa): per_trial(jc.FNE(1, kappa), JAMMERS, x) for kappa in np.logspace(0, 4, 81)
     }
     best = min(grid, key=lambda kappa: grid[kappa].mean())
     table(
@@ -39,13 +41,13 @@ def kappa_from_a_bad_start():
         "learned",
         "loss over the grid's, dB",
     )
-    for start in 1.5, 5000.0:
+    for start in 1.5, 3000.0:
         model = Unconstrained.of(jc.FNE(1.0, start), "kappa")
         adam = optax.adam(optax.cosine_decay_schedule(0.2, 400))
         kappa = float(
             train(model, loss, steps=400, optimizer=adam, progress=False)[0].constrained().kappa
         )
-        row(start, kappa, plus_minus(per_trial(jc.FNE(1, kappa), CLUTTER, x) - grid[best]))
+        row(start, kappa, plus_minus(per_trial(jc.FNE(1, kappa), JAMMERS, x) - grid[best]))
 
 
 def learned_against_the_rest(k):
@@ -91,16 +93,36 @@ def learned_against_the_rest(k):
     return model
 
 
+def learned_detector(model, k):
+    """The SINR loss is blind to the estimate's scale, which a threshold is not, so tune for both."""
+    seen = sim.random_scenes(0, 4096, N)
+
+    def loss(model, key):
+        pick, look, draw = jax.random.split(key, 3)
+        scenes, s = (
+            seen[jax.random.randint(pick, (512,), 0, 4096)],
+            jax.random.choice(look, STEERING, (1,)),
+        )
+        x = scenes.draw(draw, 512, k + 1)
+        cov, target = model(x[:, 1:]), jnp.sqrt(20 / scenes.best_sinr(s)) * s
+        return detection_loss(cov, x[:, 0], x[:, 0] + target, s) + sinr_loss_db(cov, s, scenes) / 10
+
+    adam = optax.adam(optax.cosine_decay_schedule(0.003, 1000))
+    return train(model, loss, steps=1000, optimizer=adam, progress=False)[0]
+
+
 def detection(model, k):
     levels, bounds = np.arange(8, 17, 2), (1.0, CLUTTER.kappa)
     rivals = {
-        "LearnedFNE": model,
+        "LearnedFNE, detection loss": learned_detector(model, k),
+        "LearnedFNE, SINR loss alone": model,
+        "AutoFNE": jc.AutoFNE(),
         "FNE": jc.FNE(*bounds),
         "CML": jc.CML(*bounds),
         "DiagonalLoading(10)": jc.DiagonalLoading(10),
     }
     result = sim.sweep(
-        CLUTTER, rivals, STEERING[5], snapshots=[k], trials=20_000, target_sinr_db=levels, seed=1002
+        CLUTTER, rivals, STEERING[8], snapshots=[k], trials=20_000, target_sinr_db=levels, seed=1002
     )
     title = f"Detection probability at 1e-3, K = {k}; standard errors under {result.detection.stderr.max():.3f}"
     table(title, "SINR, dB", *levels)

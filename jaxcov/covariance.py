@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxcov import checks, derivative, linalg
-from jaxcov.autodiff import divide, first_order_only
+from jaxcov.autodiff import divide, first_order_only, power_of_two
 from jaxcov.spectrum import Spectrum
 
 
@@ -121,6 +121,10 @@ def _tangent(power: float, cov: Covariance, moved: Covariance, v: Array) -> Arra
         a[..., -r - spectrum.is_low_rank :]
         for a in (spectrum.values, lam, cov._slopes, moved._values)
     )
+    differences = derivative.divided_differences(d, lam, slopes)
+    # In units of the estimate's own middle, as 1 / lam^2 overflows for a floor in watts.
+    middle = power_of_two(jnp.sqrt(lam[..., :1]) * jnp.sqrt(lam[..., -1:]))
+    lam, dlam = lam / middle, dlam / middle
     f = _powers(lam, power)
     fi, fj, li, lj = f[..., :, None], f[..., None, :], lam[..., :, None], lam[..., None, :]
     if power == 1:
@@ -128,11 +132,12 @@ def _tangent(power: float, cov: Covariance, moved: Covariance, v: Array) -> Arra
     else:  # (f_i - f_j) / (l_i - l_j), with no cancellation
         chain = -fi * (fj if power == -1 else divide(fj, jnp.sqrt(li) + jnp.sqrt(lj)))
         chain = jnp.where((li == 0) | (lj == 0), divide(fi - fj, li - lj), chain)
-    ratios = chain * derivative.divided_differences(d, lam, slopes)
+    ratios = chain * differences
     df = jnp.diagonal(chain, axis1=-2, axis2=-1) * dlam
 
     x, dx = (spectrum.normalised(c._spectrum.snapshots).astype(v.dtype) for c in (cov, moved))
-    half = linalg.matmul(linalg.inner(x, u).mT.conj(), dx)  # row j is dX^T conj(X) u_j
+    along = linalg.scaled(linalg.inner(x, u), 1 / middle[..., None])
+    half = linalg.matmul(along.mT.conj(), dx)  # row j is dX^T conj(X) u_j
     inside = _inner(half, u)
     c = linalg.inner(v, u)
     b = derivative.rotated_tangent(inside + inside.mT.conj(), ratios[..., -r:, -r:], df[..., -r:])
@@ -141,7 +146,7 @@ def _tangent(power: float, cov: Covariance, moved: Covariance, v: Array) -> Arra
         leak = linalg.scaled(half - linalg.matmul(inside, u), ratios[..., 1:, :1])
         change += linalg.matmul(c, leak) + linalg.matmul(_inner(v, leak), u)
         change += linalg.scaled(v - linalg.combine(c, u), df[..., None, :1])
-    return linalg.scaled(change, _powers(spectrum.unit, power)[..., None, None])
+    return linalg.scaled(change, _powers(spectrum.unit[..., None] * middle, power)[..., None])
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

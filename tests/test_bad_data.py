@@ -41,6 +41,7 @@ def test_finite_results_and_gradients(rng, strict, name, k):
     x[5], x[6, :, 2], x[7, 1], x[8], x[9, 1:], x[10, 0, 0] = 0, 0, 0, good[0], 0, np.nan
     noise = scale**2
     noise[3:5] = 1  # data far above, and far below, the stated noise
+    noise[5] = 1e-22  # an empty bin, with the noise in watts
     v = ref.normal(rng, 5, "c8")
 
     def loss(x, noise):

@@ -49,8 +49,8 @@ class LearnedFNE(Estimator):
             + 1 / MOST_KAPPA
         )
         log_floor, log_kappa = self._bounds(linalg.matmul(logs, resample.astype(d.dtype)), k, n)
-        floor = jnp.where(empty, 1, top * jnp.exp(jnp.clip(log_floor, -math.log(MOST_KAPPA), 0)))
-        kappa = jnp.exp(jnp.clip(log_kappa, 0, math.log(MOST_KAPPA)))
+        floor = jnp.where(empty, 1, top * jnp.exp(jnp.maximum(log_floor, -math.log(MOST_KAPPA))))
+        kappa = jnp.exp(jnp.minimum(log_kappa, math.log(MOST_KAPPA)))
         clipped = rules.balanced(spectrum.values, floor, kappa, False)
         return Covariance.from_spectrum(spectrum, *clipped)
 
@@ -65,4 +65,6 @@ class LearnedFNE(Estimator):
             x = linalg.matmul(jax.nn.relu(x) if i else x, w)
             x = jnp.clip(x + jnp.broadcast_to(b, x.shape), -1e4, 1e4)
         log_floor = (jax.nn.softmax(x[..., :POINTS]) * logs).sum(-1) + x[..., -2]
-        return log_floor, x[..., -1] - log_floor
+        # Soft limits, as a floor at the top or a kappa of 1 would leave no gradient to learn from.
+        span = jax.nn.softplus(-log_floor)
+        return -span, jax.nn.softplus(x[..., -1] + span)

@@ -11,7 +11,7 @@ from jaxcov.covariance import Covariance
 from jaxcov.estimators.base import Estimator, static
 from jaxcov.spectrum import Spectrum
 
-REACH = 80.0  # exp of this, and of its negative, is a normal number in single precision
+REACH = 69.0  # 1e-30 to 1e30, which leaves room for derivatives in single precision
 # name -> (to the real line, and back)
 MAPS: dict[str, Any] = {
     "sigma2": (jnp.log, jnp.exp),

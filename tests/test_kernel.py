@@ -1,0 +1,54 @@
+"""A quick slice of `make stress`, and the kernel's copies of the eigenvalue rules."""
+
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+from jaxcov import rules
+from jaxcov.linalg.kernel.build import compile_kernel
+from jaxcov.rules import dispatch
+from tests import hard_matrices
+from tests import reference as ref
+
+pytestmark = ref.needs_kernel
+
+
+def test_hard_matrices():
+    total, worst = hard_matrices.check_families(20_000, sizes=(3, 8, 21))
+    assert total >= 20_000 and worst.max() < 10
+
+
+def test_every_operation_around_the_lane_count_from_several_threads():
+    hard_matrices.check_batches((7, 9, 17), [np.complex64])
+
+
+@pytest.mark.parametrize("likelihood", [False, True])
+def test_the_rules_match_their_definitions(rng, likelihood):
+    d = np.sort(
+        10 ** rng.integers(-6, 12, (3000, 6)).astype("f4") ** 0.5
+        * (rng.uniform(size=(3000, 6)) > 0.2)
+    )
+    kappa, sigma2 = (
+        rng.choice([1, 7, 5e4, np.inf, 0.5], 3000),
+        rng.choice([1e-20, 1, 3e2, -1], 3000),
+    )
+    point = d, sigma2.astype("f4"), kappa.astype("f4")
+    wanted = jax.jit(dispatch._balanced, static_argnums=0)(likelihood, *point).values
+    np.testing.assert_allclose(rules.balanced(*point, likelihood).values, wanted, rtol=1e-5)
+
+
+def test_a_matrix_that_does_not_converge_is_nan_never_wrong(tmp_path):
+    starved = "-O0", "-DSWEEPS_PER_EIGENVALUE=1"
+    compile_kernel(
+        tmp_path / "libjaxcov.so", flags=starved, builds={"portable": ["-DVECTOR_BYTES=16"]}
+    )
+    program = (
+        "import sys; from tests.hard_matrices import *\n"
+        "simd.FOLDER = Path(sys.argv[1]); simd.status.cache_clear(); rng = np.random.default_rng(0)\n"
+        "a = rng.permutation(np.concatenate([hard(rng, f, 50, 6, 'c8') for f in FAMILIES]))\n"
+        "assert 0.1 < check_eigh(a)[0].mean() < 0.9"
+    )
+    subprocess.run([sys.executable, "-c", program, tmp_path], check=True)
