@@ -48,7 +48,7 @@ def losses_and_costs():
                 },
                 3,
             )
-        title = f"SINR loss in dB at N = 16, K = {k}; standard errors under {max(r[1] for r in results):.2f}"
+        title = f"SINR loss in dB, N = 16, K = {k}, to ± {max(r[1] for r in results):.2f}"
         table(title, "estimator", *scenes, "µs per solve")
         for i, name in enumerate(t):
             row(name, *(f"{loss[i]:.2f}" for loss, _ in results), 1e6 * t[name] / len(x))

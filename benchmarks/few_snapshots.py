@@ -1,4 +1,4 @@
-"""`FNE(...)(x).solve(s)` for K < N beside the same through `jnp.linalg.eigh`, and AutoFNE's cost."""
+"""`FNE(...)(x).solve(s)` for K < N beside that through `jnp.linalg.eigh`, and AutoFNE's cost."""
 
 import jax
 import jax.numpy as jnp

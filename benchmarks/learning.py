@@ -94,7 +94,7 @@ def learned_against_the_rest(k):
 
 
 def learned_detector(model, k):
-    """The SINR loss is blind to the estimate's scale, which a threshold is not, so tune for both."""
+    """Tunes on for detection, as the SINR loss is blind to the estimate's scale."""
     seen = sim.random_scenes(0, 4096, N)
 
     def loss(model, key):
@@ -124,7 +124,7 @@ def detection(model, k):
     result = sim.sweep(
         CLUTTER, rivals, STEERING[8], snapshots=[k], trials=20_000, target_sinr_db=levels, seed=1002
     )
-    title = f"Detection probability at 1e-3, K = {k}; standard errors under {result.detection.stderr.max():.3f}"
+    title = f"Detection at 1e-3, K = {k}, to ± {result.detection.stderr.max():.3f}"
     table(title, "SINR, dB", *levels)
     row(
         "known covariance",

@@ -2,6 +2,7 @@
 
 Real operations per matrix: 16/3 N^3 to reduce it, 5.1 N^3 for QL with vectors (1.7 sweeps per
 eigenvalue), 8 N^3 to transform back and 4 N^3 to rebuild. It is read once and written once.
+The peak rates are those of a large matrix product and of a large copy, on all cores.
 """
 
 import os
@@ -26,7 +27,7 @@ def main():
             }
         )
     flops, bandwidth = 2 * len(square) ** 3 / t["product"], 2 * source.nbytes / t["copy"]
-    title = f"Limit at {flops / 1e9:.0f} GFLOP/s (a large product) and {bandwidth / 1e9:.0f} GB/s (a copy), µs"
+    title = f"Limit at {flops / 1e9:.0f} GFLOP/s and {bandwidth / 1e9:.0f} GB/s, µs"
     table(title, "N", "arithmetic", "memory", "measured", "fraction of the limit")
     for n in 4, 8, 16, 32, 64:
         s = problem(n, np.complex64, 2**20 // n**2)[0]

@@ -12,13 +12,15 @@ Tree = TypeVar("Tree")
 
 
 def first_order_only(value: Tree, *sources: Any) -> Tree:
-    """Returns `value`, and raises if it, or one of the arrays it was computed from, is differentiated.
+    """Returns `value`, and raises if it, or an array it was computed from, is differentiated.
 
     Code that treats a decomposition as constant passes it through here, so that a second
     derivative is refused where it would otherwise lose terms in silence.
     """
     leaves, structure = jax.tree.flatten(value)
-    return structure.unflatten(_guard.bind(*leaves, *jax.tree.leaves(sources))[: len(leaves)])
+    return jax.tree.unflatten(
+        structure, _guard.bind(*leaves, *jax.tree.leaves(sources))[: len(leaves)]
+    )
 
 
 def _refuse(primals: Any, tangents: Any) -> NoReturn:

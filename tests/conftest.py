@@ -1,5 +1,6 @@
 import os
 from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
@@ -7,6 +8,11 @@ import pytest
 from hypothesis import settings
 
 jax.config.update("jax_num_cpu_devices", 4)
+# The tests mostly wait for the compiler, and XLA's older code generator takes half the time.
+# Subprocesses, such as the notebooks, keep XLA's defaults.
+faster = {"XLA_FLAGS": "--xla_cpu_use_fusion_emitters=false"}
+with mock.patch.dict(os.environ, faster if jax.__version_info__ < (0, 11) else {}):
+    jax.devices()
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
 

@@ -1,4 +1,4 @@
-"""`make stress`: tests/hard_matrices.py on every build of the kernel, plain and under sanitizers."""
+"""`make stress`: tests/hard_matrices.py on each build of the kernel, plain and sanitized."""
 
 import os
 import subprocess

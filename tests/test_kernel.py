@@ -47,7 +47,8 @@ def test_a_matrix_that_does_not_converge_is_nan_never_wrong(tmp_path):
     )
     program = (
         "import sys; from tests.hard_matrices import *\n"
-        "simd.FOLDER = Path(sys.argv[1]); simd.status.cache_clear(); rng = np.random.default_rng(0)\n"
+        "simd.FOLDER = Path(sys.argv[1]); simd.status.cache_clear()\n"
+        "rng = np.random.default_rng(0)\n"
         "a = rng.permutation(np.concatenate([hard(rng, f, 50, 6, 'c8') for f in FAMILIES]))\n"
         "assert 0.1 < check_eigh(a)[0].mean() < 0.9"
     )

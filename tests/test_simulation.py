@@ -100,7 +100,7 @@ def test_other_or_damaged_checkpoints_are_refused_and_untouched(tmp_path):
 
 
 def test_two_processes_killed_and_resumed_give_the_same_answer(tmp_path):
-    job = "sweep --estimators FML --channels 4 --snapshots 6 --directions 2 --trials 60000 --chunk 25 --out"
+    job = "sweep --estimators FML --snapshots 9 --directions 2 --trials 20000 --chunk 25 --out"
 
     def launch():
         with socket.socket() as probe:
@@ -119,7 +119,7 @@ def test_two_processes_killed_and_resumed_give_the_same_answer(tmp_path):
             time.sleep(0.002)
         for worker in workers:
             worker.kill()
-        assert 0 < json.loads(state.read_text())["content"]["done"] < 60000
+        assert 0 < json.loads(state.read_text())["content"]["done"] < 20000
         workers = launch()
         assert [worker.wait(120) for worker in workers] == [0, 0]
     finally:

@@ -45,7 +45,8 @@ def _project_the_papers_jammer(seed: int, count: int = 20_000) -> None:
         rate = count / (time.perf_counter() - start)
     weights = np.linalg.solve(np.stack([m, s], dtype=complex), np.ones(8))
     projected, plain = np.mean(jaxcov.sinr(weights, np.ones(8), scene.covariance), -1)
+    gain = 10 * np.log10(projected / plain)
     print(
-        f"\nThe paper's jammer, N = K = 8: projecting gains {10 * np.log10(projected / plain):.1f} dB "
+        f"\nThe paper's jammer, N = K = 8: projecting gains {gain:.1f} dB "
         f"of SINR over the sample covariance, at {rate:,.0f} matrices per second"
     )

@@ -52,7 +52,11 @@ def run(args: argparse.Namespace) -> None:
         raise ValueError("the output would replace the input file; choose another --out")
     frames = Recording(axes=args.axes, **options.fields_of(Source, args))
     radar = Radar(compressed=frames.compressed, **options.fields_of(Radar, args))
-    parts = {"estimator": estimator, "detector": options.DETECTORS[args.detector], "radar": radar}
+    parts: Any = {
+        "estimator": estimator,
+        "detector": options.DETECTORS[args.detector],
+        "radar": radar,
+    }
     process(
         Pipeline(**options.fields_of(Pipeline, args) | parts),
         frames,

@@ -23,7 +23,7 @@ def list_of(kind: Callable[[str], Any]) -> Callable[[str], list[Any]]:
     return comma_separated
 
 
-def decibels(text: str) -> float:
+def decibels(text: str | float) -> float:
     return 10 ** (min(float(text), 3000) / 10)
 
 

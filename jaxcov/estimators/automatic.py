@@ -29,9 +29,8 @@ class AutoFNE(Estimator):
         size = power_of_two(d[..., -1])
         d = jnp.where(empty[..., None], 1, d / size[..., None])
         least = float(jnp.finfo(d.dtype).eps) * (WEAK if spectrum.is_low_rank else 1)
-        floor = size * rules.validated_floor(
-            d, *_support(jax.lax.stop_gradient(spectrum.snapshots)), least
-        )
+        k, n = _support(jax.lax.stop_gradient(spectrum.snapshots))
+        floor = size * rules.validated_floor(d, k, n, least)
         if self.sigma2 is None:
             return floored(spectrum, jnp.where(empty, 1, floor))
         floors = jnp.broadcast_arrays(jnp.where(empty, 0, floor), self._power("sigma2", spectrum))

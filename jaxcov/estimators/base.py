@@ -17,7 +17,7 @@ from jaxcov.spectrum import Spectrum, decompose
 Parameter = Float[ArrayLike, "*#batch"]
 
 
-def static(default: Any = dataclasses.MISSING, *, kw_only: bool = False) -> Any:
+def static(*, default: Any = dataclasses.MISSING, kw_only: bool = False) -> Any:
     """A field that is part of the compiled program, not a trainable number."""
     return dataclasses.field(default=default, kw_only=kw_only, metadata={"static": True})
 

@@ -24,7 +24,7 @@ class Model(NamedTuple):
 
 
 class LRE(Estimator):
-    """Low-rank clutter in white noise, after Sun, Breloy, Babu, Palomar, Pascal and Ginolhac (2016).
+    """Low-rank clutter in noise, after Sun, Breloy, Babu, Palomar, Pascal and Ginolhac (2016).
 
     Fits x_k ~ CN(0, tau_k Sigma + sigma2 I), with Sigma of rank `rank`, by updates that each raise
     the likelihood, and returns mean(tau) Sigma + sigma2 I. The updates are a reconstruction,
@@ -34,8 +34,8 @@ class LRE(Estimator):
 
     sigma2: Parameter
     rank: int = static()
-    tol: float = static(1e-3, kw_only=True)
-    max_iter: int = static(300, kw_only=True)
+    tol: float = static(default=1e-3, kw_only=True)
+    max_iter: int = static(default=300, kw_only=True)
 
     def from_spectrum(self, spectrum: Spectrum) -> Covariance:
         sigma2 = self._number("sigma2", spectrum)

@@ -10,12 +10,12 @@ from jaxcov.spectrum import Spectrum
 
 
 class Projection(Estimator):
-    """The sample covariance through `jaxcov.project`, in any norm and with an optional rank bound."""
+    """The sample covariance through `jaxcov.project`, in any norm with an optional rank bound."""
 
     sigma2: Parameter
     kappa: Parameter
-    norm: rules.Norm = static("frobenius")
-    rank: int | None = static(None)
+    norm: rules.Norm = static(default="frobenius")
+    rank: int | None = static(default=None)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -106,6 +106,6 @@ def _balanced(estimator: Estimator, spectrum: Spectrum, likelihood: bool) -> Cov
 def _nearest(
     estimator: Estimator, spectrum: Spectrum, norm: rules.Norm, rank: int | None = None
 ) -> Covariance:
-    options = rules.canonical(norm), rank, spectrum.resolution
-    clipped = rules.nearest(spectrum.values, *_bounds(estimator, spectrum), *options)
+    (sigma2, kappa), gauge = _bounds(estimator, spectrum), rules.canonical(norm)
+    clipped = rules.nearest(spectrum.values, sigma2, kappa, gauge, rank, spectrum.resolution)
     return Covariance.from_spectrum(spectrum, *clipped)

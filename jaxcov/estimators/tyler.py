@@ -38,8 +38,8 @@ class FPE(Estimator):
     `tol` bounds the estimated relative error of the weights.
     """
 
-    tol: float = static(2e-5, kw_only=True)
-    max_iter: int = static(1000, kw_only=True)
+    tol: float = static(default=2e-5, kw_only=True)
+    max_iter: int = static(default=1000, kw_only=True)
 
     def from_spectrum(self, spectrum: Spectrum) -> Covariance:
         x, live = _directions(spectrum.snapshots)
@@ -71,8 +71,8 @@ class RegularizedTyler(Estimator):
     """
 
     shrinkage: Parameter
-    tol: float = static(2e-5, kw_only=True)
-    max_iter: int = static(1000, kw_only=True)
+    tol: float = static(default=2e-5, kw_only=True)
+    max_iter: int = static(default=1000, kw_only=True)
 
     def from_spectrum(self, spectrum: Spectrum) -> Covariance:
         rho = self._number("shrinkage", spectrum)

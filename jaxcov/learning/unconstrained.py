@@ -22,7 +22,7 @@ MAPS: dict[str, Any] = {
 
 
 class Unconstrained(Estimator):
-    """An estimator with its fields held as log(sigma2), log(kappa - 1), log(load), logit(shrinkage).
+    """Holds an estimator as log(sigma2), log(kappa - 1), log(load), logit(shrinkage).
 
     Fields that are not trained, and the estimator's class, stay in `template`.
 

@@ -53,7 +53,7 @@ def clip_in_lanes(rule: Rule, likelihood: bool, d: Array, *parameters: Scalars) 
 def shrink(
     rule: Rule, frobenius: bool, backend: backends.Backend, s: Matrices, *parameters: Scalars
 ) -> Matrices:
-    """`rule` applied to the eigenvalues of `s`. The kernel has its own copy of the Frobenius rule."""
+    """`rule` applied to the eigenvalues of `s`. The kernel has a copy of the Frobenius rule."""
 
     def chunk(s: Array, sigma2: Array, kappa: Array) -> Array:
         d, vectors = eigh(s, backend)

@@ -51,7 +51,7 @@ def status() -> Status:
 
 
 def call(operation: str, results: Sequence[jax.ShapeDtypeStruct], *operands: Array) -> list[Array]:
-    """Operands and results all have the shape (batch, rows, columns); an operand's batch may be 1."""
+    """Operands and results have the shape (batch, rows, columns); an operand's batch may be 1."""
     # Inside shard_map the results vary over every axis that an operand does; ffi_call must be told.
     mixed = sum(jnp.zeros_like(operand, shape=(), dtype=jnp.int32) for operand in operands)
     types = [jax.typeof(mixed).update(shape=r.shape, dtype=r.dtype) for r in results]

@@ -27,7 +27,7 @@ TARGETS = (
 
 
 def example_frame(seed: int = 0) -> Complex[np.ndarray, "32 8 256"]:
-    """FMCW samples (pulse, channel, sample): `TARGETS`, a clutter ridge and a jammer at 20 degrees."""
+    """FMCW samples (pulse, channel, sample): `TARGETS`, a clutter ridge and a jammer."""
     pulses, channels, cells = 32, 8, 256
     jamming = np.kron(np.eye(pulses), jammers(channels, 20.0, 35.0, 0.02))
     scene = Scenario(clutter_ridge(pulses, channels, 25.0, 0.5) + jamming, noise=1.0)

@@ -48,7 +48,7 @@ class Pipeline:
         pfa: The false-alarm rate per range-Doppler cell, with the angle search included.
         window: The taper of the range and Doppler FFTs.
         cfar: Normalise the map along range by an order statistic ("os"), the mean ("ca") or "none".
-        angles: How many to search, evenly in sin(angle); by default 8 per channel, or 4 with pulses.
+        angles: How many to search, evenly in sin(angle); by default 8 or 4 per channel.
     """
 
     estimator: Callable[[Array], Covariance] = AutoFNE()

@@ -2,12 +2,18 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Complex, Float, Inexact
 
 LIGHT = 299_792_458.0
-TAPERS = {"hann": np.hanning, "hamming": np.hamming, "blackman": np.blackman, "none": np.ones}
+TAPERS: dict[str, Callable[[int], np.ndarray]] = {
+    "hann": np.hanning,
+    "hamming": np.hamming,
+    "blackman": np.blackman,
+    "none": np.ones,
+}
 
 
 def taper(name: str, length: int) -> Float[np.ndarray, " length"]:

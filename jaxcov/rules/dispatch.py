@@ -42,7 +42,7 @@ def nearest(
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
 def balanced(d: Values, sigma2: Scalars, kappa: Scalars, likelihood: bool) -> Clipped:
-    """The feasible eigenvalues nearest in the Frobenius norm, or of greatest Gaussian likelihood."""
+    """The feasible eigenvalues nearest in the Frobenius norm, or of greatest likelihood."""
     values = linalg.clip_in_lanes(
         lambda *point: _balanced(likelihood, *point).values, likelihood, d, sigma2, kappa
     )

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Literal
 
@@ -53,7 +53,11 @@ class Schatten:
 
 def canonical(norm: Norm) -> Gauge:
     """One hashable object for each norm, however it was spelled."""
-    names = {"frobenius": Schatten(2), "spectral": KyFan(1), "nuclear": Schatten(1)}
+    names: dict[str, Gauge] = {
+        "frobenius": Schatten(2),
+        "spectral": KyFan(1),
+        "nuclear": Schatten(1),
+    }
     if isinstance(norm, str) and norm in names:
         return names[norm]
     if not callable(norm) or isinstance(norm, type):
@@ -63,4 +67,6 @@ def canonical(norm: Norm) -> Gauge:
         )
     if norm == Schatten(math.inf):
         return KyFan(1)
-    return norm if type(norm).__hash__ and not jax.tree.leaves(norm)[1:] else lambda h: norm(h)
+    return (
+        norm if isinstance(norm, Hashable) and not jax.tree.leaves(norm)[1:] else lambda h: norm(h)
+    )

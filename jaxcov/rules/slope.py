@@ -41,7 +41,7 @@ def balance(d: Vector, sigma2: Scalar, kappa: Scalar, pinned: int, likelihood: b
 def _search(
     d: Vector, sigma2: Scalar, kappa: Scalar, pinned: int, likelihood: bool
 ) -> tuple[Array, Array, Array]:
-    """Which eigenvalues go to the floor, which to the ceiling, and whether the floor is above sigma2.
+    """Which go to the floor, which to the ceiling, and whether the floor is above sigma2.
 
     Each is decided by the slope's sign at its own breakpoint, d_i or d_i / kappa. Comparing with
     the ceiling would not do: for large kappa that equals the top eigenvalue to rounding.

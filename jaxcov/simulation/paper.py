@@ -45,7 +45,7 @@ class Case(NamedTuple):
     snapshots: tuple[int, ...]
 
     def run(self, trials: int, seed: int = 0, names: Sequence[str] | None = None) -> Sweep:
-        """Sweeps the named estimators, or those of the paper's figure, as the paper sets them up."""
+        """Sweeps the named estimators, or the whole figure's, as the paper sets them up."""
         kappa = self.scenario.kappa
         known = {
             **{kind.__name__: kind(1.0, kappa) for kind in (e.FNE, e.SNE, e.CML)},

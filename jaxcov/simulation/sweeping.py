@@ -47,7 +47,9 @@ class Sweep(NamedTuple):
 class Store(Protocol):
     """Where a sweep keeps its state; `jaxcov.files.Checkpoint` is one."""
 
-    every: float  # seconds
+    @property
+    def every(self) -> float:
+        """Seconds between saves."""
 
     def load(self, settings: dict[str, str]) -> tuple[int, np.ndarray] | None: ...
 
@@ -92,10 +94,16 @@ def sweep(
     bound = (steering.conj() * np.linalg.solve(scenario.covariance, steering.T).T).sum(-1).real
     amplitudes = np.sqrt(10 ** (np.ravel(target_sinr_db) / 10) / bound[:, None])
     settings = _describe(
-        scenario=scenario, estimators=(str(list(estimators)), rules), steering=steering,
-        snapshots=counts, trials=trials, seed=seed, error=error, precision=jnp.result_type(float).name,
+        scenario=scenario,
+        estimators=(str(list(estimators)), rules),
+        steering=steering,
+        snapshots=counts,
+        trials=trials,
+        seed=seed,
+        error=error,
+        precision=jnp.result_type(float).name,
         detection=(np.ravel(target_sinr_db), pfa, detector) if amplitudes.size else None,
-    )  # fmt: skip
+    )
     widths = np.array([len(steering), 1, error, amplitudes.size])
     done, tally = 0, np.zeros((2, len(rules), len(counts), widths.sum()))
     if checkpoint:

@@ -27,7 +27,7 @@ def stream(
     chunk: int,
     devices: Sequence[Any] | None,
 ) -> Iterator[tuple[int, list[Any]]]:
-    """For each step, how many trials it took and `reduce(option, arguments, index, valid)` per option.
+    """Per step, its trial count, and `reduce(option, arguments, index, valid)` per option.
 
     Each device gets at most `chunk` indices, and `reduce` must join them over `AXIS`.
     """
