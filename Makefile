@@ -1,14 +1,18 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 KERNEL := $(wildcard $(addprefix jaxcov/linalg/kernel/,*.h *.cc build.py))
 
-.PHONY: demo test lint bench stress install-check
+.PHONY: demo test test-all lint bench stress install-check
 
 demo: .venv/has-core
 	$(BIN)/jaxcov demo --out out/demo
 
 test: .venv/has-test
-	$(BIN)/pytest -n auto --maxprocesses 4 -q
+	$(PYTEST) -m "not slow"
+
+test-all: .venv/has-test
+	$(PYTEST)
 
 lint: .venv/has-lint
 	$(BIN)/ruff check .

@@ -10,7 +10,7 @@ from jaxcov.pipeline import Maps
 from jaxcov.simulation import Sweep
 from jaxcov.simulation.paper import Case
 
-__all__ = ["paper_figure", "radar_maps", "sweep_curves"]
+__all__ = ["radar_maps", "sweep_curves"]
 
 STYLES = "-", "--", "-.", ":"
 DIRECTION = {"angle_deg": "Angle (degrees)", "doppler": "Doppler (cycles per pulse)"}

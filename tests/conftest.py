@@ -1,6 +1,5 @@
 import os
 from pathlib import Path
-from unittest import mock
 
 import jax
 import numpy as np
@@ -8,11 +7,9 @@ import pytest
 from hypothesis import settings
 
 jax.config.update("jax_num_cpu_devices", 4)
-# The tests mostly wait for the compiler, and XLA's older code generator takes half the time.
-# Subprocesses, such as the notebooks, keep XLA's defaults.
-faster = {"XLA_FLAGS": "--xla_cpu_use_fusion_emitters=false"}
-with mock.patch.dict(os.environ, faster if jax.__version_info__ < (0, 11) else {}):
-    jax.devices()
+if jax.__version_info__ < (0, 11):
+    # The tests mostly wait for the compiler, and XLA's older code generator takes half the time.
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
 
@@ -29,6 +26,14 @@ def single_precision():
     """JAX as it comes."""
     with jax.enable_x64(False):
         yield
+
+
+@pytest.fixture
+def unoptimised():
+    """For tests of many small programs, which take far longer to optimise than to run."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
 
 
 @pytest.fixture

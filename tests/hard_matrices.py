@@ -1,4 +1,4 @@
-"""Tries to break the kernel: `python -m tests.hard_matrices COUNT [LIBRARY]`.
+"""Tries to break the kernel: `python -m tests.hard_matrices COUNT`.
 
 Each eigendecomposition is checked against LAPACK in double precision, and every other operation
 is run at batch sizes around the lane count, from several threads at once.
@@ -6,7 +6,6 @@ is run at batch sizes around the lane count, from several threads at once.
 
 import sys
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -114,9 +113,6 @@ def check_batches(batches, dtypes=ref.DTYPES, n=5):
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    if sys.argv[2:]:
-        simd.FOLDER = Path(sys.argv[2])
-        simd.status.cache_clear()
     lanes = simd.VECTOR_BYTES[simd.status().instruction_set] // 4
     total, worst = check_families(int(sys.argv[1]))
     check_batches((1, lanes - 1, lanes + 1, 1001))

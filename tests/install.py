@@ -31,7 +31,9 @@ def main(names):
             options = {"cwd": folder, "env": os.environ | variables, "text": True}
             return subprocess.check_output(command, **options)
 
-        run(sys.executable, "-m", "build", "--outdir", folder, ROOT)
+        sdist = [sys.executable, "-m", "hatchling", "build", "-t", "sdist", "-d", folder]
+        subprocess.run(sdist, cwd=ROOT, check=True)
+        run(sys.executable, "-m", "pip", "wheel", "-q", "--no-deps", *Path(folder).glob("*.tar.gz"))
         built = {
             "wheel": next(Path(folder).glob("*.whl")),
             "sdist": next(Path(folder).glob("*.tar.gz")),

@@ -12,9 +12,9 @@ from jaxcov.linalg.kernel.build import compile_kernel
 SANITIZERS = "-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-O1", "-g1"
 
 
-def run(title, count, *folder, prefix=(), **variables):
+def run(title, count, prefix=(), **variables):
     print(title, flush=True)
-    command = [*prefix, sys.executable, "-m", "tests.hard_matrices", str(count), *folder]
+    command = [*prefix, sys.executable, "-m", "tests.hard_matrices", str(count)]
     subprocess.run(command, check=True, env=os.environ | variables)
 
 
@@ -31,16 +31,16 @@ def main():
     ]
     sanitized = {"LD_PRELOAD": " ".join(runtimes), "ASAN_OPTIONS": "detect_leaks=0"}
     with tempfile.TemporaryDirectory() as folder:
+        sanitized["JAXCOV_TEST_KERNEL"] = folder
         compile_kernel(Path(folder, "libjaxcov.so"), flags=SANITIZERS)
         for name in runnable:
-            run("Under AddressSanitizer and UBSan", 50_000, folder, JAXCOV_SIMD=name, **sanitized)
+            run("Under AddressSanitizer and UBSan", 50_000, JAXCOV_SIMD=name, **sanitized)
         if "avx512" not in runnable:
             wide = {"portable": ["-DVECTOR_BYTES=64"]}
             compile_kernel(Path(folder, "libjaxcov.so"), flags=SANITIZERS, builds=wide)
             run(
                 "No AVX-512 here: its 64-byte lanes on other instructions, sanitized",
                 50_000,
-                folder,
                 **sanitized,
             )
 

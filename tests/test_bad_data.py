@@ -33,7 +33,7 @@ SHAPE_ONLY = {"NSCM", "FPE", "RegularizedTyler"}
 
 @pytest.mark.parametrize("k", [3, 9])
 @pytest.mark.parametrize("name", BUILDERS)
-def test_finite_results_and_gradients(rng, strict, name, k):
+def test_finite_results_and_gradients(rng, strict, unoptimised, name, k):
     good = ref.normal(rng, (k, 5), "c8") * np.array([0.5, 1, 2, 3, 6], "f4")
     x = np.stack([good] * 11)
     scale = np.array([1, 1e12, 1e-12, 1e12, 1e-12, 1, 1, 1, 1, 1, 1], "f4")
@@ -64,7 +64,7 @@ def test_finite_results_and_gradients(rng, strict, name, k):
 
 
 @pytest.mark.parametrize("name", BUILDERS)
-def test_one_integer_snapshot(name):
+def test_one_integer_snapshot(unoptimised, name):
     cov = BUILDERS[name](1.0)(np.array([[30000, -20000, 0]], np.int16))
     d, u = np.linalg.eigh(cov.matrix())
     assert cov.eigenvalues.dtype == np.float32 and d[-1] > 0
@@ -73,12 +73,13 @@ def test_one_integer_snapshot(name):
         assert abs(u[:, -1] @ [3, -2, 0]) == pytest.approx(13**0.5, rel=1e-4)
 
 
-@pytest.mark.parametrize("name", ["FNE", "AutoFNE", "LedoitWolf", "FPE", "RegularizedTyler"])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", BUILDERS)
 def test_a_million_snapshots(rng, name):
     x = ref.normal(rng, (1_000_000, 3), "c8") * np.array([1, 2, 3], "f4")
     cov = BUILDERS[name](0.5)(x)
     assert cov.converged
-    if name == "RegularizedTyler":
+    if name in ("RegularizedTyler", "NSCM", "RCML", "Projection", "DiagonalLoading", "LRE"):
         wanted = BUILDERS[name](0.5)(x[:8000]).matrix()
     else:
         wanted = np.diag([1, 4, 9]) * (3 / 14 if name in SHAPE_ONLY else 1)

@@ -41,6 +41,7 @@ def test_info(capsys):
     assert jaxcov("info") == 0 and "\nbackend: " in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_demo_finds_what_the_conventional_map_misses(tmp_path, capsys):
     assert jaxcov("demo --out", tmp_path) == 0
     verdicts = [line.split()[-2:] for line in capsys.readouterr().out.splitlines()]

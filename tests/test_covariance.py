@@ -11,6 +11,8 @@ from tests import reference as ref
 from tests.reference import error
 from tests.test_transformations import check_lowering
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 
 def everything(estimator, x, v):
     cov = estimator(x)

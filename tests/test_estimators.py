@@ -16,6 +16,8 @@ from jaxcov.estimators import low_rank
 from tests import reference as ref
 from tests.reference import error
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 
 def coloured(rng, k, n, dtype=complex, batch=()):
     x = ref.normal(rng, (*batch, k, n), dtype) * np.logspace(0, 1, n)

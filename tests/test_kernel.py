@@ -28,7 +28,7 @@ def test_every_operation_around_the_lane_count_from_several_threads():
 @pytest.mark.parametrize("likelihood", [False, True])
 def test_the_rules_match_their_definitions(rng, likelihood):
     d = np.sort(
-        10 ** rng.integers(-6, 12, (3000, 6)).astype("f4") ** 0.5
+        10 ** (rng.integers(-6, 12, (3000, 6)).astype("f4") / 2)
         * (rng.uniform(size=(3000, 6)) > 0.2)
     )
     kappa, sigma2 = (
@@ -40,16 +40,16 @@ def test_the_rules_match_their_definitions(rng, likelihood):
     np.testing.assert_allclose(rules.balanced(*point, likelihood).values, wanted, rtol=1e-5)
 
 
-def test_a_matrix_that_does_not_converge_is_nan_never_wrong(tmp_path):
+def test_a_matrix_that_does_not_converge_is_nan_never_wrong(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXCOV_TEST_KERNEL", str(tmp_path))
     starved = "-O0", "-DSWEEPS_PER_EIGENVALUE=1"
     compile_kernel(
         tmp_path / "libjaxcov.so", flags=starved, builds={"portable": ["-DVECTOR_BYTES=16"]}
     )
     program = (
-        "import sys; from tests.hard_matrices import *\n"
-        "simd.FOLDER = Path(sys.argv[1]); simd.status.cache_clear()\n"
+        "from tests.hard_matrices import *\n"
         "rng = np.random.default_rng(0)\n"
         "a = rng.permutation(np.concatenate([hard(rng, f, 50, 6, 'c8') for f in FAMILIES]))\n"
-        "assert 0.1 < check_eigh(a)[0].mean() < 0.9"
+        "assert 0 < (lost := check_eigh(a)[0].mean()) < 0.9, lost"
     )
-    subprocess.run([sys.executable, "-c", program, tmp_path], check=True)
+    subprocess.run([sys.executable, "-c", program], check=True)

@@ -70,7 +70,7 @@ def test_wrapped_samples(data, tmp_path, capsys):
     assert near(table(tmp_path / "detections.csv")[:2], [41], [-8])
 
 
-@pytest.mark.parametrize("dtype", ["c8", "c16"])
+@pytest.mark.parametrize("dtype", ["c8", pytest.param("c16", marks=pytest.mark.slow)])
 def test_mountain_top_margins(data, dtype):
     frame = Recording(data / MOUNTAIN_TOP, "pulse,sample,channel", shape=(16, 403, 14))[0]
     gates = Radar(chirp_duration=100e-6, slope=5e9, sample_rate=1e6).compress(frame, "none")

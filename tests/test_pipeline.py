@@ -38,7 +38,7 @@ def test_the_matched_filter_is_a_correlation(rng):
     assert ref.error(cells, np.correlate(x, chirp / 10**0.5)) < 1e-12
 
 
-@pytest.mark.parametrize("clutter", [0, 1], ids=["noise", "clutter"])
+@pytest.mark.parametrize("clutter", [pytest.param(0, marks=pytest.mark.slow), 1])
 def test_realised_false_alarm_rate_with_the_angle_search(rng, clutter):
     jammer = np.kron(np.eye(32), simulation.jammers(4))
     m = clutter * (simulation.clutter_ridge(32, 4, slope=0.5) + jammer) + np.eye(128)

@@ -12,6 +12,8 @@ from tests import reference as ref
 from tests.reference import BACKENDS, error, needs_kernel
 from tests.test_projection import blend
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 # (eigenvalues, kappa), with sigma2 = 1
 GENERIC = [
     ([0.2, 0.6, 3, 8, 14], 50),

@@ -129,12 +129,14 @@ def test_two_processes_killed_and_resumed_give_the_same_answer(tmp_path):
     assert table(tmp_path / "sweep.csv") == table(tmp_path / "alone/sweep.csv")
 
 
+@pytest.mark.slow
 def test_the_papers_gains_over_scm_nscm_and_fpe():
     case = paper.cases()[2]
     gains = list(case.gains(case.run(2000, names=["SCM", "NSCM", "FPE"])))
     assert len(gains) == 9 and max(abs(reported - ours) for *_, reported, ours in gains) < 0.6
 
 
+@pytest.mark.slow
 def test_auto_fne_beats_the_true_kappa_in_the_twelve_gaussian_cases():
     gaps = []
     for case in (case for case in paper.cases() if case.name != "compound"):

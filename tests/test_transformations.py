@@ -15,7 +15,7 @@ from jaxcov import project
 from tests import reference as ref
 from tests.reference import BACKENDS, error
 
-pytestmark = pytest.mark.usefixtures("strict")
+pytestmark = pytest.mark.usefixtures("unoptimised", "strict")
 
 
 def pipeline(x, sigma2, **options):

@@ -1,9 +1,11 @@
 """From a map of a statistic to detections: local normalisation, and peak grouping."""
 
 import functools
+import itertools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
@@ -62,13 +64,13 @@ def peaks(level: Float[ArrayLike, "*batch D R"], threshold: ArrayLike) -> Bool[A
 
 @jax.jit
 def _peaks(level: Array, threshold: Array) -> Array:
-    edges = [(0, 0)] * (level.ndim - 1) + [(1, 1)]
-    padded = jnp.pad(level, edges, constant_values=-jnp.inf)
-    bins, length = level.shape[-2:]
-    row, found = jnp.arange(bins)[:, None], level > threshold
-    for turn in (-1, 0, 1):
-        for step in (-1, 0, 1):
-            other = jnp.roll(padded, -turn, -2)[..., 1 + step : 1 + step + length]
-            earlier = 3 * ((row + turn) % bins - row) + step < 0
-            found &= ~jnp.where(earlier, other >= level, other > level)
+    *batch, bins, length = level.shape
+    wrapped = level[..., np.arange(-1, bins + 1) % bins, :]
+    padded = jnp.pad(wrapped, [(0, 0)] * (len(batch) + 1) + [(1, 1)], constant_values=-jnp.inf)
+    padded = jax.lax.optimization_barrier(padded)  # or XLA compiles it anew for each neighbour
+    row, found = np.arange(bins)[:, None], level > threshold
+    for turn, step in itertools.product((-1, 0, 1), repeat=2):
+        other = padded[..., 1 + turn : 1 + turn + bins, 1 + step : 1 + step + length]
+        earlier = 3 * ((row + turn) % bins - row) + step < 0
+        found &= ~jnp.where(earlier, other >= level, other > level)
     return found

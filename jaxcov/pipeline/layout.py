@@ -1,23 +1,26 @@
 """Lays a frame out for `scan`, according to the axes that are adapted over."""
 
-from typing import NamedTuple
+import dataclasses
 
+import jax
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Array, Complex, Float
 
 from jaxcov.pipeline.radar import taper
 
 MODES = "channels", "pulses", "both"
 
 
-class Layout(NamedTuple):
-    mode: str
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    mode: str = dataclasses.field(metadata={"static": True})
     cube: Complex[np.ndarray, "rows R N"]
     steering: Complex[np.ndarray, "looks N"]
     conventional: Complex[np.ndarray, "looks N"]  # the fixed weights for the same looks
     angles_deg: Float[np.ndarray, " A"]  # NaN for a single channel
 
-    def as_map(self, values: Float[np.ndarray, "rows R looks"]) -> Float[np.ndarray, "D R A"]:
+    def as_map(self, values: Float[Array, "rows R looks"]) -> Float[Array, "D R A"]:
         if self.mode == "both":
             return values.reshape(values.shape[1], -1, len(self.angles_deg)).swapaxes(0, 1)
         return values.swapaxes(0, 2) if self.mode == "pulses" else values

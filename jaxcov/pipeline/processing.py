@@ -1,27 +1,30 @@
 """`Pipeline`: one frame of samples to maps and detections."""
 
 import dataclasses
+import functools
 import math
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from jaxcov import checks
+from jaxcov import checks, linalg
 from jaxcov.covariance import Covariance
 from jaxcov.detection import Detector, amf, normalise, peaks, scan
 from jaxcov.detection.windows import check_window
 from jaxcov.estimators import AutoFNE
+from jaxcov.estimators.base import as_pytree
 from jaxcov.pipeline.layout import MODES, Layout, arrange, doppler_bins
 from jaxcov.pipeline.radar import TAPERS, Radar
+from jaxcov.simulation import Scenario
 from jaxcov.simulation.calibration import Tail
 
 Frame = Inexact[np.ndarray, "pulse channel sample"]
 QUANTILES = {"os": 0.6, "ca": None}
-SINGLE_PRECISION_DB = 65  # how far below the top eigenvalue complex64 resolves
 
 
 class Map(NamedTuple):
@@ -86,17 +89,18 @@ class Pipeline:
         """
         layout = self._layout(frame)
         rows, length, n = layout.cube.shape
-        roots = np.sqrt(AutoFNE()(layout.cube).eigenvalues)[..., None]
-        roots = roots * np.linalg.eigh(layout.cube.mT @ layout.cube.conj())[1].mT
+        scenes = Scenario(layout.cube.mT @ layout.cube.conj() / length)
+        if length < 4 * n:  # too few cells for the sample covariance to stand for the true one
+            scenes = Scenario(np.asarray(AutoFNE()(layout.cube).matrix()))
+        spread = np.sqrt(self.radar.range_spectrum(length, self.window))
         cells, k = len(frame) * length, 2 * self._train(layout)
         work = rows * length * n * min(n, k) * (len(layout.steering) + k)
         repeats = math.ceil(min(min(max(200 / self.pfa, 1e4), 4e5) / cells, 1e10 / work))
         tails = [Tail(self.pfa, repeats * cells) for _ in Maps._fields]
-        rng = np.random.default_rng(0)
-        for _ in range(repeats):
-            white = rng.standard_normal((rows, n, frame.shape[-1], 2)).view(complex)[..., 0]
-            white = self.radar.compress(white / 2**0.5, self.window)[..., :length]
-            levels = self._levels(layout._replace(cube=white.mT @ roots))
+        for repeat in range(repeats):
+            levels = self._levels(
+                dataclasses.replace(layout, cube=_look_alike(scenes, spread, repeat))
+            )
             for tail, (level, _) in zip(tails, levels, strict=True):
                 tail.add(level)
         conventional, adaptive = (float(_decibels(tail.threshold())) for tail in tails)
@@ -123,26 +127,49 @@ class Pipeline:
 
     def _levels(self, layout: Layout) -> list[tuple[np.ndarray, np.ndarray]]:
         """The normalised level and its angle in each cell: conventional, then adaptive."""
-        options: Any = {
-            "train": self._train(layout),
-            "guard": self.guard,
-            "detector": self.detector,
-        }
-        adaptive = np.asarray(scan(layout.cube, layout.steering, self.estimator, **options))
-        if not np.isfinite(adaptive).all():
+        options = (
+            self.detector,
+            self._train(layout),
+            self.guard,
+            self.cfar,
+            min(24, self._room(layout)),
+        )
+        finite, levels = jax.device_get(_levels(layout, as_pytree(self.estimator), *options))
+        if not finite:
             raise ValueError(
                 "the statistic is not finite; use double precision, or rescale the data"
             )
-        single = np.result_type(adaptive, 1j)
-        fixed = layout.cube.astype(single) @ layout.conventional.conj().T.astype(single)
-        results = []
-        for statistic in map(layout.as_map, (abs(fixed) ** 2, adaptive)):
-            level = statistic.max(-1)
-            if self.cfar in QUANTILES:
-                window = {"train": min(24, self._room(layout)), "guard": self.guard}
-                level = np.asarray(normalise(level, **window, quantile=QUANTILES[self.cfar]))
-            results.append((level, layout.angles_deg[statistic.argmax(-1)]))
-        return results
+        return levels
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3, 4, 5, 6))
+def _levels(
+    layout: Layout,
+    estimator: Any,
+    detector: Detector,
+    train: int,
+    guard: int,
+    cfar: str,
+    reach: int,
+) -> Any:
+    adaptive = scan(
+        layout.cube, layout.steering, estimator, train=train, guard=guard, detector=detector
+    )
+    fixed = linalg.squared(linalg.matmul(layout.cube, layout.conventional.conj().T))
+    statistics = [layout.as_map(values) for values in (fixed, adaptive)]
+    levels = jnp.stack([statistic.max(-1) for statistic in statistics])
+    finite = jnp.isfinite(adaptive).all()
+    if cfar in QUANTILES:
+        levels = normalise(levels, train=reach, guard=guard, quantile=QUANTILES[cfar])
+    angles = (layout.angles_deg[statistic.argmax(-1)] for statistic in statistics)
+    return finite, list(zip(levels, angles, strict=True))
+
+
+@jax.jit
+def _look_alike(scenes: Scenario, spread: Array, repeat: Array) -> Array:
+    rows = len(scenes.noise)
+    cells = scenes.draw(jax.random.key(0), repeat * rows + jnp.arange(rows), len(spread))
+    return jnp.fft.ifft(cells * spread[None, :, None], axis=1, norm="ortho")
 
 
 def _decibels(power: Any) -> np.ndarray:
@@ -168,10 +195,11 @@ def _check_single_precision(cube: np.ndarray, k: int) -> None:
     d = np.linalg.svd(cube, compute_uv=False) ** 2 / max(cube.shape[1:])
     top = np.maximum(d[:, 0], (abs(cube) ** 2).sum(-1).max(-1) / k)
     noise = d[:, (3 * d.shape[1]) // 4]
+    limit = 100 if k < cube.shape[2] else 65  # dB below the top eigenvalue; K < N gets two passes
     live = noise > 1e-24 * top
-    if (span := _decibels((top[live] / noise[live]).max(initial=1))) > SINGLE_PRECISION_DB:
+    if (span := _decibels((top[live] / noise[live]).max(initial=1))) > limit:
         warnings.warn(
             f"the data span over {5 * (span // 5):.0f} dB, and single precision resolves about "
-            f"{SINGLE_PRECISION_DB}; use double precision (--precision double, or jax_enable_x64)",
+            f"{limit}; use double precision (--precision double, or jax_enable_x64)",
             stacklevel=4,
         )

@@ -65,9 +65,26 @@ class Radar:
                 f"the chirp lasts {length} samples and each pulse has {samples}; "
                 "check the chirp duration (s), the sample rate (Hz) and the axis order"
             )
-        t = (np.arange(length) - (length - 1) / 2) / self.sample_rate
-        replica = np.fft.fft(np.exp(1j * np.pi * self.slope * t**2) / length**0.5, samples)
+        replica = np.fft.fft(self._replica(), samples)
         return np.fft.ifft(np.fft.fft(x) * replica.conj())[..., : samples - length + 1]
+
+    def range_spectrum(self, cells: int, window: str) -> Float[np.ndarray, " cells"]:
+        """The power spectrum along range, of mean 1, that compression leaves on white noise."""
+        if self.compressed:
+            return np.ones(cells)
+        if self.chirp_duration:
+            replica = self._replica()
+            power = abs(np.fft.fft(replica, cells * math.ceil(len(replica) / cells))) ** 2
+            power = power.reshape(cells, -1).mean(-1)
+        else:
+            power = taper(window, cells) ** 2
+        return power / power.mean()
+
+    def _replica(self) -> Complex[np.ndarray, " length"]:
+        assert self.chirp_duration and self.slope and self.sample_rate
+        length = round(self.chirp_duration * self.sample_rate)
+        t = (np.arange(length) - (length - 1) / 2) / self.sample_rate
+        return np.exp(1j * np.pi * self.slope * t**2) / length**0.5
 
     def units(self, pulses: int, samples: int) -> dict[str, tuple[str, float]]:
         """Each physical quantity that follows from what is known: its bin, and the step per bin."""
