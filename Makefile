@@ -3,6 +3,9 @@ BIN := .venv/bin
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 KERNEL := $(wildcard $(addprefix jaxcov/linalg/kernel/,*.h *.cc build.py))
 
+# Installs skip compiling bytecode, so Python must be free to write what it uses.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test test-all lint bench stress install-check
 
 demo: .venv/has-core
@@ -28,16 +31,16 @@ bench: .venv/has-core
 stress: .venv/has-test
 	$(BIN)/python -m tests.stress
 
-install-check: .venv/has-test
-	$(BIN)/python -m tests.install $(ONLY)
+install-check:
+	$(PYTHON) tests/install.py $(ONLY)
 
 .venv/has-core: pyproject.toml $(KERNEL)
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
-	$(BIN)/pip install -q -e .
+	$(BIN)/pip install -q --no-compile -e .
 	touch $@
 
 # Installs one extra's requirements alone, which saves compiling the kernel again.
 .venv/has-%: .venv/has-core
 	$(BIN)/python -c "import tomllib; print(*tomllib.load(open('pyproject.toml', 'rb'))['project']['optional-dependencies']['$*'], sep='\n')" > $@.txt
-	$(BIN)/pip install -q -r $@.txt
+	$(BIN)/pip install -q --no-compile -r $@.txt
 	mv $@.txt $@

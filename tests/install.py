@@ -1,6 +1,6 @@
 """Installs jaxcov as a stranger would, in clean environments outside the checkout.
 
-`python -m tests.install [CASE ...]`; with no name it runs every case. The wheel is built from the
+`python tests/install.py [CASE ...]`; with no name it runs every case. The wheel is built from the
 sdist, and the git case installs the last commit. JAXCOV_NEWEST_PYTHON names another interpreter.
 """
 
@@ -32,7 +32,10 @@ def main(names):
             return subprocess.check_output(command, **options)
 
         sdist = [sys.executable, "-m", "hatchling", "build", "-t", "sdist", "-d", folder]
-        subprocess.run(sdist, cwd=ROOT, check=True)
+        run(sys.executable, "-m", "pip", "install", "-q", "--target", "tools", "hatchling")
+        subprocess.run(
+            sdist, cwd=ROOT, check=True, env=os.environ | {"PYTHONPATH": f"{folder}/tools"}
+        )
         run(sys.executable, "-m", "pip", "wheel", "-q", "--no-deps", *Path(folder).glob("*.tar.gz"))
         built = {
             "wheel": next(Path(folder).glob("*.whl")),

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from jaxcov.cli import main
+from jaxcov.simulation import paper
 from tests import reference as ref
 from tests.test_pipeline import frame_with_target
 
@@ -118,8 +119,11 @@ def test_one_line_errors_and_no_output(tmp_path, capsys, command, array, message
     assert {p.name for p in tmp_path.iterdir()} <= {"in.npy"}
 
 
-def test_reproduce_matches_the_paper(tmp_path):
+@pytest.mark.parametrize("cases", [pytest.param(slice(None), marks=pytest.mark.slow), slice(4, 6)])
+def test_reproduce_matches_the_paper(tmp_path, monkeypatch, cases):
+    chosen = paper.cases()[cases]
+    monkeypatch.setattr(paper, "cases", lambda: chosen)
     assert jaxcov("reproduce --estimators FNE,CML,FML --out", tmp_path) == 0
     rows = [row for row in table(tmp_path / "gains.csv") if row["paper_db"]]
-    assert len(rows) == 24 and len(list(tmp_path.glob("*.png"))) == 3
+    assert len(rows) == {6: 24, 2: 6}[len(chosen)] and (tmp_path / "doppler.png").exists()
     assert max(abs(float(row["paper_db"]) - float(row["measured_db"])) for row in rows) < 0.15

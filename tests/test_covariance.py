@@ -37,7 +37,8 @@ def test_methods_match_dense_algebra(rng, strict, k, dtype):
 @pytest.mark.parametrize("k", [3, 7])
 @pytest.mark.parametrize(
     "estimator",
-    [FNE(1, 7.3), jaxcov.CML(1, 7.3), jaxcov.SCM(), jaxcov.LedoitWolf(), jaxcov.AutoFNE()],
+    [FNE(1, 7.3), jaxcov.SCM(), jaxcov.AutoFNE()]
+    + [pytest.param(e, marks=pytest.mark.slow) for e in (jaxcov.CML(1, 7.3), jaxcov.LedoitWolf())],
     ids=lambda e: type(e).__name__,
 )
 def test_derivatives_at_ties_and_few_snapshots(rng, estimator, k):

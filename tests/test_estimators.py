@@ -150,9 +150,9 @@ def test_lre_raises_the_likelihood_and_finds_the_clutter(rng):
     ("estimator", "k"),
     [
         (jc.FPE(tol=1e-12), 9),
-        (jc.FPE(tol=1e-12), 3),
+        pytest.param(jc.FPE(tol=1e-12), 3, marks=pytest.mark.slow),
         (jc.RegularizedTyler(0.3, tol=1e-12), 3),
-        (jc.LRE(1.0, 2), 9),
+        pytest.param(jc.LRE(1.0, 2), 9, marks=pytest.mark.slow),
         (jc.LRE(1.0, 2), 3),
         (jc.OAS(), 9),
         (jc.RCML(1.0, 2), 9),
