@@ -94,7 +94,7 @@ def against_peers(dtype):
 
 
 def small_batches():
-    batches = 1, 2, 4, 8, 16, 32
+    batches = 1, 2, 4, 8, 32
     table('Time of "auto" over "xla", by batch size', "dtype", "N", *batches)
     for dtype in np.complex64, np.float64:
         for n in 8, 16, 32, 64, 128:

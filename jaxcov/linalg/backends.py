@@ -12,10 +12,10 @@ from jaxcov.linalg import simd
 Backend = Literal["auto", "xla", "simd"]
 Result = TypeVar("Result")
 
-# Beyond this many bytes per row, a group of lanes falls out of cache and blocked LAPACK wins.
-LONGEST_ROW_BYTES = 1024
-# Up to this size the kernel beats LAPACK even with one lane filled.
-ALWAYS_LANES = 8
+# Beyond this size, a group of lanes falls out of cache and blocked LAPACK catches up.
+LARGEST = {"portable": 128, "avx2": 256, "avx512": 256}
+# Up to this size the kernel beats LAPACK even with one lane filled. Each multiple needs another.
+ONE_LANE = 32
 
 
 def check_backend(backend: str) -> None:
@@ -37,10 +37,8 @@ def decomposes_in_lanes(
     if backend != "auto":
         return backend == "simd"
     batch, n, _ = a.shape
-    width = lanes(a)
-    if not width or n * a.dtype.itemsize > LONGEST_ROW_BYTES * min(width, 8) // 8:
-        return False
-    return n <= ALWAYS_LANES or batch >= (width // 2 if n <= 32 else 2 * width)
+    fits = n <= LARGEST.get(simd.status().instruction_set or "", 0)
+    return fits and (n <= ONE_LANE or batch * ONE_LANE >= n * max(lanes(a) // 8, 1))
 
 
 def choose(
@@ -61,5 +59,5 @@ def describe_backends() -> list[str]:
     elif name is None:
         path = "xla, as there is no kernel"
     else:
-        path = "simd for batches of small matrices; xla for large or lone ones, where it is faster"
+        path = f"simd up to N = {LARGEST[name]}; xla for larger matrices or very few, where it is faster"
     return [f"kernel: {name or 'none'}: {reason}", f"backend: {path}"]
