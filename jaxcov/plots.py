@@ -43,7 +43,7 @@ def sweep_curves(result: Sweep, title: str = "") -> Figure:
     if result.error:
         curves["Relative squared error (dB)"] = _db(result.error.mean)
     if result.detection:
-        curves["Detection probability"] = result.detection.mean.mean((-2, -1))
+        curves["Detection probability, mean over targets"] = result.detection.mean.mean((-2, -1))
     figure = Figure(figsize=(1 + 4.2 * len(curves), 3.8), layout="constrained")
     order = np.argsort(result.snapshots)
     for axes, (label, values) in zip(

@@ -95,6 +95,8 @@ def _scenario(args: argparse.Namespace) -> tuple[simulation.Scenario, Any, dict[
             raise ValueError("give either --scenario or --covariance, not both")
         matrix = read_array(args.covariance, variable=args.variable, signed=False)
         with Source(args.covariance).blamed():
+            if matrix.ndim != 2:
+                raise ValueError(f"its shape is {matrix.shape}; save one N x N matrix")
             scene = simulation.Scenario(matrix, 0 if args.noise_db is None else noise, args.texture)
             if not np.all(scene.kappa < 1e15):  # type: ignore[operator]
                 raise ValueError("the covariance is singular; add noise with --noise-db")

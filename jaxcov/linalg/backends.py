@@ -59,5 +59,5 @@ def describe_backends() -> list[str]:
     elif name is None:
         path = "xla, as there is no kernel"
     else:
-        path = f"simd up to N = {LARGEST[name]}; xla for larger matrices or very few, where it is faster"
+        path = f"simd up to N = {LARGEST[name]}; xla for larger or lone matrices, where it wins"
     return [f"kernel: {name or 'none'}: {reason}", f"backend: {path}"]

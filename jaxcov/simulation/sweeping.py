@@ -84,7 +84,7 @@ def sweep(
             target with each of these ideal SINRs. Thresholds come from `calibrate` at `pfa`.
         checkpoint: Resume from, and save to, a `jaxcov.files.Checkpoint`.
     """
-    steering = as_steering(scenario, steering)
+    steering, trials = as_steering(scenario, steering), checks.as_count("trials", trials, 2)
     counts = tuple(checks.as_count("snapshots", k, 1) for k in np.ravel(snapshots))
     if not isinstance(estimators, Mapping) or not estimators or not counts:
         raise ValueError('give estimators by name, as {"FNE": FNE(1, 1e3)}, and snapshots as [8]')
