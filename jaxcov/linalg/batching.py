@@ -79,7 +79,7 @@ def over_shards(
 
 def chunk_length(entries: int) -> int:
     """How many items, each with a working set of this many numbers, to take at a time."""
-    budget = 2**19 if jax.default_backend() == "cpu" else 2**24  # a CPU's cache, or a full GPU
+    budget = 2**20 if jax.default_backend() == "cpu" else 2**24  # a CPU's cache, or a full GPU
     return max(budget // max(entries, 1), 1)
 
 

@@ -55,13 +55,16 @@ def shrink(
 ) -> Matrices:
     """`rule` applied to the eigenvalues of `s`. The kernel has a copy of the Frobenius rule."""
 
-    def chunk(s: Array, sigma2: Array, kappa: Array) -> Array:
-        d, vectors = eigh(s, backend)
-        return rebuild(rule(d, sigma2[:, 0, 0], kappa[:, 0, 0]), vectors, backend)
-
     def flat(s: Array, *parameters: Array) -> Array:
+        in_lanes = backends.decomposes_in_lanes(s, backend)
+        chosen = backend if in_lanes else "xla"
+
+        def chunk(s: Array, sigma2: Array, kappa: Array) -> Array:
+            d, vectors = eigh(s, chosen)
+            return rebuild(rule(d, sigma2[:, 0, 0], kappa[:, 0, 0]), vectors, chosen)
+
         return backends.choose(
-            frobenius and backends.decomposes_in_lanes(s, backend),
+            frobenius and in_lanes,
             lambda s, *rest: simd.call("project", [_like(s)], s, *rest)[0],
             functools.partial(batching.in_chunks, chunk, chunk_size(s.shape[-1])),
             jnp.broadcast_to(s, jnp.broadcast_shapes(s.shape, *(p.shape for p in parameters))),

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Complex, Float, Inexact, Int, PRNGKeyArray
 
 from jaxcov import checks, linalg
-from jaxcov.autodiff import divide
+from jaxcov.autodiff import divide, power_of_two
 from jaxcov.covariance import Covariance
 from jaxcov.simulation import random
 
@@ -72,11 +72,13 @@ class Scenario:
     ) -> Float[Array, "*batch A"]:
         """`jaxcov.sinr` of an estimate's weights in this scene, from squares that never cancel."""
         s = cov._rows(steering)
-        weights = linalg.scaled(
-            cov.solve(s), jax.lax.stop_gradient(cov.eigenvalues[..., -1:, None])
-        )
-        signal = (weights.real * s.real + weights.imag * s.imag).sum(-1)
-        return signal * divide(signal, linalg.power(weights, jnp.asarray(self.root)))
+        weights = cov.solve(s)
+        if cov._spectrum.is_low_rank:
+            signal = (weights * s.conj()).real.sum(-1)
+        else:
+            signal = cov.quadratic(s)  # the same, in one pass of the kernel
+        size = power_of_two(noise := linalg.power(weights, jnp.asarray(self.root)))
+        return signal * divide(signal / size, noise / size)  # in watts, noise^2 would overflow
 
     def draw(
         self, key: PRNGKeyArray, trials: int | Int[ArrayLike, "*trials"], k: int
