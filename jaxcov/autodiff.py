@@ -61,6 +61,11 @@ def divide(top: Array, bottom: Array) -> Array:
     return jnp.where(bottom == 0, 0, top / jnp.where(bottom == 0, 1, bottom))
 
 
+def reciprocal(x: Array) -> Array:
+    """1 / x, or 0 with a zero derivative at 0."""
+    return divide(jnp.ones_like(x), x)
+
+
 def root(x: Array) -> Array:
     """The square root, with a zero derivative at 0."""
     return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))

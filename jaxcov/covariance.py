@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxcov import checks, derivative, linalg
-from jaxcov.autodiff import divide, first_order_only, power_of_two
+from jaxcov.autodiff import divide, first_order_only, power_of_two, reciprocal
 from jaxcov.spectrum import Spectrum
 
 
@@ -92,7 +92,7 @@ class Covariance:
 
 def _powers(x: Array, power: float) -> Array:
     """x ** power, with 0 for 0."""
-    return x if power == 1 else divide(jnp.ones_like(x), x if power == -1 else jnp.sqrt(x))
+    return x if power == 1 else reciprocal(x if power == -1 else jnp.sqrt(x))
 
 
 def _act(power: float, cov: Covariance, v: Array, products: Any = None) -> Array:

@@ -7,13 +7,13 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from jaxcov.pipeline import Maps
+from jaxcov.pipeline.processing import decibels
 from jaxcov.simulation import Sweep
 from jaxcov.simulation.paper import Case
 
 __all__ = ["radar_maps", "sweep_curves"]
 
 STYLES = "-", "--", "-.", ":"
-DIRECTION = {"angle_deg": "Angle (degrees)", "doppler": "Doppler (cycles per pulse)"}
 
 
 def radar_maps(maps: Maps, title: str = "") -> Figure:
@@ -39,9 +39,9 @@ def radar_maps(maps: Maps, title: str = "") -> Figure:
 
 def sweep_curves(result: Sweep, title: str = "") -> Figure:
     """Each measured quantity against K, averaged over the steering directions."""
-    curves = {"SINR loss (dB)": -_db(result.loss.mean.mean(-1))}
+    curves = {"SINR loss (dB)": -decibels(result.loss.mean.mean(-1))}
     if result.error:
-        curves["Relative squared error (dB)"] = _db(result.error.mean)
+        curves["Relative squared error (dB)"] = decibels(result.error.mean)
     if result.detection:
         curves["Detection probability, mean over targets"] = result.detection.mean.mean((-2, -1))
     figure = Figure(figsize=(1 + 4.2 * len(curves), 3.8), layout="constrained")
@@ -61,18 +61,16 @@ def paper_figure(columns: Sequence[tuple[Case, Sweep]]) -> Figure:
     figure = Figure(figsize=(11, 9.5), layout="constrained")
     for panels, (case, result) in zip(figure.subplots(3, 2, sharex=True).T, columns, strict=True):
         for j, axes in enumerate(panels):
-            lines = _draw(axes, case.grid, _db(result.sinr.mean[:, j]))
-            lines += axes.plot(case.grid, _db(result.bound), color="black", linewidth=1)
+            lines = _draw(axes, case.grid, decibels(result.sinr.mean[:, j]))
+            lines += axes.plot(case.grid, decibels(result.bound), color="black", linewidth=1)
             heading = f"K = {result.snapshots[j]}, noise {case.noise_db} dB"
             axes.set(title=heading, ylabel="Average SINR (dB)")
-        axes.set_xlabel(DIRECTION["doppler" if case.name == "doppler" else "angle_deg"])
+        axes.set_xlabel(
+            "Doppler (cycles per pulse)" if case.name == "doppler" else "Angle (degrees)"
+        )
     _legend(figure, lines, [*result.estimators, "bound"])
     figure.suptitle(f"{case.name.title()} scenario")
     return figure
-
-
-def _db(power: np.ndarray) -> np.ndarray:
-    return 10 * np.log10(np.maximum(power, 1e-30))
 
 
 def _draw(axes: Any, x: np.ndarray, curves: np.ndarray, **style: Any) -> list[Any]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
 from jaxcov import linalg
-from jaxcov.autodiff import divide, first_order_only, power_of_two
+from jaxcov.autodiff import first_order_only, power_of_two, reciprocal
 
 WEAK = 1e-4  # in single precision, eigenvalues this far below the top get a second pass
 
@@ -90,7 +90,7 @@ def _purifier(overlaps: Array, sources: Array) -> Array:
     This is one Gram-Schmidt step, from the strongest down, to take out what leaked from `sources`.
     """
     lengths = jnp.diagonal(overlaps, axis1=-2, axis2=-1).real
-    weights = jnp.where(sources, divide(jnp.ones_like(lengths), lengths), 0)[..., None, :]
+    weights = jnp.where(sources, reciprocal(lengths), 0)[..., None, :]
     identity = jnp.broadcast_to(jnp.eye(overlaps.shape[-1], dtype=overlaps.dtype), overlaps.shape)
     return identity - linalg.scaled(jnp.triu(overlaps, 1), weights)
 

@@ -72,7 +72,9 @@ def process(
     from jaxcov.plots import radar_maps
 
     with staged(out) as folder:
-        sample = next((frame for frame in frames if frame.any()), frames[0])
+        for sample in frames:  # the first that is not empty sets the thresholds
+            if sample.any():
+                break
         pulses, _, samples = sample.shape
         limits = pipeline.thresholds(sample)
         columns = ["frame", "range_bin", "doppler_bin", "angle_deg", "level_db"]

@@ -5,14 +5,14 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact
 
 from jaxcov import checks, linalg
-from jaxcov.autodiff import divide
+from jaxcov.autodiff import divide, reciprocal
 from jaxcov.covariance import Covariance
 
 
 def capon(cov: Covariance, steering: Inexact[ArrayLike, "... N"]) -> Float[Array, "..."]:
     """The Capon spectrum, 1 / (s^H M^-1 s): the power that the MVDR filter lets through."""
     gain = cov.quadratic(steering)
-    return divide(jnp.ones_like(gain), gain)
+    return reciprocal(gain)
 
 
 def mvdr(cov: Covariance, steering: Inexact[ArrayLike, "... N"]) -> Inexact[Array, "... N"]:

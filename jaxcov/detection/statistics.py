@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxcov import checks, linalg
-from jaxcov.autodiff import divide, root
+from jaxcov.autodiff import divide, reciprocal, root
 from jaxcov.covariance import Covariance
 
 Cell = Inexact[ArrayLike, "*batch N"]
@@ -25,7 +25,7 @@ def amf(cov: Covariance, cell: Cell, steering: Steering) -> Statistic:
     rows = cov._rows(steering)
     gain = root(cov.quadratic(rows))
     output = linalg.inner(cov.solve(_as_row(cell)), rows)[..., 0, :]
-    statistic = linalg.squared(linalg.scaled(output, divide(jnp.ones_like(gain), gain)))
+    statistic = linalg.squared(linalg.scaled(output, reciprocal(gain)))
     return statistic[..., 0] if np.ndim(steering) == 1 else statistic
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxcov import checks, linalg
-from jaxcov.autodiff import divide, first_order_only
+from jaxcov.autodiff import first_order_only, reciprocal
 from jaxcov.covariance import Covariance
 from jaxcov.estimators.base import Estimator, Parameter, static
 from jaxcov.estimators.linear import blend
@@ -106,8 +106,8 @@ def _leading_vectors(spectrum: Spectrum, rank: int) -> Inexact[Array, "*batch R 
     inside, top = linalg.inner(moved, u), d[..., -rank:, None]
     gaps = top - d[..., None, :]
     gaps = jnp.where(abs(gaps) > spectrum.resolution * d[..., -1:, None], gaps, 0)
-    outside = divide(jnp.ones_like(top), top)
-    turn = linalg.combine(linalg.scaled(inside, divide(jnp.ones_like(gaps), gaps) - outside), u)
+    outside = reciprocal(top)
+    turn = linalg.combine(linalg.scaled(inside, reciprocal(gaps) - outside), u)
     return u[..., -rank:, :] + turn + linalg.scaled(moved, outside)
 
 

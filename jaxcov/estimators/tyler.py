@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxcov import linalg
-from jaxcov.autodiff import divide, root
+from jaxcov.autodiff import divide, reciprocal, root
 from jaxcov.covariance import Covariance
 from jaxcov.estimators.base import Estimator, Parameter, static
 from jaxcov.estimators.fixed_point import fixed_point
@@ -46,15 +46,13 @@ class FPE(Estimator):
         # The weights are the same in any basis, so iterate in one that is well conditioned.
         start = decompose(jax.lax.stop_gradient(x))
         sizes = jnp.sqrt(start.resolved())[..., -start.vectors.shape[-2] :]
-        z = linalg.inner(
-            x, linalg.scaled(start.vectors, divide(jnp.ones_like(sizes), sizes)[..., None])
-        )
+        z = linalg.inner(x, linalg.scaled(start.vectors, reciprocal(sizes)[..., None]))
         lengths = linalg.squared(z).sum(-1)
         z, _ = _directions(z)
         open_ended = ((live > 0).sum(-1) > (sizes > 0).sum(-1))[..., None]
 
         def update(weights: Weights) -> Weights:
-            new = _reciprocal(_shape(z, weights).quadratic(z))
+            new = reciprocal(_shape(z, weights).quadratic(z))
             return jnp.where(open_ended, divide(new, new.sum(-1, keepdims=True)), live)
 
         weights, converged = _iterate(update, live, self.tol, self.max_iter)
@@ -84,7 +82,7 @@ class RegularizedTyler(Estimator):
             return _shape(x, weights, divide(rho, data + rho))
 
         weights, converged = _iterate(
-            lambda weights: _reciprocal(estimate(weights).quadratic(x)),
+            lambda weights: reciprocal(estimate(weights).quadratic(x)),
             live,
             self.tol,
             self.max_iter,
@@ -96,11 +94,7 @@ def _directions(x: Snapshots) -> tuple[Snapshots, Weights]:
     """Snapshots of unit length, and 1 for each that is not zero."""
     x = linalg.unit_scale(x)
     lengths = root(linalg.squared(x).sum(-1))
-    return linalg.scaled(x, _reciprocal(lengths)[..., None]), (lengths != 0).astype(lengths.dtype)
-
-
-def _reciprocal(x: Array) -> Array:
-    return divide(jnp.ones_like(x), x)
+    return linalg.scaled(x, reciprocal(lengths)[..., None]), (lengths != 0).astype(lengths.dtype)
 
 
 def _shape(x: Snapshots, weights: Weights, identity: Array | float = 0.0) -> Covariance:

@@ -77,7 +77,7 @@ class Pipeline:
         """Processes a frame, with `thresholds` from this frame unless they are given."""
         layout = self._layout(frame)
         steps = self.radar.units(len(frame), frame.shape[-1])
-        limits = thresholds or self.thresholds(frame)
+        limits = thresholds or self._thresholds(layout, len(frame))
         pairs = zip(self._levels(layout), limits, strict=True)
         return Maps(*(_found(*pair, limit, steps) for pair, limit in pairs))
 
@@ -87,13 +87,16 @@ class Pipeline:
         These are Gaussian, with each row's covariance over all ranges, and with the correlation
         along range that compression leaves. The seed is fixed.
         """
-        layout = self._layout(frame)
+        return self._thresholds(self._layout(frame), len(frame))
+
+    def _thresholds(self, layout: Layout, pulses: int) -> tuple[float, float]:
         rows, length, n = layout.cube.shape
-        scenes = Scenario(layout.cube.mT @ layout.cube.conj() / length)
         if length < 4 * n:  # too few cells for the sample covariance to stand for the true one
             scenes = Scenario(np.asarray(AutoFNE()(layout.cube).matrix()))
+        else:
+            scenes = Scenario(layout.cube.mT @ layout.cube.conj() / length)
         spread = np.sqrt(self.radar.range_spectrum(length, self.window))
-        cells, k = len(frame) * length, 2 * self._train(layout)
+        cells, k = pulses * length, 2 * self._train(layout)
         work = rows * length * n * min(n, k) * (len(layout.steering) + k)
         repeats = math.ceil(min(min(max(200 / self.pfa, 1e4), 4e5) / cells, 1e10 / work))
         tails = [Tail(self.pfa, repeats * cells) for _ in Maps._fields]
@@ -103,7 +106,7 @@ class Pipeline:
             )
             for tail, (level, _) in zip(tails, levels, strict=True):
                 tail.add(level)
-        conventional, adaptive = (float(_decibels(tail.threshold())) for tail in tails)
+        conventional, adaptive = (float(decibels(tail.threshold())) for tail in tails)
         return conventional, adaptive
 
     def _layout(self, frame: Frame) -> Layout:
@@ -172,12 +175,12 @@ def _look_alike(scenes: Scenario, spread: Array, repeat: Array) -> Array:
     return jnp.fft.ifft(cells * spread[None, :, None], axis=1, norm="ortho")
 
 
-def _decibels(power: Any) -> np.ndarray:
+def decibels(power: Any) -> np.ndarray:
     return 10 * np.log10(np.maximum(np.asarray(power, float), 1e-30))
 
 
 def _found(level: np.ndarray, angle: np.ndarray, limit: float, steps: dict[str, Any]) -> Map:
-    level_db, detections = _decibels(level), []
+    level_db, detections = decibels(level), []
     for d, r in np.argwhere(peaks(level_db, limit)):
         row = {"range_bin": int(r), "doppler_bin": int(doppler_bins(len(level))[d])}
         physical = {name: row[key] * step for name, (key, step) in steps.items()}
@@ -197,7 +200,7 @@ def _check_single_precision(cube: np.ndarray, k: int) -> None:
     noise = d[:, (3 * d.shape[1]) // 4]
     limit = 100 if k < cube.shape[2] else 65  # dB below the top eigenvalue; K < N gets two passes
     live = noise > 1e-24 * top
-    if (span := _decibels((top[live] / noise[live]).max(initial=1))) > limit:
+    if (span := decibels((top[live] / noise[live]).max(initial=1))) > limit:
         warnings.warn(
             f"the data span over {5 * (span // 5):.0f} dB, and single precision resolves about "
             f"{limit}; use double precision (--precision double, or jax_enable_x64)",
