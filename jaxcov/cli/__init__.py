@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 
 import jax
 
-from jaxcov.cli import demo, detect, info, project, reproduce, sweep
+from jaxcov.cli import demo, detect, info, project, reproduce, start_up, sweep
 
 
 class Parser(argparse.ArgumentParser):
@@ -33,6 +33,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         command.set_defaults(run=module.run, precision="single")
         module.add_arguments(command)
     args = parser.parse_args(arguments)
+    if arguments is None:  # the process is the command's own
+        start_up.keep_compiled_programs()
     try:
         with warnings.catch_warnings(), jax.enable_x64(args.precision == "double"):
             once = functools.cache(functools.partial(_say, "warning"))

@@ -9,7 +9,7 @@ import numpy as np
 
 import jaxcov
 from jaxcov.cli import detect, options
-from jaxcov.pipeline import TARGETS, Map, Pipeline, example_frame
+from jaxcov.pipeline import TARGETS, FrameMaps, Pipeline, Radar, example_frame
 from jaxcov.simulation import Scenario, jammers
 
 
@@ -21,18 +21,27 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     title = "Five targets under a clutter ridge and a jammer (simulated)"
     print(f"{title}: 32 pulses, 8 channels, 256 samples\n")
-    maps = detect.process(Pipeline(), [example_frame(args.seed)], args.out, title)
+    frame, radar = (
+        example_frame(args.seed),
+        Radar(sample_rate=5e6, slope=20e12, prf=8e3, carrier=77e9),
+    )
+    maps = detect.report(Pipeline(radar=radar).fit(frame), frame, args.out, title).pictured
 
-    def verdict(view: Map, cell: int, doppler: int) -> str:
-        gaps = (
-            max(abs(d["range_bin"] - cell), abs(d["doppler_bin"] - doppler))
-            for d in view.detections
-        )
-        return "found" if min(gaps, default=2) <= 1 else "missed"
+    def verdict(view: FrameMaps, cell: int, doppler: int) -> str:
+        gaps = abs(np.argwhere(view.detected) - [doppler + len(frame) // 2, cell]).max(-1)
+        return "found" if (gaps <= 1).any() else "missed"
 
     print("\nThe true targets:")
-    rows = [[*target, *(verdict(view, *target[:2]) for view in maps)] for target in TARGETS]
-    options.print_table([*TARGETS[0]._fields, *maps._fields], rows)
+    gain_db = 10 * np.log10(frame.shape[-1])  # from the power in a range cell to that in a sample
+    rows = [
+        [
+            *t[:3],
+            t.power_db - gain_db,
+            *(verdict(view, *t[:2]) for view in (maps.conventional, maps)),
+        ]
+        for t in TARGETS
+    ]
+    options.print_table([*TARGETS[0]._fields, "conventional", "adaptive"], rows)
     _project_the_papers_jammer(args.seed)
 
 

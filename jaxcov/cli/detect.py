@@ -1,23 +1,19 @@
 """Find targets in a recorded radar cube, and write detections, maps and a picture."""
 
 import argparse
-import heapq
-import math
-from collections.abc import Sequence
+import dataclasses
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
+from jaxcov import files
 from jaxcov.cli import options
-from jaxcov.files import Recording, Source
-from jaxcov.files.writing import csv_rows, npz_frames, staged
-from jaxcov.pipeline import Maps, Pipeline, Radar
-from jaxcov.pipeline.layout import MODES, doppler_bins
+from jaxcov.pipeline import Pipeline, Radar, Receiver
+from jaxcov.pipeline.design import CFARS, MODES
 from jaxcov.pipeline.radar import TAPERS
-from jaxcov.progress import progress_bar
+from jaxcov.results import Results, write_results
 
-SHOWN = 12
+OUTPUTS = "detections.csv", "maps.npz", "maps.png"
+CHOSEN = "default: chosen from the data"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -25,92 +21,100 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("path", metavar="FILE", help="a .npy, .npz, MATLAB, HDF5 or DCA1000 file")
     add("--axes", required=True, help="in order, from frame, pulse, channel, sample (or range), iq")
     add("--out", type=Path, required=True, metavar="DIR")
-    add("--estimator", default="AutoFNE", help="a name, or a saved .json (default: AutoFNE)")
-    add("--detector", choices=options.DETECTORS, default="amf")
+    add("--receiver", metavar="FILE", help="use this saved receiver, and fit nothing")
+    add("--save-receiver", type=Path, metavar="FILE", help="also write the receiver, as JSON")
+    add("--estimator", help="a name, or a saved .json (default: AutoFNE)")
+    add("--detector", choices=options.DETECTORS, help=f"{CHOSEN}, between amf and ace")
     add("--adapt", choices=MODES, help="adapt over these (default: channels); both is full STAP")
-    add("--train", type=int, help="training cells on each side (default: 2 N, from 8 to 20)")
+    add("--train", type=int, help=f"training cells on each side of every cell ({CHOSEN})")
     add("--guard", type=int, help="guard cells on each side (default: 3)")
     add("--pfa", type=float, help="false alarms per range-Doppler cell (default: 1e-5)")
     add("--window", choices=TAPERS, help="the FFTs' taper (default: hann)")
-    add("--cfar", choices=("os", "ca", "none"), help="the map's normalisation (default: os)")
-    add("--angles", type=int, metavar="COUNT", help="how many angles to search")
+    add("--cfar", choices=CFARS, help=f"the map's normalisation ({CHOSEN})")
+    add("--angles", type=int, metavar="COUNT", help="how many azimuths to search")
+    add("--remove-static", action="store_true", default=None, help="take out what does not move")
     options.add_precision(parser)
     options.add_estimator_fields(parser)
     options.add_source(parser)
     add = parser.add_argument_group("the radar").add_argument
     add("--chirp-duration", type=float, metavar="S", help="matched-filter a chirp; no range FFT")
-    add("--slope", type=float, metavar="HZ_PER_S", help="of the chirp")
+    add("--slope", type=float, metavar="HZ_PER_S", help="of the chirp; negative if it falls")
     add("--sample-rate", type=float, metavar="HZ", help="with --slope, gives range_m")
     add("--prf", type=float, metavar="HZ", help="gives doppler_hz")
     add("--carrier", type=float, metavar="HZ", help="with --prf, gives velocity_m_s")
     add("--spacing", type=float, help="between channels, in wavelengths (default: 0.5)")
+    add("--positions", metavar="FILE", help="or x, y, z of each channel, in wavelengths; z is up")
+    add("--transmitters", type=int, help="the channels are so many groups that take turns")
+    add("--calibration", metavar="FILE", help="the complex factor that multiplies each channel")
 
 
 def run(args: argparse.Namespace) -> None:
-    (estimator,) = options.build_estimators([args.estimator], args)
-    if (args.out / "maps.npz").resolve() == Path(args.path).resolve():
-        raise ValueError("the output would replace the input file; choose another --out")
-    frames = Recording(axes=args.axes, **options.fields_of(Source, args))
-    radar = Radar(compressed=frames.compressed, **options.fields_of(Radar, args))
-    parts: Any = {
-        "estimator": estimator,
-        "detector": options.DETECTORS[args.detector],
-        "radar": radar,
-    }
-    process(
-        Pipeline(**options.fields_of(Pipeline, args) | parts),
-        frames,
-        args.out,
-        Path(args.path).name,
+    _check_outputs(args)
+    frames = files.Recording(axes=args.axes, **options.fields_of(files.Source, args))
+    radar = _radar_fields(args) | {"compressed": frames.compressed}
+    settings = options.fields_of(Pipeline, args)
+    if args.detector:
+        settings["detector"] = options.DETECTORS[args.detector]
+    if args.receiver:
+        receiver = files.load_receiver(args.receiver)
+        _check_agreement(receiver, radar, settings, args)
+    else:
+        (settings["estimator"],) = options.build_estimators([args.estimator or "AutoFNE"], args)
+        receiver = Pipeline(radar=Radar(**radar), **settings).fit(frames)
+    if args.save_receiver:
+        files.save_receiver(args.save_receiver, receiver)
+    report(receiver, frames, args.out, Path(args.path).name)
+
+
+def report(receiver: Receiver, frames: Any, out: Path, title: str) -> Results:
+    """Writes the three files, and prints what was chosen and the strongest rows."""
+    results = write_results(receiver, frames, out, title=title, progress=True)
+    limit, rows = receiver.threshold_db, results.strongest
+    print(receiver.describe())
+    print(
+        f"{results.detections} detections over {limit:.1f} dB, for a false-alarm rate of", end=" "
     )
-
-
-def process(
-    pipeline: Pipeline, frames: Sequence[np.ndarray] | Recording, out: Path, title: str
-) -> Maps:
-    """Writes the three files, prints the table, and returns the frame with the strongest cell."""
-    from jaxcov.plots import radar_maps
-
-    with staged(out) as folder:
-        for sample in frames:  # the first that is not empty sets the thresholds
-            if sample.any():
-                break
-        pulses, _, samples = sample.shape
-        limits = pipeline.thresholds(sample)
-        columns = ["frame", "range_bin", "doppler_bin", "angle_deg", "level_db"]
-        columns += pipeline.radar.units(pulses, samples)
-        fixed = {"doppler_bin": doppler_bins(pulses), "threshold_db": limits[1]}
-        leading = (len(frames),) if len(frames) > 1 else ()
-        strongest: list[dict[str, Any]] = []
-        count, highest = 0, -math.inf
-        with (
-            csv_rows(folder / "detections.csv", columns) as write,
-            npz_frames(folder / "maps.npz", leading, **fixed) as append,
-            progress_bar(len(frames) > 1, len(frames), "frames") as bar,
-        ):
-            for number, frame in enumerate(frames):
-                conventional, adaptive = maps = pipeline(frame, limits)
-                rows = [{"frame": number} | row for row in adaptive.detections]
-                for row in rows:
-                    write(row.values())
-                append(
-                    conventional_db=conventional.level_db,
-                    adaptive_db=adaptive.level_db,
-                    angle_deg=adaptive.angle_deg,
-                )
-                count += len(rows)
-                strongest = heapq.nlargest(SHOWN, strongest + rows, lambda row: row["level_db"])
-                if adaptive.level_db.max() > highest:
-                    highest, pictured, caption = (
-                        adaptive.level_db.max(),
-                        maps,
-                        f"{title}, frame {number}",
-                    )
-                bar.update()
-        radar_maps(pictured, caption if leading else title).savefig(folder / "maps.png", dpi=110)
-    print(f"{count} detections over {limits[1]:.1f} dB, for a false-alarm rate of {pipeline.pfa:g}")
-    options.print_table(columns, [list(row.values()) for row in strongest])
-    if count > SHOWN:
-        print(f"and {count - SHOWN} weaker")
+    print(f"{receiver.pfa:g}")
+    options.print_table(list(rows[0]) if rows else [], [list(row.values()) for row in rows])
+    if results.detections > len(rows):
+        print(f"and {results.detections - len(rows)} weaker")
     print(f"wrote detections.csv, maps.npz and maps.png in {out}")
-    return pictured
+    return results
+
+
+def _radar_fields(args: argparse.Namespace) -> dict[str, Any]:
+    if args.positions and args.spacing is not None:
+        raise ValueError("--positions and --spacing both place the channels; give one of them")
+    readers = {"positions": files.read_positions, "calibration": files.read_calibration}
+    fields = options.fields_of(Radar, args)
+    return fields | {name: read(fields[name]) for name, read in readers.items() if name in fields}
+
+
+def _check_outputs(args: argparse.Namespace) -> None:
+    names = "path", "positions", "calibration", "estimator"
+    inputs = {Path(given).resolve() for name in names if (given := getattr(args, name))}
+    results = {(args.out / name).resolve() for name in OUTPUTS}
+    if inputs & results:
+        raise ValueError("the output would replace the input file; choose another --out")
+    if args.save_receiver and args.save_receiver.resolve() in inputs | results:
+        raise ValueError("--save-receiver would replace an input or a result; choose another name")
+
+
+def _check_agreement(
+    receiver: Receiver, radar: dict[str, Any], settings: dict[str, Any], args: argparse.Namespace
+) -> None:
+    """A saved receiver's thresholds hold for its own settings, so a flag may only repeat them."""
+    design = receiver.design
+    if radar["compressed"] != design.radar.compressed:
+        axis = "range" if design.radar.compressed else "sample"
+        raise ValueError(f"{args.receiver} was fitted to frames with a {axis} axis; check --axes")
+    given = dataclasses.replace(design.radar, **radar)
+    differing = [name for name in radar if getattr(given, name) != getattr(design.radar, name)]
+    own = vars(design) | {"pfa": receiver.pfa}
+    differing += [name for name, value in settings.items() if own.get(name) != value]
+    differing += [name for name in options.ESTIMATOR_FLAGS if getattr(args, name) is not None]
+    if differing:
+        raise ValueError(
+            f"--{differing[0].replace('_', '-')} differs from what {args.receiver} was fitted "
+            "with; drop the flag, or drop --receiver to fit again"
+        )

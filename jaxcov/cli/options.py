@@ -6,13 +6,14 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from jaxcov import detection, rules
+from jaxcov import rules
+from jaxcov.detection.statistics import DETECTORS as DETECTORS
 from jaxcov.estimators import Estimator
 from jaxcov.files import Source, load_estimator
 from jaxcov.files.parameters import ESTIMATORS
 
 Parser = argparse.ArgumentParser
-DETECTORS = {"amf": detection.amf, "kelly": detection.kelly, "ace": detection.ace}
+ESTIMATOR_FLAGS = "sigma2", "kappa", "norm", "rank", "load", "shrinkage"
 
 
 def list_of(kind: Callable[[str], Any]) -> Callable[[str], list[Any]]:
@@ -95,7 +96,7 @@ def build_estimators(
             raise ValueError(f"{kind.__name__} needs {' and '.join(missing)}")
         built.append(kind(**fields))
         used |= set(fields)
-    for flag in {"sigma2", "kappa", "norm", "rank", "load", "shrinkage"} - used:
+    for flag in set(ESTIMATOR_FLAGS) - used:
         if getattr(args, flag) is not None:
             raise ValueError(
                 f"--{flag} is not used by {', '.join(names)}; drop it, or choose another estimator"

@@ -37,18 +37,26 @@ def normalise(
 
 @functools.partial(jax.jit, static_argnums=(1, 2, 3))
 def _normalise(power: Array, train: int, guard: int, quantile: float | None) -> Array:
+    return divide(power, background(power, train, guard, quantile))
+
+
+def background(
+    power: Float[Array, "*batch R"], train: int, guard: int, quantile: float | None
+) -> Float[Array, "*batch R"]:
+    """The mean of each cell's training window or, given `quantile`, that order statistic."""
     length = power.shape[-1]
-    window = training_cells(jnp.arange(length), length, train, guard)
+    rank = max(round((quantile or 0) * 2 * train), 1) - 1
 
     def chunk(rows: Array) -> Array:
-        around = rows[:, window]
+        around = rows[:, training_cells(jnp.arange(length), length, train, guard)]
         if quantile is None:
-            return divide(rows, around.mean(-1))
-        above = 2 * train - max(round(quantile * 2 * train), 1) + 1
-        return divide(rows, jax.lax.top_k(around, above)[0].min(-1))
+            return around.mean(-1)
+        return jax.lax.top_k(around, 2 * train - rank)[0].min(-1)
 
-    rows = power.reshape(-1, length)
-    return linalg.in_chunks(chunk, linalg.chunk_length(window.size), rows).reshape(power.shape)
+    general = functools.partial(linalg.in_chunks, chunk, linalg.chunk_length(2 * train * length))
+    if quantile is None:
+        return general(power.reshape(-1, length)).reshape(power.shape)
+    return linalg.slide_in_lanes(general, train, guard, rank, power)
 
 
 def peaks(level: Float[ArrayLike, "*batch D R"], threshold: ArrayLike) -> Bool[Array, "*batch D R"]:

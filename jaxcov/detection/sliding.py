@@ -42,18 +42,21 @@ def scan(
             f"{steering.shape}; move the range axis, then the adaptive one, to the end"
         )
     check_window(cube.shape[-2], train, guard)
-    estimator, fields = as_pytree(estimator), {}
-    if isinstance(estimator, Estimator):
-        for name, value in estimator._parameters().items():
-            value = checks.as_parameter(name, value, cube, cube.shape[:-1])
-            if np.ndim(value):
-                fields[name] = jnp.broadcast_to(value, cube.shape[:-1])
+    estimator = as_pytree(estimator)
+    fields = fields_per_cell(estimator, cube)
 
     def run(cube: Array, *values: Array) -> Array:
         per_cell = dict(zip(fields, values, strict=True))
         return _scan(cube, steering, estimator, per_cell, train, guard, detector)
 
     return linalg.over_shards(run, (cube, *fields.values()), (2, *[1] * len(fields)))
+
+
+def fields_per_cell(estimator: Any, cube: Inexact[Array, "*batch R N"]) -> dict[str, Array]:
+    """An estimator's array fields, checked and broadcast over the cells."""
+    given = estimator._parameters() if isinstance(estimator, Estimator) else {}
+    fields = {k: checks.as_parameter(k, value, cube, cube.shape[:-1]) for k, value in given.items()}
+    return {k: jnp.broadcast_to(v, cube.shape[:-1]) for k, v in fields.items() if np.ndim(v)}
 
 
 @functools.partial(jax.jit, static_argnums=(4, 5, 6))

@@ -39,6 +39,9 @@ def ace(cov: Covariance, cell: Cell, steering: Steering) -> Statistic:
     return _relative(cov, cell, steering, 0)
 
 
+DETECTORS: dict[str, Detector] = {"amf": amf, "kelly": kelly, "ace": ace}
+
+
 def m_of_n(
     statistics: Sequence[Float[ArrayLike, "..."]],
     thresholds: Sequence[Float[ArrayLike, "..."]],

@@ -4,10 +4,14 @@ in the middle   . . T T T g x g T T T . .
 near an end     T g x g T T T T T . . . .
 """
 
-import jax.numpy as jnp
+from typing import TypeVar
+
+import numpy as np
 from jaxtyping import Array, Int
 
 from jaxcov import checks
+
+Indices = TypeVar("Indices", Array, np.ndarray)
 
 
 def check_window(cells: int, train: int, guard: int) -> None:
@@ -20,10 +24,14 @@ def check_window(cells: int, train: int, guard: int) -> None:
 
 
 def training_cells(
-    cell: Int[Array, " cells"], length: int, train: int, guard: int
-) -> Int[Array, "cells 2*train"]:
-    """The indices that each cell trains on, along an axis of `length` cells."""
-    room_before, room_after = (jnp.maximum(a - guard, 0) for a in (cell, length - 1 - cell))
-    before = jnp.minimum(jnp.maximum(train, 2 * train - room_after), room_before)[:, None]
-    offset = jnp.arange(2 * train, dtype=cell.dtype)[None] - before
-    return cell[:, None] + jnp.where(offset < 0, offset - guard, offset + guard + 1)
+    cell: Int[Indices, " cells"], length: int, train: int, guard: int, block: int = 1
+) -> Int[Indices, "cells 2*train"]:
+    """The indices that each cell trains on, along an axis of `length` cells.
+
+    With `block`, that many cells from `cell` on share the window, which leaves them all out.
+    """
+    xp = cell.__array_namespace__()
+    room_before, room_after = (xp.maximum(a - guard, 0) for a in (cell, length - block - cell))
+    before = xp.minimum(xp.maximum(train, 2 * train - room_after), room_before)[:, None]
+    offset = xp.arange(2 * train, dtype=cell.dtype)[None] - before
+    return cell[:, None] + xp.where(offset < 0, offset - guard, offset + guard + block)

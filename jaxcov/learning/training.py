@@ -1,16 +1,18 @@
 """A short training loop over optax."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxcov import checks
 from jaxcov.progress import progress_bar
+
+if TYPE_CHECKING:
+    import optax
 
 Model = TypeVar("Model")
 STRIDE = 50  # steps between updates of the progress bar
@@ -21,7 +23,7 @@ def train(
     loss: Callable[[Model, PRNGKeyArray], Array],
     *,
     steps: int,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     seed: int = 0,
     progress: bool = True,
 ) -> tuple[Model, Float[np.ndarray, " steps"]]:
@@ -30,6 +32,8 @@ def train(
     `model` is any pytree, such as an estimator. The default optimiser is Adam, falling from 0.02
     along a cosine, with gradients clipped to length 1. Returns the model and each step's loss.
     """
+    import optax  # here, as loading a trained estimator does not need it
+
     checks.as_count("steps", steps, 1)
     rule = optimizer or optax.chain(
         optax.clip_by_global_norm(1.0), optax.adam(optax.cosine_decay_schedule(0.02, steps))

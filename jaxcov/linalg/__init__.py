@@ -16,6 +16,7 @@ from jaxcov.linalg.products import (
     unit_scale,
 )
 from jaxcov.linalg.projection import Rule, clip_in_lanes, frobenius_with_tangent, rebuild, shrink
+from jaxcov.linalg.selection import slide_in_lanes, strongest
 
 __all__ = [
     "Backend",
@@ -40,6 +41,8 @@ __all__ = [
     "resolution",
     "scaled",
     "shrink",
+    "slide_in_lanes",
     "squared",
+    "strongest",
     "unit_scale",
 ]

@@ -1,58 +1,91 @@
-"""Lays a frame out for `scan`, according to the axes that are adapted over."""
+"""Lays range cells out as snapshots and steering vectors, by the axes that are adapted over.
 
-import dataclasses
+adapt       rows            a snapshot               looks
+channels    Doppler bins    channel                  angle
+pulses      fixed beams     pulse x transmitter      Doppler
+both        one             pulse x channel          Doppler x angle
+"""
+
+import functools
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Complex, Float
 
-from jaxcov.pipeline.radar import taper
-
-MODES = "channels", "pulses", "both"
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Layout:
-    mode: str = dataclasses.field(metadata={"static": True})
-    cube: Complex[np.ndarray, "rows R N"]
-    steering: Complex[np.ndarray, "looks N"]
-    conventional: Complex[np.ndarray, "looks N"]  # the fixed weights for the same looks
-    angles_deg: Float[np.ndarray, " A"]  # NaN for a single channel
-
-    def as_map(self, values: Float[Array, "rows R looks"]) -> Float[Array, "D R A"]:
-        if self.mode == "both":
-            return values.reshape(values.shape[1], -1, len(self.angles_deg)).swapaxes(0, 1)
-        return values.swapaxes(0, 2) if self.mode == "pulses" else values
+from jaxcov import linalg
+from jaxcov.covariance import Covariance
+from jaxcov.pipeline.design import Design
+from jaxcov.pipeline.filters import doppler_spectra
 
 
-def doppler_bins(pulses: int) -> np.ndarray:
-    return np.arange(pulses) - pulses // 2
-
-
-def arrange(
-    cells: Complex[np.ndarray, "P C R"], mode: str, window: str, angles: int | None, spacing: float
-) -> Layout:
+def snapshots(cells: Complex[Any, "F P C R"], design: Design) -> Complex[Any, "F rows R N"]:
     """Whichever of pulse and channel is not adapted over goes through fixed filters first."""
-    pulses, channels, length = cells.shape
-    count = 1 if channels == 1 else angles or channels * (8 if mode == "channels" else 4)
-    sines = 2 * doppler_bins(count) / count
-    spatial = np.exp(2j * np.pi * spacing * np.outer(sines, np.arange(channels)))
-    angles_deg = np.degrees(np.arcsin(sines)) + (np.nan if channels == 1 else 0)
-    weights, beams = taper(window, pulses), spatial / channels**0.5
-    if mode == "channels":
-        bins = np.fft.fftshift(np.fft.fft(cells * weights[:, None, None], axis=0), 0)
-        return Layout(mode, bins.swapaxes(1, 2), spatial, beams, angles_deg)
-    temporal = np.exp(2j * np.pi * np.outer(doppler_bins(pulses) / pulses, np.arange(pulses)))
-    if mode == "pulses":
-        cube = (beams.conj() @ cells).transpose(1, 2, 0)
-        return Layout(mode, cube, temporal, temporal * weights, angles_deg)
-    if (size := pulses**2 * channels * count) > 2**25:
-        raise ValueError(
-            f"adapting over {pulses} pulses and {channels} channels together needs {size:,} "
-            "steering entries; adapt over channels alone, or use fewer angles or pulses"
-        )
-    cube = cells.reshape(1, pulses * channels, length).swapaxes(1, 2)
-    return Layout(
-        mode, cube, np.kron(temporal, spatial), np.kron(temporal * weights, beams), angles_deg
+    frames, pulses, channels, length = cells.shape
+    if design.adapt == "channels":
+        return doppler_spectra(cells, design)
+    if design.adapt == "both":
+        return cells.reshape(frames, 1, pulses * channels, length).mT
+    groups = design.radar.transmitters
+    beams = design.beams.conj().reshape(-1, groups, channels // groups).swapaxes(0, 1)
+    beams = (beams * (groups / channels) ** 0.5).astype(cells.dtype)[None, None]
+    matmul = linalg.matmul if isinstance(cells, jax.Array) else np.matmul
+    formed = matmul(beams, cells.reshape(frames, pulses, groups, -1, length))
+    return formed.transpose(0, 3, 4, 1, 2).reshape(frames, -1, length, pulses * groups)
+
+
+def factors(design: Design) -> tuple[Complex[np.ndarray, "F P"], Complex[np.ndarray, "F A C"]]:
+    """The steering vector for Doppler f and angle a is the Kronecker product of these two."""
+    if design.adapt == "channels":
+        return np.ones((1, 1)), design.beams[None]
+    within = (np.arange(design.steps) - (design.steps - 1) / 2) / design.steps
+    bins = (design.doppler_bins[:, None] + within).ravel()
+    delays = design.radar.delays(design.dimension // design.pulses)
+    late = np.exp(2j * np.pi * np.outer(bins / design.pulses, delays))[:, None]
+    kept = (abs(bins) > 0.5) | (not design.remove_static)
+    return design.tones(bins) * kept[:, None], late * (
+        design.beams if design.adapt == "both" else 1
     )
+
+
+def steering(design: Design, dtype: DTypeLike) -> Complex[Array, "looks N"]:
+    if design.adapt == "channels":
+        return jnp.asarray(design.beams.astype(dtype))
+    temporal, spatial = (jnp.asarray(factor.astype(dtype)) for factor in factors(design))
+    # The barrier keeps the compiler from working the whole product out, and storing it.
+    temporal, spatial = jax.lax.optimization_barrier((temporal, spatial))
+    return (temporal[:, None, :, None] * spatial[:, :, None]).reshape(design.looks, -1)
+
+
+def filter_bank(
+    cov: Covariance, solved: Complex[Array, "I B N"], design: Design
+) -> tuple[Complex[Array, "I B looks"], Float[Array, "I looks"]]:
+    """s^H M^-1 x and s^H M^-1 s for every look s, from the rows M^-1 x."""
+    if design.adapt != "both":
+        looks = steering(design, solved.dtype)
+        return linalg.matmul(solved, looks.conj().T), cov.quadratic(looks)
+    # Summing over pulses first, and channels then, is ten times less work than whole vectors.
+    temporal, spatial = (factor.astype(solved.dtype) for factor in factors(design))
+    items, block, n = solved.shape
+    product = functools.partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
+    split = design.pulses, design.channels
+    filtered = product("ibpc,fp->fibc", solved.reshape(items, block, *split), temporal.conj())
+    outputs = product("fibc,fac->ibfa", filtered, spatial.conj())
+    inverse = cov.solve(np.eye(n, dtype=solved.dtype))
+    lags = temporal[:, :, None] * temporal.conj()[:, None]
+    reduced = product("ipcqd,fpq->ficd", inverse.reshape(items, *split, *split), lags)
+    gain = product("ficd,fac,fad->ifa", reduced, spatial, spatial.conj()).real
+    # The terms of that sum cancel in a deep notch, so it is kept above their rounding error.
+    rounding = 8 * float(jnp.finfo(gain.dtype).eps) * jnp.trace(inverse, axis1=1, axis2=2).real
+    gain = jnp.maximum(gain.reshape(items, -1), rounding[:, None])
+    return outputs.reshape(items, block, -1), gain
+
+
+def echo_gain(design: Design) -> float:
+    """The squared multiple of its steering vector that a unit echo puts in a snapshot."""
+    if design.adapt == "channels":
+        return design.range_gain * design.doppler_taper.sum() ** 2
+    summed = design.channels / design.radar.transmitters if design.adapt == "pulses" else 1
+    return design.range_gain * summed

@@ -1,30 +1,26 @@
-"""`Pipeline`: one frame of samples to maps and detections."""
+"""`Pipeline`: the settings, and `fit`, which makes a `Receiver` of them and some frames."""
 
 import dataclasses
-import functools
-import math
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Float
 
-from jaxcov import checks, linalg
+from jaxcov import checks
 from jaxcov.covariance import Covariance
-from jaxcov.detection import Detector, amf, normalise, peaks, scan
+from jaxcov.detection import Detector
 from jaxcov.detection.windows import check_window
-from jaxcov.estimators import AutoFNE
+from jaxcov.estimators import AutoFNE, Estimator
 from jaxcov.estimators.base import as_pytree
-from jaxcov.pipeline.layout import MODES, Layout, arrange, doppler_bins
-from jaxcov.pipeline.radar import TAPERS, Radar
-from jaxcov.simulation import Scenario
-from jaxcov.simulation.calibration import Tail
+from jaxcov.pipeline import calibration, filters, layout, rows, training
+from jaxcov.pipeline import frames as host
+from jaxcov.pipeline.chain import FrameMaps
+from jaxcov.pipeline.design import Design, check_choice
+from jaxcov.pipeline.radar import Radar
+from jaxcov.pipeline.receiver import Receiver, batch_length, run_batch
 
-Frame = Inexact[np.ndarray, "pulse channel sample"]
-QUANTILES = {"os": 0.6, "ca": None}
+MOST_CELLS = 5e5  # that `fit` takes from a recording
 
 
 class Map(NamedTuple):
@@ -41,168 +37,141 @@ class Maps(NamedTuple):
     adaptive: Map
 
 
+class Thresholds(tuple[float, float]):
+    """Two thresholds that remember their receiver, as they hold only for what it chose."""
+
+    receiver: Receiver
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class Pipeline:
     """Range compression, Doppler filtering, adaptation, an angle search and a threshold.
 
+    What is left as None, `fit` chooses from the data.
+
     Attributes:
+        detector: `amf`, `kelly`, `ace` or a function like them. Without one, the statistic lies
+            between the AMF and ACE, according to how spiky the interference is.
         adapt: Over "channels" (after a Doppler FFT), "pulses" (after fixed beams) or "both".
-        train: Cells on each side; by default 2 N, kept between 8 and 20.
+        train: Cells on each side. Giving it selects the plain `scan`: each cell has its own
+            estimate from all of its window, and is searched at the Doppler bins.
+        guard: Cells on each side that are left out.
         pfa: The false-alarm rate per range-Doppler cell, with the angle search included.
         window: The taper of the range and Doppler FFTs.
         cfar: Normalise the map along range by an order statistic ("os"), the mean ("ca") or "none".
-        angles: How many to search, evenly in sin(angle); by default 8 or 4 per channel.
+        angles: How many azimuths to search; by default 8 or 4 to a beamwidth.
+        remove_static: Subtract what does not change from pulse to pulse.
     """
 
     estimator: Callable[[Array], Covariance] = AutoFNE()
-    detector: Detector = amf
+    detector: Detector | None = None
     radar: Radar = Radar()
     adapt: str = "channels"
     train: int | None = None
     guard: int = 3
     pfa: float = 1e-5
     window: str = "hann"
-    cfar: str = "os"
+    cfar: str | None = None
     angles: int | None = None
+    remove_static: bool = False
 
     def __post_init__(self) -> None:
         checks.check_probability("pfa", self.pfa)
-        for name, choices in ("adapt", MODES), ("window", TAPERS), ("cfar", [*QUANTILES, "none"]):
-            if (value := getattr(self, name)) not in choices:
-                raise ValueError(f"{name} must be one of {', '.join(choices)}; got {value!r}")
+        check_choice("adapt", self.adapt)
+        check_choice("window", self.window)
+        check_choice("cfar", "os" if self.cfar is None else self.cfar)
         if self.angles is not None:
             checks.as_count("angles", self.angles, 1)
 
-    def __call__(self, frame: Frame, thresholds: tuple[float, float] | None = None) -> Maps:
-        """Processes a frame, with `thresholds` from this frame unless they are given."""
-        layout = self._layout(frame)
-        steps = self.radar.units(len(frame), frame.shape[-1])
-        limits = thresholds or self._thresholds(layout, len(frame))
-        pairs = zip(self._levels(layout), limits, strict=True)
-        return Maps(*(_found(*pair, limit, steps) for pair, limit in pairs))
+    def fit(self, frames: Any) -> Receiver:
+        """Checks the frames, chooses what was left open, and sets the thresholds.
 
-    def thresholds(self, frame: Frame) -> tuple[float, float]:
-        """The conventional and adaptive thresholds in dB, by processing target-free look-alikes.
-
-        These are Gaussian, with each row's covariance over all ranges, and with the correlation
-        along range that compression leaves. The seed is fixed.
+        Args:
+            frames: One frame (pulse, channel, sample), a stack of them, or a `Recording`. Of many
+                frames, it reads some that are spread over the whole. They may hold targets.
         """
-        return self._thresholds(self._layout(frame), len(frame))
+        return self._fit(frames, None)
 
-    def _thresholds(self, layout: Layout, pulses: int) -> tuple[float, float]:
-        rows, length, n = layout.cube.shape
-        if length < 4 * n:  # too few cells for the sample covariance to stand for the true one
-            scenes = Scenario(np.asarray(AutoFNE()(layout.cube).matrix()))
-        else:
-            scenes = Scenario(layout.cube.mT @ layout.cube.conj() / length)
-        spread = np.sqrt(self.radar.range_spectrum(length, self.window))
-        cells, k = pulses * length, 2 * self._train(layout)
-        work = rows * length * n * min(n, k) * (len(layout.steering) + k)
-        repeats = math.ceil(min(min(max(200 / self.pfa, 1e4), 4e5) / cells, 1e10 / work))
-        tails = [Tail(self.pfa, repeats * cells) for _ in Maps._fields]
-        for repeat in range(repeats):
-            levels = self._levels(
-                dataclasses.replace(layout, cube=_look_alike(scenes, spread, repeat))
-            )
-            for tail, (level, _) in zip(tails, levels, strict=True):
-                tail.add(level)
-        conventional, adaptive = (float(decibels(tail.threshold())) for tail in tails)
-        return conventional, adaptive
-
-    def _layout(self, frame: Frame) -> Layout:
-        frame = np.asarray(frame)
-        if frame.ndim != 3 or not frame.size:
-            raise ValueError(f"a frame has the shape (pulse, channel, sample), got {frame.shape}")
-        checks.check_finite(frame, "(pulse, channel, sample)")
-        cells = self.radar.compress(frame.astype(np.result_type(frame, float)), self.window)
-        layout = arrange(cells, self.adapt, self.window, self.angles, self.radar.spacing)
-        check_window(layout.cube.shape[1], self._train(layout), self.guard)
-        if jax.dtypes.canonicalize_dtype(float) == np.float32:
-            _check_single_precision(layout.cube, 2 * self._train(layout))
-        return layout
-
-    def _room(self, layout: Layout) -> int:
-        return (layout.cube.shape[1] - 1) // 2 - self.guard
-
-    def _train(self, layout: Layout) -> int:
-        fitting = max(8, min(2 * layout.cube.shape[2], 20, self._room(layout)))
-        return fitting if self.train is None else self.train
-
-    def _levels(self, layout: Layout) -> list[tuple[np.ndarray, np.ndarray]]:
-        """The normalised level and its angle in each cell: conventional, then adaptive."""
-        options = (
-            self.detector,
-            self._train(layout),
-            self.guard,
-            self.cfar,
-            min(24, self._room(layout)),
-        )
-        finite, levels = jax.device_get(_levels(layout, as_pytree(self.estimator), *options))
-        if not finite:
+    def __call__(self, frame: host.Frame, thresholds: tuple[float, float] | None = None) -> Maps:
+        """Fits to one frame and processes it, or uses what `thresholds` gave for another."""
+        if np.ndim(frame) != 3:
             raise ValueError(
-                "the statistic is not finite; use double precision, or rescale the data"
+                f"a frame has the shape (pulse, channel, sample), got {np.shape(frame)}; "
+                "for a stack, call the receiver that fit gives"
             )
-        return levels
+        frame = np.asarray(frame)
+        checks.check_finite(frame, "(pulse, channel, sample)")
+        host.check_range(frame)
+        ((_, stack),) = host.batches([frame], 1)
+        receiver = getattr(thresholds, "receiver", None)
+        if receiver is None or not self._gave(receiver, stack):
+            receiver = self._fit(frame, thresholds)
+        maps = run_batch(receiver.tuning, receiver.design, stack)[0]
+        limits = receiver.conventional_db, receiver.threshold_db
+        return Maps(*(_as_map(maps, receiver.design, i == 0, limits[i]) for i in range(2)))
+
+    def thresholds(self, frame: host.Frame) -> tuple[float, float]:
+        """The conventional and adaptive thresholds in dB that `fit` sets for this frame."""
+        receiver = self.fit(frame)
+        limits = Thresholds((receiver.conventional_db, receiver.threshold_db))
+        limits.receiver = receiver
+        return limits
+
+    def _gave(self, receiver: Receiver, stack: np.ndarray) -> bool:
+        """Whether `receiver` is one that these settings allow for such frames."""
+        wanted, design = self._design(stack), receiver.design
+        chosen = ("train", "block", "stride", "censor", "steps") if self.train is None else ()
+        wanted = dataclasses.replace(wanted, **{name: getattr(design, name) for name in chosen})
+        return wanted == design and getattr(receiver.estimator, "func", receiver.estimator) is (
+            self.estimator
+        )
+
+    def _design(self, frames: np.ndarray) -> Design:
+        shared = "radar", "adapt", "window", "angles", "remove_static", "detector", "guard"
+        design = Design(
+            shape=frames.shape[1:],  # type: ignore[arg-type]
+            real=not np.iscomplexobj(frames),
+            cfar=self.cfar or "os",
+            **{name: getattr(self, name) for name in shared},
+        )
+        train = training.default_train(design) if self.train is None else self.train
+        check_window(design.cells, train, self.guard)
+        return dataclasses.replace(design, train=train)
+
+    def _fit(self, frames: Any, thresholds: tuple[float, float] | None) -> Receiver:
+        frames, estimator = host.as_sequence(frames), as_pytree(self.estimator)
+        design = self._design(np.asarray(frames[0])[None])
+        chosen = host.sample(frames, max(int(MOST_CELLS / (design.pulses * design.cells)), 1))
+        host.check_range(chosen)
+        few = chosen[:: -(-len(chosen) // max(2**18 // chosen[0].size, 1))]
+        cells = filters.range_cells(few * np.float64(1), design)
+        cube = layout.snapshots(cells, design).reshape(-1, design.cells, design.dimension)
+        if self.train is None:
+            design = training.choose_window(cube, design, not _varies_by_cell(estimator))
+        host.check_span(cube, design.snapshots)
+        chosen = chosen[:: -(-len(chosen) // calibration.affordable(design, MOST_CELLS))]
+
+        size = host.batch_size(len(frames), batch_length(design))
+        receiver = Receiver(estimator=estimator, design=design, pfa=self.pfa)
+        receiver = calibration.with_statistic(receiver, chosen, size, self.cfar is None)
+        if thresholds is None:
+            return calibration.with_thresholds(receiver, chosen, cells, size)
+        fixed, adaptive = map(float, thresholds)
+        return dataclasses.replace(
+            receiver, conventional_db=fixed, threshold_db=adaptive, confirm_db=fixed + 2
+        )
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3, 4, 5, 6))
-def _levels(
-    layout: Layout,
-    estimator: Any,
-    detector: Detector,
-    train: int,
-    guard: int,
-    cfar: str,
-    reach: int,
-) -> Any:
-    adaptive = scan(
-        layout.cube, layout.steering, estimator, train=train, guard=guard, detector=detector
+def _varies_by_cell(estimator: Any) -> bool:
+    fields = estimator._parameters().values() if isinstance(estimator, Estimator) else ()
+    return any(np.shape(value)[-1:] > (1,) for value in fields)
+
+
+def _as_map(maps: FrameMaps, design: Design, conventional: bool, threshold_db: float) -> Map:
+    view, found = (
+        maps.conventional if conventional else maps,
+        rows.tabulate(maps, design, conventional),
     )
-    fixed = linalg.squared(linalg.matmul(layout.cube, layout.conventional.conj().T))
-    statistics = [layout.as_map(values) for values in (fixed, adaptive)]
-    levels = jnp.stack([statistic.max(-1) for statistic in statistics])
-    finite = jnp.isfinite(adaptive).all()
-    if cfar in QUANTILES:
-        levels = normalise(levels, train=reach, guard=guard, quantile=QUANTILES[cfar])
-    angles = (layout.angles_deg[statistic.argmax(-1)] for statistic in statistics)
-    return finite, list(zip(levels, angles, strict=True))
-
-
-@jax.jit
-def _look_alike(scenes: Scenario, spread: Array, repeat: Array) -> Array:
-    rows = len(scenes.noise)
-    cells = scenes.draw(jax.random.key(0), repeat * rows + jnp.arange(rows), len(spread))
-    return jnp.fft.ifft(cells * spread[None, :, None], axis=1, norm="ortho")
-
-
-def decibels(power: Any) -> np.ndarray:
-    return 10 * np.log10(np.maximum(np.asarray(power, float), 1e-30))
-
-
-def _found(level: np.ndarray, angle: np.ndarray, limit: float, steps: dict[str, Any]) -> Map:
-    level_db, detections = decibels(level), []
-    for d, r in np.argwhere(peaks(level_db, limit)):
-        row = {"range_bin": int(r), "doppler_bin": int(doppler_bins(len(level))[d])}
-        physical = {name: row[key] * step for name, (key, step) in steps.items()}
-        found = {"angle_deg": float(angle[d, r]), "level_db": float(level_db[d, r])}
-        detections.append(row | found | physical)
-    return Map(level_db, angle, limit, sorted(detections, key=lambda row: -row["level_db"]))
-
-
-def _check_single_precision(cube: np.ndarray, k: int) -> None:
-    if (peak := abs(cube).max()) and not 1e-14 < peak < 1e16:
-        raise ValueError(
-            f"samples near {peak:.0e} are outside what single precision can square; rescale them, "
-            "or use double precision (--precision double, or jax_enable_x64)"
-        )
-    d = np.linalg.svd(cube, compute_uv=False) ** 2 / max(cube.shape[1:])
-    top = np.maximum(d[:, 0], (abs(cube) ** 2).sum(-1).max(-1) / k)
-    noise = d[:, (3 * d.shape[1]) // 4]
-    limit = 100 if k < cube.shape[2] else 65  # dB below the top eigenvalue; K < N gets two passes
-    live = noise > 1e-24 * top
-    if (span := decibels((top[live] / noise[live]).max(initial=1))) > limit:
-        warnings.warn(
-            f"the data span over {5 * (span // 5):.0f} dB, and single precision resolves about "
-            f"{limit}; use double precision (--precision double, or jax_enable_x64)",
-            stacklevel=4,
-        )
+    level_db, angle_deg = (np.asarray(values, float)[0] for values in view[:2])
+    detections = [{k: value for k, value in row.items() if k != "frame"} for row in found]
+    return Map(level_db, angle_deg, threshold_db, detections)

@@ -3,9 +3,14 @@
 import dataclasses
 import math
 from collections.abc import Callable
+from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Complex, Float, Inexact
+
+from jaxcov import checks
 
 LIGHT = 299_792_458.0
 TAPERS: dict[str, Callable[[int], np.ndarray]] = {
@@ -22,15 +27,31 @@ def taper(name: str, length: int) -> Float[np.ndarray, " length"]:
     return window / np.linalg.norm(window)
 
 
+def times(x: Any, factor: Any) -> Any:
+    """x times a constant that spans its last axes, in the precision of x."""
+    factor = np.asarray(factor)
+    dtype = np.result_type(x.dtype, np.complex64 if np.iscomplexobj(factor) else np.float32)
+    return x.astype(dtype) * factor.astype(dtype).reshape(
+        (1,) * (x.ndim - factor.ndim) + factor.shape
+    )
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Radar:
     """All in SI units, and all optional.
 
     Attributes:
-        compressed: The last axis already holds range cells.
+        compressed: The last axis already holds range cells. With `slope` they are the bins of an
+            FMCW radar's FFT, and without it a pulsed radar's samples.
         chirp_duration: If given, range comes from matched filtering of exp(j pi slope t^2),
             which needs `slope` and `sample_rate`. Otherwise it comes from an FFT, as for FMCW.
-        spacing: Between channels, in wavelengths.
+        slope: Of the chirp, in Hz/s; negative if it falls.
+        spacing: Between the channels of a uniform line, in wavelengths.
+        positions: In place of `spacing`: a row (x), (x, y) or (x, y, z) for each channel, in
+            wavelengths. Broadside is +y and up is +z, as for `array_steering`.
+        transmitters: The channels are this many equal groups, which take turns: group t is
+            sampled t / transmitters of a pulse interval late.
+        calibration: The complex factor that multiplies each channel.
     """
 
     compressed: bool = False
@@ -40,33 +61,87 @@ class Radar:
     carrier: float | None = None
     prf: float | None = None
     spacing: float = 0.5
+    positions: Any = None
+    transmitters: int = 1
+    calibration: Any = None
 
     def __post_init__(self) -> None:
-        for name, value in vars(self).items():
-            size = abs(value) if name == "slope" and value else value
-            if name != "compressed" and size is not None and not 0 < size < math.inf:
-                raise ValueError(f"{name} must be a positive, finite number, got {value}")
+        for name in "chirp_duration", "slope", "sample_rate", "carrier", "prf", "spacing":
+            if (value := getattr(self, name)) is not None:
+                if not 0 < (abs(value) if name == "slope" else value) < math.inf:
+                    raise ValueError(f"{name} must be a positive, finite number, got {value}")
+                vars(self)[name] = float(value)
         if self.chirp_duration and (self.compressed or not (self.slope and self.sample_rate)):
             raise ValueError("matched filtering needs raw samples, the slope and the sample rate")
+        vars(self)["transmitters"] = checks.as_count("transmitters", self.transmitters, 1)
+        # Held as tuples, so that a Radar can be hashed and be part of a compiled program.
+        if self.positions is not None:
+            vars(self)["positions"] = tuple(map(tuple, _as_positions(self.positions).tolist()))
+        if self.calibration is not None:
+            vars(self)["calibration"] = tuple(_as_calibration(self.calibration).tolist())
 
-    def compress(
-        self, x: Inexact[np.ndarray, "... S"], window: str
-    ) -> Complex[np.ndarray, "... R"]:
-        """Samples to range cells. A matched filter is unweighted, and keeps full overlaps only."""
+    def check_channels(self, channels: int) -> None:
+        for name in "positions", "calibration":
+            if (given := getattr(self, name)) is not None and len(given) != channels:
+                raise ValueError(
+                    f"{name} has {len(given)} rows and the frames have {channels} channels; give "
+                    "one row for each channel, or check the axis order"
+                )
+        if channels % self.transmitters:
+            raise ValueError(
+                f"{channels} channels do not split into {self.transmitters} equal groups; check "
+                "the number of transmitters and the axis order"
+            )
+
+    def delays(self, channels: int) -> Float[np.ndarray, " channels"]:
+        """How late each channel is sampled, in pulse intervals."""
+        return np.arange(channels) // (channels // self.transmitters) / self.transmitters
+
+    def compress(self, x: Inexact[Any, "... S"], window: str) -> Complex[Any, "... R"]:
+        """Samples to range cells. A matched filter is unweighted, and keeps full overlaps only.
+
+        A JAX array keeps its precision. Anything else gives a NumPy array in double precision.
+        """
+        xp: Any = jnp if isinstance(x, jax.Array) else np
+        x = checks.as_inexact(x) if xp is jnp else np.asarray(x) * np.float64(1)
         samples = x.shape[-1]
+        cells = self.cells(samples, real=not np.iscomplexobj(x))
         if self.compressed:
-            return x.astype(complex)
-        if not (self.chirp_duration and self.slope and self.sample_rate):
-            cells = np.fft.fft(x * taper(window, samples))
-            return cells if np.iscomplexobj(x) else cells[..., : samples // 2]
+            return x.astype(np.result_type(x.dtype, np.complex64))
+        if self.chirp_duration:
+            replica = np.fft.fft(self._replica(), samples)
+            return xp.fft.ifft(times(xp.fft.fft(x), replica.conj()))[..., :cells]
+        if self.slope and self.slope < 0:  # the beat frequency falls with range
+            return xp.fft.ifft(times(x, samples * taper(window, samples)))[..., :cells]
+        return xp.fft.fft(times(x, taper(window, samples)))[..., :cells]
+
+    def cells(self, samples: int, real: bool) -> int:
+        """How many range cells `compress` gives."""
+        if not self.chirp_duration:
+            return samples // 2 if real and not self.compressed else samples
+        assert self.sample_rate
         length = round(self.chirp_duration * self.sample_rate)
         if not 1 <= length <= samples:
             raise ValueError(
                 f"the chirp lasts {length} samples and each pulse has {samples}; "
                 "check the chirp duration (s), the sample rate (Hz) and the axis order"
             )
-        replica = np.fft.fft(self._replica(), samples)
-        return np.fft.ifft(np.fft.fft(x) * replica.conj())[..., : samples - length + 1]
+        return samples - length + 1
+
+    def range_response(
+        self, samples: int, window: str, offsets: Float[np.ndarray, " O"]
+    ) -> Float[np.ndarray, "O lag"]:
+        """The amplitude that a unit echo at each offset from a cell leaves in the cells around it.
+
+        Lags are in an FFT's order. Cells that came compressed are taken to have had `window`.
+        """
+        if self.chirp_duration:
+            replica = self._replica()
+            echoes = np.fft.fft(self._replica(offsets[:, None]) * len(replica) ** 0.5, 2 * samples)
+            return abs(np.fft.ifft(echoes * np.fft.fft(replica, 2 * samples).conj()))
+        weights = taper(window, samples)
+        echoes = np.exp(2j * np.pi * np.outer(offsets, np.arange(samples) / samples))
+        return abs(np.fft.fft(echoes * weights)) / (weights.sum() if self.compressed else 1)
 
     def range_spectrum(self, cells: int, window: str) -> Float[np.ndarray, " cells"]:
         """The power spectrum along range, of mean 1, that compression leaves on white noise."""
@@ -80,24 +155,47 @@ class Radar:
             power = taper(window, cells) ** 2
         return power / power.mean()
 
-    def _replica(self) -> Complex[np.ndarray, " length"]:
+    def _replica(self, delay: Any = 0.0) -> Complex[np.ndarray, "... length"]:
         assert self.chirp_duration and self.slope and self.sample_rate
         length = round(self.chirp_duration * self.sample_rate)
-        t = (np.arange(length) - (length - 1) / 2) / self.sample_rate
+        t = (np.arange(length) - (length - 1) / 2 - delay) / self.sample_rate
         return np.exp(1j * np.pi * self.slope * t**2) / length**0.5
 
     def units(self, pulses: int, samples: int) -> dict[str, tuple[str, float]]:
         """Each physical quantity that follows from what is known: its bin, and the step per bin."""
         steps = {}
-        if self.sample_rate and (self.chirp_duration or self.compressed):
+        if self.sample_rate and self.slope and not self.chirp_duration:
+            swept = abs(self.slope) * samples / self.sample_rate
+            steps["range_m"] = "range_bin", LIGHT / (2 * swept)
+        elif self.sample_rate and (self.chirp_duration or self.compressed):
             steps["range_m"] = "range_bin", LIGHT / (2 * self.sample_rate)
-        elif self.sample_rate and self.slope:
-            steps["range_m"] = (
-                "range_bin",
-                LIGHT * self.sample_rate / (2 * abs(self.slope) * samples),
-            )
         if self.prf:
             steps["doppler_hz"] = "doppler_bin", self.prf / pulses
         if self.prf and self.carrier:
             steps["velocity_m_s"] = "doppler_bin", LIGHT * self.prf / (2 * self.carrier * pulses)
         return steps
+
+
+def _as_positions(given: Any) -> Float[np.ndarray, "channels D"]:
+    positions = np.asarray(given)
+    positions = positions[:, None] if positions.ndim == 1 else positions
+    if positions.ndim != 2 or not 1 <= positions.shape[1] <= 3 or positions.dtype.kind not in "iuf":
+        raise ValueError(
+            f"positions must be real, with one row (x), (x, y) or (x, y, z) for each channel; got "
+            f"{positions.dtype} {positions.shape}. Transpose it if the channels are its columns"
+        )
+    if not np.isfinite(positions).all():
+        raise ValueError("positions holds NaN or Inf; give every channel a place, in wavelengths")
+    return positions.astype(float)
+
+
+def _as_calibration(given: Any) -> Complex[np.ndarray, " channels"]:
+    factors = np.atleast_1d(np.squeeze(given))
+    if factors.ndim != 1 or factors.dtype.kind not in "iufc":
+        raise ValueError(
+            "calibration must be one complex factor for each channel, got "
+            f"{factors.dtype} {factors.shape}"
+        )
+    if not np.isfinite(factors).all() or not factors.any():
+        raise ValueError("calibration must be finite and not all zero; 1 leaves a channel as it is")
+    return factors.astype(complex)

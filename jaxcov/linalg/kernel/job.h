@@ -8,7 +8,8 @@ namespace jaxcov {
 
 // The order matches OPERATIONS in simd.py.
 enum class Operation : int32_t {
-  eigh, nearest, likeliest, project, tangent, cotangent, gram, outer, inner, power, combine
+  eigh, nearest, likeliest, project, tangent, cotangent, gram, outer, inner, power, combine,
+  strongest, slide
 };
 
 struct Operand {

@@ -3,6 +3,7 @@
 #include "eigh.h"
 #include "frobenius.h"
 #include "products.h"
+#include "selection.h"
 
 namespace jaxcov {
 namespace {
@@ -114,6 +115,29 @@ struct Operations {
     group.template move<false>(job.out[0], out);
   }
 
+  // a, b, weights -> for each row of a, the index of the row of b that it matches best
+  static void strongest(const Job& job, Group<L> group) {
+    Matrix<Z> a = group.template load<Z>(job.in[0]), b = group.template load<Z>(job.in[1]);
+    const V* weights = group.load_vector(job.in[2]);
+    V *best = group.template take<V>(a.rows), *index = group.template take<V>(a.rows);
+    for (Index i = 0; i < a.rows; ++i) best[i] = index[i] = V{};
+    multiply<Right::conjugated, Part::full>(a, b, [=](Index i, Index j, Z z) {
+      V value = z.norm() * weights[j];
+      index[i] = value > best[i] ? L::all(T(j)) : index[i];
+      best[i] = L::max(value, best[i]);
+    });
+    group.store_vector(job.out[0], index);
+  }
+
+  // x, (train, guard, rank) -> the order statistic of each cell's training window
+  static void order_statistic(const Job& job, Group<L> group) {
+    Index length = job.in[0].columns;
+    const T* sizes = reinterpret_cast<const T*>(job.in[1].data);
+    V *x = group.load_vector(job.in[0]), *out = group.template take<V>(length);
+    slide<L>(x, length, sizes[0], sizes[1], sizes[2], group.template take<V>(length), out);
+    group.store_vector(job.out[0], out);
+  }
+
   static void run(const Job& job, int64_t first, char* workspace) {
     Group<L> group{first, job.batch, workspace};
     switch (job.operation) {
@@ -123,6 +147,8 @@ struct Operations {
       case Operation::project: return project(job, group);
       case Operation::tangent:
       case Operation::cotangent: return tangent(job, group);
+      case Operation::strongest: return strongest(job, group);
+      case Operation::slide: return order_statistic(job, group);
       default: return products(job, group);
     }
   }

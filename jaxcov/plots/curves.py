@@ -1,4 +1,4 @@
-"""Pictures of maps and sweeps. Each function returns a matplotlib `Figure`, and opens no window."""
+"""Curves of Monte Carlo sweeps."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,35 +6,14 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from jaxcov.pipeline import Maps
-from jaxcov.pipeline.processing import decibels
 from jaxcov.simulation import Sweep
 from jaxcov.simulation.paper import Case
-
-__all__ = ["radar_maps", "sweep_curves"]
 
 STYLES = "-", "--", "-.", ":"
 
 
-def radar_maps(maps: Maps, title: str = "") -> Figure:
-    """The conventional and adaptive maps side by side, with each one's detections ringed."""
-    figure = Figure(figsize=(11, 4.2), layout="constrained")
-    bins, cells = maps.adaptive.level_db.shape
-    extent = -0.5, cells - 0.5, -(bins // 2) - 0.5, bins - bins // 2 - 0.5
-    low = np.median(maps.adaptive.level_db) - 3
-    high = max(maps.adaptive.threshold_db + 6, low + 12)
-    panels = figure.subplots(1, 2, sharex=True, sharey=True)
-    for axes, (name, view) in zip(panels, maps._asdict().items(), strict=True):
-        shading: Any = {"cmap": "magma", "vmin": low, "vmax": high, "interpolation": "nearest"}
-        image = axes.imshow(view.level_db, origin="lower", extent=extent, aspect="auto", **shading)
-        marks = ([row[key] for row in view.detections] for key in ("range_bin", "doppler_bin"))
-        axes.scatter(*marks, s=170, facecolors="none", edgecolors="cyan", linewidths=1.3)
-        heading = f"{name.title()}: {len(view.detections)} over {view.threshold_db:.1f} dB"
-        axes.set(title=heading, xlabel="Range bin", xlim=extent[:2], ylim=extent[2:])
-    panels[0].set_ylabel("Doppler bin")
-    figure.colorbar(image, ax=panels, label="Level (dB)", extend="both", pad=0.02)
-    figure.suptitle(title, parse_math=False)
-    return figure
+def decibels(power: Any) -> np.ndarray:
+    return 10 * np.log10(np.maximum(np.asarray(power, float), 1e-30))
 
 
 def sweep_curves(result: Sweep, title: str = "") -> Figure:

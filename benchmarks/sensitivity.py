@@ -1,0 +1,148 @@
+"""How weak a target each detector finds, at the same measured false-alarm rate.
+
+The threshold is set where 3 cells in 1,000 of the untouched recording pass. One target is added to
+the raw samples, off the grids, and its amplitude is bisected until its cell passes. Every detector
+gets the same draws, and the gain is the median of the paired differences.
+"""
+
+import functools
+import warnings
+
+import jax
+import numpy as np
+
+import jaxcov
+from benchmarks.harness import compiled, race, row, table
+from benchmarks.recordings import SCENES, measured, simulated
+from jaxcov.pipeline import Pipeline, filters, layout, training
+
+RATE = 3e-3
+SPAN_DB = -90.0, 30.0  # of the added target, per sample, over the recording's mean power
+REACH = 51  # gates: with a window for each cell, nothing farther bears on a cell's level
+PLAIN = {"detector": jaxcov.amf, "cfar": "os"}  # with `train`, these are version 0.1's defaults
+
+
+@jax.jit
+def adaptive_db(receiver, frames):
+    return receiver(frames).level_db
+
+
+@jax.jit
+def fixed_db(receiver, frames):
+    return receiver(frames).conventional.level_db
+
+
+def contenders(case, frames, pfa=RATE):
+    """name -> (receiver, its level map, its threshold). Loading is 10 dB over the noise floor."""
+    pipeline = functools.partial(Pipeline, radar=case.radar, adapt=case.adapt, pfa=pfa)
+    default = pipeline().fit(frames)
+    plain = functools.partial(pipeline, train=training.default_train(default.design), **PLAIN)
+    cube = layout.snapshots(filters.range_cells(frames[:8], default.design), default.design)
+    load = 10 * training.noise_floor(cube.reshape(-1, *cube.shape[2:]))
+    receivers = {
+        "SCM": plain(estimator=jaxcov.SCM()).fit(frames),
+        "loading": plain(estimator=jaxcov.DiagonalLoading(load)).fit(frames),
+        "version 0.1": plain().fit(frames),
+        "default": default,
+    }
+    fixed = {"fixed chain": (default, fixed_db, default.conventional_db)}
+    return fixed | {name: (r, adaptive_db, r.threshold_db) for name, r in receivers.items()}
+
+
+def free_cells(case, level_db):
+    return np.delete(np.asarray(level_db), case.known, -1)
+
+
+def draws(case, gates, count, seed=0):
+    """Frames, unit echoes and their cells. Targets keep off the ends and the known gates."""
+    rng, pulses = np.random.default_rng(seed), case.frames.shape[1]
+    gate = rng.choice(np.delete(np.arange(gates), case.known)[2:-2], count)
+    doppler = rng.uniform(-pulses / 2, pulses / 2, count)
+    places = gate + rng.uniform(-0.5, 0.5, count), doppler, rng.uniform(-0.87, 0.87, count)
+    echoes = np.stack([case.echo(*place) for place in zip(*places, strict=True)])
+    echoes = echoes * np.exp(2j * np.pi * rng.uniform(size=(count, 1, 1, 1)))
+    frames = case.frames[rng.integers(len(case.frames), size=count)]
+    return frames, echoes, (np.rint(doppler).astype(int) + pulses // 2) % pulses, gate
+
+
+def level_of_targets(case, levels, count, crop=False):
+    """The measured threshold, and the function from each target's dB to its cell's level."""
+    untouched = np.asarray(levels(case.frames))
+    threshold = np.quantile(free_cells(case, untouched), 1 - RATE)
+    frames, echoes, d, r = draws(case, gates := untouched.shape[-1], count)
+    echoes = echoes * np.sqrt((abs(case.frames) ** 2).mean())
+    if crop:  # gives the same level in a third of the time
+        first = np.clip(r - REACH, 0, gates - 2 * REACH - 1)
+        kept = first[:, None] + np.arange(frames.shape[-1] - gates + 2 * REACH + 1)
+        frames, echoes = (np.take_along_axis(a, kept[:, None, None], -1) for a in (frames, echoes))
+        r = r - first
+
+    def at(db):
+        added = frames + echoes * 10 ** (np.reshape(db, (-1, 1, 1, 1)) / 20)
+        return np.asarray(levels(added))[np.arange(count), d, r]
+
+    return threshold, at
+
+
+def needed_db(threshold, at, count):
+    low, high = (np.full(count, end) for end in SPAN_DB)
+    under, over = np.full(count, -1.0), np.ones(count)
+    for _ in range(7):
+        excess = at(middle := (low + high) / 2) - threshold
+        low, under = np.where(excess > 0, [low, under], [middle, excess])
+        high, over = np.where(excess > 0, [middle, excess], [high, over])
+    return low + (high - low) * under / (under - over)
+
+
+def median_gain(before, after):
+    """The paired median, and its standard error by the bootstrap."""
+    gains = before - after
+    resampled = np.random.default_rng(0).choice(gains, (400, len(gains)))
+    return np.median(gains), np.median(resampled, -1).std()
+
+
+def compare(name, case, held_out):
+    """Fits to the frames, and measures the realised rate on cells that were not fitted."""
+    count = 48 if case.adapt == "both" else 200
+    everyone, needed, lost = contenders(case, case.frames), {}, {}
+    for who, (receiver, levels, _) in everyone.items():
+        crop = bool(case.radar.chirp_duration) and receiver.design.block == 1
+        threshold, at = level_of_targets(case, functools.partial(levels, receiver), count, crop)
+        needed[who] = needed_db(threshold, at, count)
+        lost[who] = int((at(SPAN_DB[1]) <= threshold).sum())
+    frame = case.frames[0]
+    times = race({who: compiled(c[1], c[0], frame) for who, c in everyone.items()}, 3)
+    rates = realised(case, held_out, everyone)
+    for who in everyone:
+        gain = "{:+.1f} ± {:.1f}".format(*median_gain(needed["version 0.1"], needed[who]))
+        row(name, who, gain, f"{lost[who]} of {count}", f"{rates[who]:.2f}", 1e3 * times[who])
+    return everyone["default"][0]
+
+
+def realised(case, held_out, everyone):
+    """Each contender's own threshold: the rate that it gives over the rate that was asked for."""
+    if isinstance(held_out, np.ndarray):
+        folds = [(everyone, held_out)]
+    elif held_out:  # each half of the range is tested with the fit to the other
+        halves = np.split(case.frames, 2, -1)
+        folds = [(contenders(case, halves[i]), halves[1 - i]) for i in range(2)]
+    else:
+        folds = [(everyone, case.frames)]
+    rates = dict.fromkeys(everyone, 0.0)
+    for fitted, frames in folds:
+        for who, (receiver, levels, threshold) in fitted.items():
+            passed = free_cells(case, levels(receiver, frames)) > threshold
+            rates[who] += passed.mean() / RATE / len(folds)
+    return rates
+
+
+def main():
+    warnings.simplefilter("ignore")
+    columns = "gain dB", "missed at +30 dB", "realised / asked", "ms per frame"
+    table("Sensitivity over version 0.1's defaults", "recording", "detector", *columns)
+    chosen = {name: compare(name, case, "IPIX" in name) for name, case in measured().items()}
+    for name in SCENES:
+        count = 8 if "STAP" in name else 32
+        chosen[name] = compare(name, simulated(name, count), simulated(name, count, 1).frames)
+    for name, receiver in chosen.items():
+        print(f"\n{name}\n{receiver.describe()}")

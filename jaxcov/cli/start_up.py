@@ -1,0 +1,27 @@
+"""What the command sets up for its own process, to start sooner. The library sets nothing."""
+
+import contextlib
+import os
+import sys
+from pathlib import Path
+
+import jax
+
+MOST_PROGRAMS = 300
+
+
+def keep_compiled_programs() -> None:
+    """In the user's cache folder, unless JAXCOV_CACHE is "off" or names another, or JAX has one."""
+    wanted = os.environ.get("JAXCOV_CACHE", "")
+    if wanted.lower() in ("off", "0") or jax.config.jax_compilation_cache_dir:
+        return
+    with contextlib.suppress(OSError, RuntimeError):  # no home, or a read-only one
+        usual = "Library/Caches" if sys.platform == "darwin" else ".cache"
+        base = Path(wanted or os.environ.get("XDG_CACHE_HOME") or Path.home() / usual)
+        (folder := base / "jaxcov").mkdir(mode=0o700, parents=True, exist_ok=True)
+        programs = sorted(folder.glob("jit_*-cache"), key=lambda path: path.stat().st_mtime)
+        for path in programs[:-MOST_PROGRAMS]:
+            path.unlink()
+        if os.access(folder, os.W_OK):
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

@@ -1,0 +1,60 @@
+"""Picking from many values without storing them all: the best match, and an order statistic."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Inexact, Int
+
+from jaxcov.linalg import backends, batching, products, simd
+
+
+def strongest(
+    a: Inexact[Array, "... A N"], b: Inexact[Array, "... B N"], weights: Float[Array, "... B"]
+) -> Int[Array, "... A"]:
+    """For each row a_i, the first j with the largest weights_j |b_j^H a_i|^2."""
+
+    def xla(a: Array, b: Array, weights: Array) -> Array:
+        table = products.squared(products.XLA["inner"](a, b)) * weights
+        return table.argmax(-1)[:, None].astype(weights.dtype)
+
+    def kernel(*operands: Array) -> Array:
+        return simd.call("strongest", [jax.eval_shape(xla, *operands)], *operands)[0]
+
+    def flat(a: Array, b: Array, weights: Array) -> Array:
+        fits = max(a.shape[1], b.shape[1]) * a.shape[2] <= products.LARGEST_IN_LANES
+        return backends.choose(fits and backends.lanes(a) > 0, kernel, xla, a, b, weights)
+
+    operands = jax.lax.stop_gradient((a, b.astype(a.dtype), weights[..., None, :]))
+    return batching.flat_batch(flat, *operands)[..., 0, :].astype(jnp.int32)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2, 3))
+def slide_in_lanes(
+    general: Callable[[Array], Array], train: int, guard: int, rank: int, x: Float[Array, "... R"]
+) -> Float[Array, "... R"]:
+    """`general`, the value of a given rank in each cell's training window, by the kernel's copy.
+
+    The kernel keeps the window sorted as it slides. `general` takes rows (batch, R).
+    """
+
+    def kernel(x: Array) -> Array:
+        sizes = jnp.asarray(np.array([[[train, guard, rank]]], x.dtype))
+        return simd.call("slide", [jax.ShapeDtypeStruct(x.shape, x.dtype)], x, sizes)[0]
+
+    def flat(x: Array) -> Array:
+        return backends.choose(
+            backends.lanes(x) > 0, kernel, lambda x: general(x[:, 0])[:, None], x
+        )
+
+    return batching.flat_batch(flat, x[..., None, :])[..., 0, :]
+
+
+@slide_in_lanes.defjvp
+def _(general: Any, train: int, guard: int, rank: int, primals: Any, tangents: Any) -> Any:
+    return jax.jvp(
+        lambda x: general(x.reshape(-1, x.shape[-1])).reshape(x.shape), primals, tangents
+    )

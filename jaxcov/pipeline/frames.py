@@ -1,0 +1,99 @@
+"""On the host: the frames that `fit` looks at, their checks, and batches for the receiver."""
+
+import itertools
+import math
+import warnings
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Complex, Inexact
+
+from jaxcov import checks
+
+Frame = Inexact[np.ndarray, "pulse channel sample"]
+MOST_SAMPLES = 2**22  # that `fit` reads, in no fewer than one frame
+
+
+def as_sequence(frames: Any) -> Any:
+    """Anything with a length that gives frames by index: a `Recording`, or an array made one."""
+    if isinstance(frames, list | tuple | jax.Array | np.ndarray) or not hasattr(frames, "__len__"):
+        frames = np.asarray(frames)
+        if frames.ndim < 3 or not frames.size or frames.dtype.kind not in "iufc":
+            raise ValueError(
+                "a frame has the shape (pulse, channel, sample), after any batch axes; got "
+                f"{frames.dtype} {frames.shape}"
+            )
+        return frames.reshape(-1, *frames.shape[-3:])
+    return frames
+
+
+def sample(frames: Any, most: int) -> Inexact[np.ndarray, "F pulse channel sample"]:
+    """Up to `most` frames, spread over the recording, that are finite and not all zero."""
+    first = np.asarray(frames[0])
+    count = max(min(len(frames), most, MOST_SAMPLES // first.size), 1)
+    spread = np.linspace(0, len(frames) - 1, count).round().astype(int).tolist()
+    chosen: list[np.ndarray] = []
+    spoiled = []
+    for tried, index in enumerate(itertools.chain(spread, range(len(frames)))):
+        if tried >= count and chosen:
+            break
+        if not np.isfinite(frame := np.asarray(frames[index])).all():
+            spoiled.append(index)
+        elif frame.any():
+            chosen.append(frame)
+    if spoiled and not chosen:
+        checks.check_finite(np.asarray(frames[spoiled[0]]), "(pulse, channel, sample)")
+    if spoiled:
+        warnings.warn(f"frame {spoiled[0]} holds NaN or Inf, and was not fitted to", stacklevel=4)
+    return np.stack(chosen or [first])
+
+
+def working_dtype(frame: np.ndarray) -> np.dtype:
+    """Double precision where JAX allows it, whatever the samples were stored in."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(complex if np.iscomplexobj(frame) else float))
+
+
+def batches(frames: Iterable[Frame], size: int) -> Iterator[tuple[int, np.ndarray]]:
+    """Stacks of exactly `size`, so that one program serves; the count says how many are real."""
+    source = iter(frames)
+    while group := list(itertools.islice(source, size)):
+        stack = np.zeros((size, *group[0].shape), working_dtype(group[0]))
+        stack[: len(group)] = group
+        yield len(group), stack
+
+
+def batch_size(total: int, limit: int) -> int:
+    """The size, at most `limit`, that covers `total` frames with the least padding."""
+    return math.ceil(total / math.ceil(total / limit))
+
+
+def check_range(frames: np.ndarray) -> None:
+    single = working_dtype(frames).itemsize == (8 if np.iscomplexobj(frames) else 4)
+    if single and (peak := float(abs(frames).max())) and not 1e-14 < peak < 1e14:
+        raise ValueError(
+            f"samples near {peak:.0e} are outside what single precision can square; rescale them, "
+            "or use double precision (--precision double, or jax_enable_x64)"
+        )
+
+
+def check_span(cube: Complex[np.ndarray, "rows R N"], k: int) -> None:
+    """Warns of interference too strong for single precision. Lone targets do not train."""
+    if jax.dtypes.canonicalize_dtype(float) != np.float32:
+        return
+    cube = cube[:: math.ceil(len(cube) / 256), :: max(cube.shape[1] // 512, 1)]
+    power = (abs(cube) ** 2).sum(-1, keepdims=True)
+    usual = np.quantile(power, 0.6, axis=1, keepdims=True)
+    cube = cube * np.sqrt(np.minimum(10 * usual / np.maximum(power, 1e-300), 1))
+    d = np.linalg.svd(cube, compute_uv=False) ** 2
+    live = (d > 1e-13 * d[:, :1]).sum(-1)  # dead channels, and mixes of others, are not noise
+    noise = np.take_along_axis(d, (3 * live[:, None]) // 4, 1)[:, 0]
+    span = 10 * np.log10((d[live > 0, 0] / noise[live > 0]).max(initial=1))
+    limit = 100 if k < cube.shape[2] else 65  # dB below the top eigenvalue; K < N gets two passes
+    if span > limit:
+        warnings.warn(
+            f"the data span over {5 * (span // 5):.0f} dB, and single precision resolves about "
+            f"{limit}; use double precision (--precision double, or jax_enable_x64)",
+            stacklevel=4,
+        )

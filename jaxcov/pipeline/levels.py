@@ -1,0 +1,47 @@
+"""From a filter's output to a level: how far each cell stands over its background."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxcov.autodiff import divide
+from jaxcov.detection.maps import background
+from jaxcov.pipeline.design import QUANTILES, Design
+from jaxcov.pipeline.search import Looks, Values
+
+Scalar = Float[Array, ""]
+
+
+def adaptive_level(looks: Looks, blend: Scalar, local: Scalar, design: Design) -> Values:
+    """The design's detector or, without one, a statistic between the AMF and ACE, normalised.
+
+    That statistic is amf / (1 - blend + blend * rest). `rest` is the cell's whitened energy away
+    from the look, relative to the frame's: clutter that swells raises it, and a target does not.
+    Near `blend` = 1 this orders cells as ACE does, but it is not bounded. It has the form of the
+    likelihood ratio test for an inverse-Gamma texture.
+    """
+    statistic = looks.statistic
+    if design.detector is None and design.dimension > 1:
+        rest = jnp.maximum(looks.energy - looks.matched, 0)
+        statistic = divide(statistic, 1 - blend + blend * divide(rest, _typical(rest)))
+    return normalised(statistic, design, local)
+
+
+def normalised(statistic: Values, design: Design, local: Scalar | None = None) -> Values:
+    """Over the level of the neighbours in range or, as `local` goes to 0, that of the frame."""
+    if design.cfar == "none":
+        return statistic
+    around = background(statistic, design.reach, design.guard, QUANTILES[design.cfar])
+    if local is not None:
+        around = local * around + (1 - local) * _typical(statistic)
+    return divide(statistic, around)
+
+
+def _typical(values: Values) -> Float[Array, "F 1 1"]:
+    """The geometric mean of each frame's positive values, which a few targets hardly move."""
+    live = values > 0
+    sums = jnp.stack([jnp.log(jnp.where(live, values, 1)), live.astype(values.dtype)])
+    return jnp.exp(divide(*sums.sum((-2, -1), keepdims=True)))
+
+
+def decibels(power: Array) -> Array:
+    return 10 * jnp.log10(jnp.maximum(power, 1e-30))

@@ -1,0 +1,7 @@
+"""Pictures of maps and sweeps. Each function returns a matplotlib `Figure`, and opens no window."""
+
+from jaxcov.plots.curves import paper_figure as paper_figure
+from jaxcov.plots.curves import sweep_curves
+from jaxcov.plots.maps import radar_maps, receiver_maps
+
+__all__ = ["radar_maps", "receiver_maps", "sweep_curves"]
