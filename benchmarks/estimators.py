@@ -84,14 +84,18 @@ def automatic():
         "clutter, texture 0.2": sim.Scenario(CLUTTER, 1.0, 0.2),
         "jammers to 70 dB": sim.Scenario(loud, 1.0),
     }.items():
-        cells = []
-        for k in 8, 16, 32:
-            grid = (
-                loss_db(scene, {"": jc.FNE(1, kappa)}, k)[0][0]
-                for kappa in np.geomspace(1.0, 10 * scene.kappa, 60)
-            )
-            cells.append(f"{loss_db(scene, {'': jc.AutoFNE()}, k)[0][0] - min(grid):+.2f}")
-        row(name, *cells)
+        row(name, *(behind_hindsight(scene, k) for k in (8, 16, 32)))
+
+    table("The same, with barely more snapshots than jammers of 20 to 70 dB", "rank", "K", "dB")
+    for rank, k in (7, 8), (10, 12), (7, 7):
+        powers = sim.jammers(16, np.linspace(-60, 60, rank), np.linspace(20, 70, rank), 0)
+        row(rank, k, behind_hindsight(sim.Scenario(powers, 1.0), k))
+
+
+def behind_hindsight(scene, k):
+    kappas = np.geomspace(1.0, 10 * scene.kappa, 60)
+    best = min(loss_db(scene, {"": jc.FNE(1, kappa)}, k)[0][0] for kappa in kappas)
+    return f"{loss_db(scene, {'': jc.AutoFNE()}, k)[0][0] - best:+.2f}"
 
 
 def main():

@@ -65,21 +65,35 @@ def draws(case, gates, count, seed=0):
     return frames, echoes, (np.rint(doppler).astype(int) + pulses // 2) % pulses, gate
 
 
-def level_of_targets(case, levels, count, crop=False):
+@jax.jit
+def plain_stap_db(receiver, frames, bins, gates):
+    """One cell of the map that a plain STAP receiver gives, for a fiftieth of the work."""
+    design = receiver.design
+    steering = layout.steering(design, "c8").reshape(design.pulses, -1, design.dimension)
+    cubes = layout.snapshots(filters.range_cells(frames.astype("c8"), design), design)[:, 0]
+    width, window = min(2 * REACH + 1, design.cells), {"guard": design.guard}
+
+    def one(cube, row, gate):
+        first = jax.numpy.clip(gate - REACH, 0, design.cells - width)
+        near = jax.lax.dynamic_slice_in_dim(cube, first, width)
+        t = jaxcov.scan(near, steering[row], receiver.estimator, train=design.train, **window)
+        return jaxcov.normalise(t.max(-1), train=design.reach, quantile=0.6, **window)[gate - first]
+
+    return 10 * jax.numpy.log10(jax.lax.map(lambda each: one(*each), (cubes, bins, gates)))
+
+
+def level_of_targets(case, receiver, levels, count):
     """The measured threshold, and the function from each target's dB to its cell's level."""
-    untouched = np.asarray(levels(case.frames))
+    untouched = np.asarray(levels(receiver, case.frames))
     threshold = np.quantile(free_cells(case, untouched), 1 - RATE)
-    frames, echoes, d, r = draws(case, gates := untouched.shape[-1], count)
+    frames, echoes, d, r = draws(case, untouched.shape[-1], count)
     echoes = echoes * np.sqrt((abs(case.frames) ** 2).mean())
-    if crop:  # gives the same level in a third of the time
-        first = np.clip(r - REACH, 0, gates - 2 * REACH - 1)
-        kept = first[:, None] + np.arange(frames.shape[-1] - gates + 2 * REACH + 1)
-        frames, echoes = (np.take_along_axis(a, kept[:, None, None], -1) for a in (frames, echoes))
-        r = r - first
 
     def at(db):
         added = frames + echoes * 10 ** (np.reshape(db, (-1, 1, 1, 1)) / 20)
-        return np.asarray(levels(added))[np.arange(count), d, r]
+        if case.adapt == "both" and receiver.design.detector:
+            return np.asarray(plain_stap_db(receiver, added, d, r))
+        return np.asarray(levels(receiver, added))[np.arange(count), d, r]
 
     return threshold, at
 
@@ -103,11 +117,10 @@ def median_gain(before, after):
 
 def compare(name, case, held_out):
     """Fits to the frames, and measures the realised rate on cells that were not fitted."""
-    count = 48 if case.adapt == "both" else 200
+    count = 200
     everyone, needed, lost = contenders(case, case.frames), {}, {}
     for who, (receiver, levels, _) in everyone.items():
-        crop = bool(case.radar.chirp_duration) and receiver.design.block == 1
-        threshold, at = level_of_targets(case, functools.partial(levels, receiver), count, crop)
+        threshold, at = level_of_targets(case, receiver, levels, count)
         needed[who] = needed_db(threshold, at, count)
         lost[who] = int((at(SPAN_DB[1]) <= threshold).sum())
     frame = case.frames[0]

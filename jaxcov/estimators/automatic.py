@@ -3,10 +3,10 @@
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxcov import linalg, rules
-from jaxcov.autodiff import power_of_two
+from jaxcov.autodiff import power_of_two, reciprocal
 from jaxcov.covariance import Covariance
 from jaxcov.estimators.base import Estimator, Parameter
 from jaxcov.estimators.structured import FNE, floored
@@ -14,7 +14,7 @@ from jaxcov.spectrum import WEAK, Spectrum
 
 
 class AutoFNE(Estimator):
-    """`FNE` with its bounds chosen from the snapshots: the floor by cross-validated likelihood,
+    """`FNE` with its bounds chosen from the snapshots: the floor by cross-validation,
     and the ceiling at the top eigenvalue.
 
     Scaling the data scales the estimate. `sigma2`, if the noise power is known, is a lower bound
@@ -29,8 +29,7 @@ class AutoFNE(Estimator):
         size = power_of_two(d[..., -1])
         d = jnp.where(empty[..., None], 1, d / size[..., None])
         least = float(jnp.finfo(d.dtype).eps) * (WEAK if spectrum.is_low_rank else 1)
-        k, n = _support(jax.lax.stop_gradient(spectrum.snapshots))
-        floor = size * rules.validated_floor(d, k, n, least)
+        floor = size * rules.automatic_floor(d, *_freedom(jax.lax.stop_gradient(spectrum)), least)
         if self.sigma2 is None:
             return floored(spectrum, jnp.where(empty, 1, floor))
         floors = jnp.broadcast_arrays(jnp.where(empty, 0, floor), self._power("sigma2", spectrum))
@@ -42,19 +41,33 @@ class AutoFNE(Estimator):
         return FNE(eigenvalues[..., 0], eigenvalues[..., -1] / eigenvalues[..., 0])
 
 
-def _support(x: Inexact[Array, "*batch K N"]) -> tuple[Float[Array, "*batch"], ...]:
-    """How many distinct non-zero snapshots, and how many live channels, there are.
+def _freedom(spectrum: Spectrum) -> tuple[Float[Array, "*batch"], Float[Array, "*batch"]]:
+    """How many independent snapshots, and how many independent channels, there are.
 
-    A repeat or a dead channel is predicted perfectly when held out, which would sink the floor.
+    Whatever depends on the rest is predicted perfectly when held out, which would sink the floor:
+    a repeat, a dead channel, a channel that is a mix of others, a neighbour in oversampled data.
     """
-    generic = jnp.sin(jnp.arange(1, x.shape[-1] + 1, dtype=x.real.dtype) ** 1.5)
-    marks = abs(linalg.scaled(x.real + 0.618 * x.imag, generic).sum(-1))
-    if (k := x.shape[-2]) <= 128:  # comparing all pairs beats XLA's sort
-        columns = jnp.moveaxis(marks, -1, 0)
-        earlier = jnp.tri(k, k, -1, dtype=bool).reshape(k, k, *[1] * (marks.ndim - 1))
-        repeated = (earlier & (columns[:, None] == columns[None])).any(1)
-        snapshots = ((columns > 0) & ~repeated).sum(0)
-    else:
-        snapshots = (jnp.diff(jnp.sort(marks), prepend=0.0) > 0).sum(-1)
-    channels = (x != 0).any(-2).sum(-1)
-    return tuple(jnp.maximum(count, 1).astype(marks.dtype) for count in (snapshots, channels))
+    k, n = (jnp.maximum(count, 1) for count in linalg.support(spectrum.snapshots))
+    d, rank = spectrum.values, jnp.minimum(k, n)
+    # A few eigenvalues that are only rounding, well under the rest, are mixes. Many are interference
+    # of low rank, in noise that is too weak to resolve.
+    rounding = max(spectrum.resolution / 4, 1e-12) * d[..., -1:]
+    if spectrum.is_low_rank:
+        rounding = 1e-12 * d[..., -1:]
+    clear, resolved = ((d > times * rounding).sum(-1).astype(k.dtype) for times in (8, 1))
+    mixed = (clear == resolved) & (resolved < rank) & (rank - resolved <= (rank + 1) // 4)
+    k, n = jnp.where(mixed & (k < n), resolved, k), jnp.where(mixed & (k >= n), resolved, n)
+    if spectrum.is_low_rank and spectrum.snapshots.shape[-2] >= 12:
+        k = jnp.where(_is_oversampled(spectrum, k), k // 2, k)
+    return k, n
+
+
+def _is_oversampled(spectrum: Spectrum, k: Float[Array, "*batch"]) -> Bool[Array, "*batch"]:
+    """Whether the stronger half of the components is smooth from one snapshot to the next, far
+    beyond chance, while the weaker half falls away as no white noise does."""
+    half = spectrum.snapshots.shape[-2] // 2
+    series = linalg.inner(spectrum.normalised(spectrum.snapshots), spectrum.vectors[..., -half:, :])
+    lagged = (series[..., 1:, :] * series[..., :-1, :].conj()).sum(-2)
+    coherence = abs(linalg.scaled(lagged, reciprocal(spectrum.values[..., -half:])).mean(-1))
+    d = spectrum.values
+    return (coherence > jnp.maximum(0.4, 5.5 / k)) & (d[..., -half] > 3 * d[..., -(3 * half) // 2])

@@ -16,7 +16,7 @@ from jaxcov.linalg.products import (
     unit_scale,
 )
 from jaxcov.linalg.projection import Rule, clip_in_lanes, frobenius_with_tangent, rebuild, shrink
-from jaxcov.linalg.selection import slide_in_lanes, strongest
+from jaxcov.linalg.selection import slide_in_lanes, strongest, support
 
 __all__ = [
     "Backend",
@@ -44,5 +44,6 @@ __all__ = [
     "slide_in_lanes",
     "squared",
     "strongest",
+    "support",
     "unit_scale",
 ]

@@ -1,4 +1,4 @@
-"""Picking from many values without storing them all: the best match, and an order statistic."""
+"""Picking from many values without storing them all: a best match, a count, an order statistic."""
 
 import functools
 from collections.abc import Callable
@@ -30,6 +30,35 @@ def strongest(
 
     operands = jax.lax.stop_gradient((a, b.astype(a.dtype), weights[..., None, :]))
     return batching.flat_batch(flat, *operands)[..., 0, :].astype(jnp.int32)
+
+
+def support(x: Inexact[Array, "... K N"]) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+    """How many rows are distinct, up to sign, and not zero; and how many columns are not zero.
+
+    Rows are told apart by one generic combination of their entries.
+    """
+    (k, n), real = x.shape[-2:], jnp.finfo(x.dtype).dtype
+    generic = np.sin(np.arange(1, n + 1) ** 1.5).astype(real)[None, None]
+
+    def xla(x: Array) -> Array:
+        marks = abs(((x.real + 0.618 * x.imag) * generic).sum(-1))
+        if k <= 128:  # comparing all pairs beats XLA's sort
+            repeated = (np.tri(k, k, -1, bool)[None] & (marks[..., None] == marks[:, None])).any(-1)
+            rows = ((marks > 0) & ~repeated).sum(-1)
+        else:
+            rows = (jnp.diff(jnp.sort(marks), prepend=0.0) > 0).sum(-1)
+        return jnp.stack([rows, (x != 0).any(-2).sum(-1)], -1)[:, None].astype(real)
+
+    def kernel(x: Array) -> Array:
+        counts = jax.ShapeDtypeStruct((len(x), 1, 2), real)
+        return simd.call("support", [counts], x, jnp.asarray(generic))[0]
+
+    def flat(x: Array) -> Array:
+        fits = k <= 1024 and k * n <= products.LARGEST_IN_LANES
+        return backends.choose(fits and backends.lanes(x) > 0, kernel, xla, x)
+
+    counts = batching.flat_batch(flat, jax.lax.stop_gradient(x))
+    return counts[..., 0, 0], counts[..., 0, 1]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2, 3))

@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Complex, Int
 from jaxcov import linalg
 from jaxcov.detection.sliding import fields_per_cell
 from jaxcov.detection.windows import training_cells
-from jaxcov.pipeline import layout, search
+from jaxcov.pipeline import layout, levels, search
 from jaxcov.pipeline.design import Design
 
 
@@ -83,7 +83,10 @@ def adapt(
         return found
     order = (0, 2, 3, 1) if design.adapt == "pulses" else (0, 2, 1, 3)
     shape = frames, length, -1, design.grid.size
-    return search.best_of([table.transpose(order).reshape(shape) for table in found], design)
+    tables = [table.transpose(order).reshape(shape) for table in found]
+    if design.detector is None:
+        tables[0] = tables[0] / levels.persistence(tables[1], tables[3], design)
+    return search.best_of(tables, design)
 
 
 def _take(values: Array, index: Array) -> Array:

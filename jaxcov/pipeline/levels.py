@@ -1,14 +1,17 @@
 """From a filter's output to a level: how far each cell stands over its background."""
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxcov.autodiff import divide
 from jaxcov.detection.maps import background
+from jaxcov.detection.windows import training_cells
 from jaxcov.pipeline.design import QUANTILES, Design
 from jaxcov.pipeline.search import Looks, Values
 
 Scalar = Float[Array, ""]
+MOST_SHARE = 20
 
 
 def adaptive_level(looks: Looks, blend: Scalar, local: Scalar, design: Design) -> Values:
@@ -34,6 +37,26 @@ def normalised(statistic: Values, design: Design, local: Scalar | None = None) -
     if local is not None:
         around = local * around + (1 - local) * _typical(statistic)
     return divide(statistic, around)
+
+
+def persistence(
+    matched: Float[Array, "F R fine A"], energy: Float[Array, "F R fine A"], design: Design
+) -> Float[Array, "F R fine A"]:
+    """How many times more than its share each look holds in the neighbouring cells; at least 1.
+
+    Clutter that the filter cancels poorly comes back at the same Doppler and angle, cell after
+    cell. Taking that out before the search over angle leaves the bin's other angles their
+    sensitivity. Shares are capped, so that a target masks its own look by little.
+    """
+    share = jnp.minimum(design.dimension * divide(matched, energy), MOST_SHARE)
+    window = training_cells(np.arange(design.cells), design.cells, design.reach, design.guard)
+    # Each window is two runs of cells, whose sums are differences of one running sum.
+    cell = np.arange(design.cells)
+    first, last = window[:, 0], window[:, -1] + 1
+    hole = np.clip([cell - design.guard, cell + design.guard + 1], first, last)
+    total = jnp.pad(jnp.cumsum(share, 1), [(0, 0), (1, 0), (0, 0), (0, 0)])
+    sums = total[:, last] - total[:, hole[1]] + total[:, hole[0]] - total[:, first]
+    return jnp.maximum(sums / (2 * design.reach), 1)
 
 
 def _typical(values: Values) -> Float[Array, "F 1 1"]:

@@ -5,7 +5,7 @@ lambda_i = min(kappa u, max(d_i, 1, u)), and the rules differ only in their choi
 """
 
 from jaxcov.rules.bounds import Clipped
-from jaxcov.rules.cross_validation import validated_floor
+from jaxcov.rules.cross_validation import automatic_floor
 from jaxcov.rules.dispatch import balanced, nearest
 from jaxcov.rules.norms import KyFan, Norm, Schatten, canonical
 
@@ -14,8 +14,8 @@ __all__ = [
     "KyFan",
     "Norm",
     "Schatten",
+    "automatic_floor",
     "balanced",
     "canonical",
     "nearest",
-    "validated_floor",
 ]

@@ -12,32 +12,97 @@ snapshot the mean leverage then leaves only g(z) = 1 - sum d / (d - z) / K:
     number = sum soft(d / f) + d log|g| / d log f            power / f = K Im(1 / g)
 
 The mean leverage also keeps one spike, or a target in the window, from setting the floor.
+
+The likelihood is not the goal, though; the filter's output is. Two corrections follow from that.
 """
 
 import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from jaxcov.autodiff import divide
+from jaxcov.autodiff import divide, root
+
+Values = Float[Array, "*batch R"]
+Column = Float[Array, "*batch 1"]
 
 
-def validated_floor(
-    d: Float[Array, "*batch R"], k: Float[Array, "*batch"], n: Float[Array, "*batch"], least: float
+def automatic_floor(
+    d: Values, k: Float[Array, "*batch"], n: Float[Array, "*batch"], least: float
 ) -> Float[Array, "*batch"]:
     """The floor for the ascending eigenvalues `d` of k snapshots on n channels, not all zero.
 
     The search goes down to `least` times the trace.
     """
     lowest = round(math.log(max(least, 1e-14)))
-    grid = jnp.exp(jnp.arange(lowest, 2, dtype=d.dtype))  # candidates, as fractions of the trace
-    trace = d.sum(-1, keepdims=True)
-    k, n = k[..., None], n[..., None]
-    rank = jnp.minimum(k, n)
+    grid = np.exp(np.arange(lowest, 2)).astype(d.dtype)  # candidates, as fractions of the trace
+    trace, k, n = d.sum(-1, keepdims=True), k[..., None], n[..., None]
     position = jnp.broadcast_to(jnp.arange(d.shape[-1], 0, -1, dtype=d.dtype), d.shape)
-    x = (d / trace)[..., None] * jnp.broadcast_to(1 / grid, (*d.shape, len(grid)))
-    soft = jnp.where((position <= rank)[..., None], 1 / (1 + x * x), 0)
+    d, counted = d / trace, position <= jnp.minimum(k, n)
+    x = d[..., None] * jnp.broadcast_to(1 / grid, (*d.shape, len(grid)))
+    # The likelihood puts the floor at the mean of the noise eigenvalues, which leaves half of them
+    # above it as false structure. This raises it by their spread, which vanishes as K grows.
+    likeliest = lowest + _likeliest(x, counted, k, n) + jnp.log1p(jnp.sqrt(jnp.minimum(n / k, 2)))
+    step = likeliest + _lift(d * jnp.exp(-likeliest), counted, k, n)
+    quietest, excess = _quietest(x, counted, k, n, likeliest - lowest)
+    step += jnp.where(k < n, _ramp(excess, 0.3, 0.6), 0) * jnp.minimum(lowest + quietest - step, 0)
+    return (trace * jnp.exp(step))[..., 0]
+
+
+def _lift(x: Values, counted: Array, k: Column, n: Column) -> Column:
+    """The log of a factor of up to 6 for a floor that cuts through a continuous spectrum.
+
+    `x` is in units of the floor. White noise under it would be a cluster of known spread. If the
+    spread is wider, and more eigenvalues lie just above, the weak directions are clutter, whose
+    power a few snapshots understate, and spiky clutter most of all.
+    """
+    soft = jnp.where(counted, 1 / (1 + x * x), 0)
+    terms = soft, soft * x, soft * root(jnp.maximum(x, 0)), 3 * x / (9 + x * x)
+    count, mean, half, above = jnp.stack(terms).sum(-1, keepdims=True)
+    ratio = count / (count + abs(k - n))
+    white = 0.26 * ratio + 0.13 * ratio**2  # mean / half^2 - 1 under the Marchenko-Pastur law
+    spread = divide(divide(mean, half) * divide(count, half) - 1, white)
+    # Found by simulation. With fewer snapshots even noise lies above the floor; more need no lift.
+    ratios, factors = np.array([[0.25, 0.5, 1, 2, 2.5], [1, 6, 3, 1.9, 1]], x.dtype)
+    most = jnp.interp(k / n, ratios, np.log(factors))
+    return most * _ramp(spread, 1.75, 2.4) * _ramp(above, 0.8, 1.05)
+
+
+def _quietest(x: Array, counted: Array, k: Column, n: Column, other: Column) -> tuple[Column, ...]:
+    """The step of the grid whose filters pass the least held-out power, and how much more `other`'s do.
+
+    With barely more snapshots than strong eigenvalues, the weakest of those are understated, and
+    the likelihood lifts the floor over them and fills their nulls in. Under a load f, and over all
+    directions, the held-out output is f sum w (1 - w) / (K - sum (1 - w))^2 / (N - sum (1 - w))^2,
+    with w = f / (d + f).
+    """
+    w = jnp.where(counted[..., None], 1 / (1 + x), 0)
+    under, rank = w.sum(-2), jnp.minimum(k, n)
+    steps = jnp.broadcast_to(jnp.arange(x.shape[-1], dtype=x.dtype), under.shape)
+    passed, *left = (
+        jnp.log(jnp.maximum(a, 1e-30))
+        for a in ((w * w * x).sum(-2), k - rank + under, n - rank + under)
+    )
+    score = steps + passed - 2 * sum(left)
+    score -= score.min(-1, keepdims=True) + 0.02  # of floors that are as good, take the highest
+    last = jnp.where(score < 0, steps, 0).max(-1, keepdims=True)
+    here, after, there = (
+        (score * jnp.maximum(1 - abs(steps - at), 0)).sum(-1, keepdims=True)
+        for at in (last, last + 1, jnp.minimum(other, x.shape[-1] - 1))
+    )
+    return last + divide(here, here - after), there
+
+
+def _ramp(value: Array, start: float, end: float) -> Array:
+    return jnp.clip((value - start) / (end - start), 0, 1)
+
+
+def _likeliest(x: Float[Array, "*batch R grid"], counted: Array, k: Column, n: Column) -> Column:
+    """The step of the grid, between two candidates, with the best held-out likelihood."""
+    rank = jnp.minimum(k, n)
+    soft = jnp.where(counted[..., None], 1 / (1 + x * x), 0)
     bump = x * soft
 
     # K g = real - i imaginary; the rates are their derivatives in log f.
@@ -53,13 +118,10 @@ def validated_floor(
 
     # The score is summed from the top, where its terms are small. Its least value lies between
     # two candidates, and the root there is interpolated.
-    saved = jax.lax.cumsum(number - power, d.ndim - 1, reverse=True)
+    saved = jax.lax.cumsum(number - power, x.ndim - 2, reverse=True)
     below = jnp.maximum(jnp.argmax(saved, -1, keepdims=True), 1) - 1
     pair = jnp.concatenate([below, below + 1], -1)
     number, power = (jnp.maximum(jnp.take_along_axis(a, pair, -1), 1e-15) for a in (number, power))
     left, right = jnp.unstack(jnp.log(number) - jnp.log(power), axis=-1)
     between = jnp.where(left < 0, jnp.clip(divide(left, left - right), 0, 1), 0)
-    floor = trace[..., 0] * jnp.exp(lowest + below[..., 0].astype(d.dtype) + between)
-    # The likelihood puts the floor at the mean of the noise eigenvalues, which leaves half of them
-    # above it as false structure. This raises it by their spread, which vanishes as K grows.
-    return floor * (1 + jnp.sqrt(n / k)[..., 0])
+    return below.astype(x.dtype) + between[..., None]

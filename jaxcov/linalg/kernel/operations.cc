@@ -138,6 +138,27 @@ struct Operations {
     group.store_vector(job.out[0], out);
   }
 
+  // x, weights -> how many of its rows are distinct and not zero, and how many columns are not zero
+  static void support(const Job& job, Group<L> group) {
+    Matrix<Z> x = group.template load<Z>(job.in[0]);
+    const V *weights = group.load_vector(job.in[1]), one = L::all(1);
+    V *marks = group.template take<V>(x.rows), *live = group.template take<V>(x.columns), counts[2] = {};
+    for (Index j = 0; j < x.columns; ++j) live[j] = V{};
+    for (Index i = 0; i < x.rows; ++i) {
+      V mark{};
+      for (Index j = 0; j < x.columns; ++j) {
+        const V* parts = reinterpret_cast<const V*>(&x[i][j]);
+        mark += weights[j] * (Z::parts == 2 ? parts[0] + T(0.618) * parts[Z::parts - 1] : parts[0]);
+        live[j] = x[i][j].largest_part() != V{} ? one : live[j];
+      }
+      auto fresh = (marks[i] = L::abs(mark)) > V{};
+      for (Index earlier = 0; earlier < i; ++earlier) fresh &= marks[earlier] != marks[i];
+      counts[0] += fresh ? one : V{};
+    }
+    for (Index j = 0; j < x.columns; ++j) counts[1] += live[j];
+    group.store_vector(job.out[0], counts);
+  }
+
   static void run(const Job& job, int64_t first, char* workspace) {
     Group<L> group{first, job.batch, workspace};
     switch (job.operation) {
@@ -149,6 +170,7 @@ struct Operations {
       case Operation::cotangent: return tangent(job, group);
       case Operation::strongest: return strongest(job, group);
       case Operation::slide: return order_statistic(job, group);
+      case Operation::support: return support(job, group);
       default: return products(job, group);
     }
   }
