@@ -2,6 +2,7 @@
 
 import math
 import operator
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +13,7 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Float, Inexact
 
 LARGEST_MATRIX_BYTES = 2**32
+SINGLE_SPAN_DB = 65  # that single precision resolves below the top eigenvalue; K < N gets 100
 
 _NOISE = "a positive, finite power in linear units (from dB: 10 ** (dB / 10))"
 RANGES: dict[str, tuple[Callable[[Any], Any], str]] = {
@@ -111,6 +113,20 @@ def check_finite(x: np.ndarray, axes: str) -> None:
         raise ValueError(
             f"{bad.sum():,} samples are NaN or Inf, the first at {axes} = {first}; "
             "set them to zero or remove them"
+        )
+
+
+def check_span(x: Inexact[np.ndarray, "batch R N"], k: int) -> None:
+    """Warns if single precision cannot resolve the noise in windows of k of these snapshots."""
+    d = np.linalg.svd(x.astype(np.result_type(x, float)), compute_uv=False) ** 2
+    live = (d > 1e-13 * d[:, :1]).sum(-1)  # dead channels, and mixes of others, are not noise
+    noise = np.take_along_axis(d, (3 * live[:, None]) // 4, 1)[:, 0]
+    span = 10 * np.log10((d[live > 0, 0] / noise[live > 0]).max(initial=1))
+    if span > (limit := 100 if k < x.shape[2] else SINGLE_SPAN_DB):
+        warnings.warn(
+            f"the data span over {5 * (span // 5):.0f} dB, and single precision resolves about "
+            f"{limit}; use double precision (--precision double, or jax_enable_x64)",
+            stacklevel=4,
         )
 
 

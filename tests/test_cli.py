@@ -1,6 +1,7 @@
 """The command line, as a user meets it."""
 
 import csv
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -11,6 +12,7 @@ import pytest
 from jaxcov.cli import main
 from jaxcov.simulation import paper
 from tests import reference as ref
+from tests import scenes
 from tests.test_pipeline import frame_with_target
 
 
@@ -67,13 +69,56 @@ def test_detect_streams_frames(tmp_path, rng, capsys):
     flags = "--axes frame,pulse,channel,sample --pfa 1e-2 --prf 800 --out"
     assert jaxcov("detect", path, flags, tmp_path) == 0 and "3/3" in capsys.readouterr().err
     strong = [row for row in table(tmp_path / "detections.csv") if float(row["level_db"]) > 15]
-    found = [(row["frame"], row["range_bin"], row["doppler_hz"]) for row in strong]
-    assert found == [("1", "20", "-300"), ("2", "31", "-300")]
+    assert [(row["frame"], row["range_bin"]) for row in strong] == [("1", "20"), ("2", "31")]
+    assert [float(row["doppler_hz"]) for row in strong] == pytest.approx([-300, -300], abs=10)
+    released = ["frame", "range_bin", "doppler_bin", "angle_deg", "level_db", "doppler_hz"]
+    assert list(strong[0]) == [*released, "power_db"]
     with np.load(tmp_path / "maps.npz") as maps:
         assert maps["adaptive_db"].shape == (3, 8, 64) and maps["doppler_bin"][1] == -3
         assert maps["adaptive_db"][2, 1, 31] == pytest.approx(
             float(strong[1]["level_db"]), abs=1e-3
         )
+
+
+def test_detect_with_a_geometry_and_a_saved_receiver(tmp_path, rng, capsys):
+    places, errors = [[0, 0, 0], [0.5, 0, 0], [0, 0, 0.5], [0.5, 0, 0.5]], [1, 1j, -1, 2]
+    options = {"positions": places, "elevation": 20, "transmitters": 2}
+    frame = scenes.frame(rng, [(20, 3, -30, 10), (41, 0, 0, 20)], (8, 4, 64), **options)
+    np.save(cube := tmp_path / "cube.npy", frame / np.array(errors)[:, None])
+    (tmp_path / "p.csv").write_text("x;z\n0;0\n0,5;0\n0;0,5\n0,5;0,5\n")
+    np.savetxt(tmp_path / "g.txt", errors)
+    command, saved = ("detect", cube, "--axes pulse,channel,sample --out"), tmp_path / "r.json"
+    radar = "--positions", tmp_path / "p.csv", "--calibration", tmp_path / "g.txt"
+    flags = "--transmitters 2 --remove-static --save-receiver"
+    assert jaxcov(*command, tmp_path / "a", *radar, flags, saved) == 0
+    (row,) = rows = table(tmp_path / "a/detections.csv")
+    assert [float(row[k]) for k in ("angle_deg", "elevation_deg")] == pytest.approx(
+        [-30, 20], abs=1
+    )
+    assert "training: AutoFNE" in capsys.readouterr().out
+    assert jaxcov(*command, tmp_path / "b", "--transmitters 2 --receiver", saved) == 0
+    assert table(tmp_path / "b/detections.csv") == rows
+    for flag in "--pfa 0.1", "--train 9", "--sigma2 1", "--transmitters 1", "--adapt both":
+        assert jaxcov(*command, tmp_path / "c", flag, "--receiver", saved) == 1
+        assert f"{flag.split()[0]} differs" in capsys.readouterr().err
+    assert jaxcov(*command, tmp_path / "c", "--save-receiver", cube) == 1
+    assert not (tmp_path / "c").exists() and np.load(cube).shape == (8, 4, 64)
+
+
+@pytest.mark.parametrize("cache", ["", "off"])
+def test_the_command_keeps_compiled_programs_and_loads_only_what_it_uses(tmp_path, cache):
+    np.save(tmp_path / "s.npy", np.eye(2))
+    program = (
+        "import sys; from jaxcov.cli import main; assert main() == 0\n"
+        "assert not {'matplotlib', 'optax', 'h5py'} & set(sys.modules)"
+    )
+    command = words("project s.npy --sigma2 1 --kappa 9 --out m.npy")
+    variables = {k: v for k, v in os.environ.items() if "COMPILATION_CACHE" not in k}
+    variables |= {"XDG_CACHE_HOME": str(tmp_path), "JAXCOV_CACHE": cache}
+    subprocess.run(
+        [sys.executable, "-c", program, *command], check=True, cwd=tmp_path, env=variables
+    )
+    assert any(tmp_path.glob("jaxcov/*")) == (cache != "off")
 
 
 def spoiled(array, index, value):

@@ -1,5 +1,6 @@
 """Known answers on other people's recordings (docs/data.md)."""
 
+import itertools
 import re
 from pathlib import Path
 
@@ -7,12 +8,14 @@ import numpy as np
 import pytest
 
 import jaxcov as jc
+from benchmarks.recordings import measured
 from jaxcov.files import Recording, read_array
 from jaxcov.pipeline import Radar
 from tests import reference as ref
 from tests.test_cli import jaxcov, table
 from tests.test_detection import nearest_outside_guard
 from tests.test_files import pairs, ways
+from tests.test_fit import fit, gain_db, realised
 
 MOUNTAIN_TOP = "mountaintop/t38pre01v1_cpi_6.mat"
 
@@ -43,13 +46,22 @@ def near(rows, cells, dopplers):
 
 def test_two_movers_however_saved(data, tmp_path):
     path = data / "openradar/two_movers.npy"
-    assert jaxcov("detect", path, "--axes pulse,channel,sample --out", tmp_path) == 0
+    assert (
+        jaxcov("detect", path, "--axes pulse,channel,sample --transmitters 2 --out", tmp_path) == 0
+    )
     rows = table(tmp_path / "detections.csv")
     assert near(rows[:5], [60], [7]) and near(rows[:5], [60, 61], range(-11, -5))
+    assert near(rows, [1], [0]) and near(rows, [107], [0])
     cube = np.load(path)
     np.save(tmp_path / "iq.npy", pairs(cube.T))
     assert (
-        jaxcov("detect", tmp_path / "iq.npy", "--axes sample,channel,pulse,iq --out", tmp_path) == 0
+        jaxcov(
+            "detect",
+            tmp_path / "iq.npy",
+            "--axes sample,channel,pulse,iq --transmitters 2 --out",
+            tmp_path,
+        )
+        == 0
     )
     assert table(tmp_path / "detections.csv") == rows
     for name, (write, axes, options) in ways(cube[None]).items():
@@ -75,7 +87,7 @@ def test_mountain_top_margins(data, dtype):
     frame = Recording(data / MOUNTAIN_TOP, "pulse,sample,channel", shape=(16, 403, 14))[0]
     gates = Radar(chirp_duration=100e-6, slope=5e9, sample_rate=1e6).compress(frame, "none")
     s = jc.space_time_steering(jc.doppler_steering(16, 0.25), jc.doppler_steering(14, 0.125))
-    for estimator, least in (jc.FNE(10**4.8, 1e6), 15), (jc.AutoFNE(), 12):
+    for estimator, least in (jc.FNE(10**4.8, 1e6), 15), (jc.AutoFNE(), 15):
         t = np.asarray(
             jc.scan(gates.reshape(224, 304).T.astype(dtype), s, estimator, train=20, guard=3)
         )
@@ -101,5 +113,24 @@ def test_mountain_top_by_the_documented_command(data, tmp_path):
     text = (Path(__file__).parents[1] / "docs/data.md").read_text().replace("\\\n", "")
     flags = re.search(r"jaxcov detect t38\S+ (.*) --out", text)[1]
     assert jaxcov("detect", data / MOUNTAIN_TOP, flags, "--out", tmp_path) == 0
-    (target,) = near(table(tmp_path / "detections.csv")[:3], [145, 146, 147], [4])
+    target, *others = table(tmp_path / "detections.csv")
+    assert near([target], [145, 146, 147], [4]) and len(others) <= 10
+    assert all(float(row["level_db"]) < float(target["level_db"]) - 3 for row in others)
     assert float(target["angle_deg"]) == pytest.approx(14.5, abs=3)
+
+
+@pytest.mark.parametrize("name", ["IPIX 30", pytest.param("IPIX 17", marks=pytest.mark.slow)])
+def test_ipix_rates_hold_on_the_other_half_of_the_cells(data, single_precision, name):
+    case = measured()[name]
+    for fitted, later in itertools.permutations(np.split(case.frames, 2, -1)):
+        for pfa in 3e-3, 1e-3:
+            assert 0.5 < realised(fit(case, fitted, pfa=pfa), later) < 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "least"), [("IPIX 30", 8), ("IPIX 17", 4), ("Mountain Top, channels", -0.3)]
+)
+def test_sensitivity(data, single_precision, name, least):
+    case = measured()[name]
+    assert gain_db(case, fit(case, pfa=3e-3)) > least

@@ -23,8 +23,11 @@ def test_each_mode_places_a_target_in_bins_and_units(rng, adapt):
         found = view.detections[0]
         assert (found["range_bin"], found["doppler_bin"]) == (20, -3)
         assert found["angle_deg"] == pytest.approx(30, abs=5)
-        assert found["range_m"] == pytest.approx(3.123, abs=1e-3)  # a 625 kHz beat
-        assert found["velocity_m_s"] == pytest.approx(-5.840, abs=1e-3)  # -3 kHz at 3.893 mm
+        assert [step for _, step in radar.units(8, 64).values()] == pytest.approx(
+            [3.123 / 20, 1e3, 5.840 / 3], rel=2e-4
+        )
+        assert found["range_m"] == pytest.approx(3.123, abs=0.015)  # a 625 kHz beat
+        assert found["velocity_m_s"] == pytest.approx(-5.840, abs=0.2)  # -3 kHz at 3.893 mm
 
 
 def test_real_samples_keep_the_positive_ranges(rng):
@@ -43,9 +46,13 @@ def test_realised_false_alarm_rate_with_the_angle_search(rng, clutter):
     jammer = np.kron(np.eye(32), simulation.jammers(4))
     m = clutter * (simulation.clutter_ridge(32, 4, slope=0.5) + jammer) + np.eye(128)
     frames = (np.linalg.cholesky(m) @ ref.normal(rng, (80, 128, 256))).reshape(80, 32, 4, 256)
-    levels = np.array([Pipeline()(frame, (99, 99)).adaptive.level_db for frame in frames])
     for pfa in 1e-3, 1e-4:
-        assert 0.5 < (levels > Pipeline(pfa=pfa).thresholds(frames[0])[1]).mean() / pfa < 2
+        limits = Pipeline(pfa=pfa).thresholds(frames[0])
+        levels = np.array([Pipeline()(frame, limits).adaptive.level_db for frame in frames])
+        assert 0.5 < (levels > limits[1]).mean() / pfa < 2
+    given = Pipeline()(frames[0], (99, 98))
+    assert [view.threshold_db for view in given] == [99, 98] and not given.adaptive.detections
+    np.testing.assert_allclose(given.adaptive.level_db, levels[0], atol=0.5)
 
 
 def test_single_precision_warns_or_refuses_and_zeros_find_nothing(rng):

@@ -34,7 +34,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         module.add_arguments(command)
     args = parser.parse_args(arguments)
     if arguments is None:  # the process is the command's own
-        start_up.keep_compiled_programs()
+        start_up.prepare(draws=args.run in (demo.run, detect.run))
     try:
         with warnings.catch_warnings(), jax.enable_x64(args.precision == "double"):
             once = functools.cache(functools.partial(_say, "warning"))

@@ -4,13 +4,13 @@ import argparse
 import time
 from pathlib import Path
 
-import jax
 import numpy as np
 
 import jaxcov
 from jaxcov.cli import detect, options
 from jaxcov.pipeline import TARGETS, FrameMaps, Pipeline, Radar, example_frame
-from jaxcov.simulation import Scenario, jammers
+from jaxcov.pipeline.example import gaussian
+from jaxcov.simulation import jammers
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -45,15 +45,17 @@ def run(args: argparse.Namespace) -> None:
     _project_the_papers_jammer(args.seed)
 
 
-def _project_the_papers_jammer(seed: int, count: int = 20_000) -> None:
-    scene = Scenario(jammers(), noise=1.0)
-    s = jaxcov.sample_covariance(scene.draw(jax.random.key(seed), count, 8))
+def _project_the_papers_jammer(seed: int, count: int = 4096) -> None:
+    truth = jammers() + np.eye(8)
+    x = gaussian(truth, (count, 8), seed)
+    s, kappa = (x.mT @ x.conj() / 8).astype(np.complex64), np.linalg.cond(truth)
     for _ in range(2):  # the first call compiles
         start = time.perf_counter()
-        m = jaxcov.project(s, 1.0, scene.kappa).block_until_ready()
+        m = jaxcov.project(s, 1.0, kappa).block_until_ready()
         rate = count / (time.perf_counter() - start)
     weights = np.linalg.solve(np.stack([m, s], dtype=complex), np.ones(8))
-    projected, plain = np.mean(jaxcov.sinr(weights, np.ones(8), scene.covariance), -1)
+    passed = (weights.conj() * (weights @ truth.T)).real.sum(-1)
+    projected, plain = (abs(weights.sum(-1)) ** 2 / passed).mean(-1)
     gain = 10 * np.log10(projected / plain)
     print(
         f"\nThe paper's jammer, N = K = 8: projecting gains {gain:.1f} dB "

@@ -23,7 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--out", type=Path, required=True, metavar="DIR")
     add("--receiver", metavar="FILE", help="use this saved receiver, and fit nothing")
     add("--save-receiver", type=Path, metavar="FILE", help="also write the receiver, as JSON")
-    add("--estimator", help="a name, or a saved .json (default: AutoFNE)")
+    add("--estimator", help=f"a name, such as AutoFNE, or a saved .json ({CHOSEN})")
     add("--detector", choices=options.DETECTORS, help=f"{CHOSEN}, between amf and ace")
     add("--adapt", choices=MODES, help="adapt over these (default: channels); both is full STAP")
     add("--train", type=int, help=f"training cells on each side of every cell ({CHOSEN})")
@@ -59,7 +59,8 @@ def run(args: argparse.Namespace) -> None:
         receiver = files.load_receiver(args.receiver)
         _check_agreement(receiver, radar, settings, args)
     else:
-        (settings["estimator"],) = options.build_estimators([args.estimator or "AutoFNE"], args)
+        if args.estimator or any(vars(args)[name] is not None for name in options.ESTIMATOR_FLAGS):
+            (settings["estimator"],) = options.build_estimators([args.estimator or "AutoFNE"], args)
         receiver = Pipeline(radar=Radar(**radar), **settings).fit(frames)
     if args.save_receiver:
         files.save_receiver(args.save_receiver, receiver)

@@ -1,8 +1,11 @@
 """What the command sets up for its own process, to start sooner. The library sets nothing."""
 
 import contextlib
+import gc
+import importlib
 import os
 import sys
+import threading
 from pathlib import Path
 
 import jax
@@ -10,7 +13,25 @@ import jax
 MOST_PROGRAMS = 300
 
 
-def keep_compiled_programs() -> None:
+def prepare(draws: bool) -> None:
+    """`draws` says that the command will need matplotlib."""
+    # Imports and tracing make millions of objects that stay, which the collector would keep visiting.
+    gc.freeze()
+    gc.set_threshold(200_000, 20, 100)
+    if jax.__version_info__ < (0, 11):  # XLA's older code generator compiles in half the time
+        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    _keep_compiled_programs()
+    if draws:  # while this thread waits for the compiler
+        threading.Thread(target=_load_matplotlib).start()
+
+
+def _load_matplotlib() -> None:
+    with contextlib.suppress(Exception):  # the import that needs it will say what is wrong
+        importlib.import_module("matplotlib.backends.backend_agg")
+        importlib.import_module("matplotlib.figure")
+
+
+def _keep_compiled_programs() -> None:
     """In the user's cache folder, unless JAXCOV_CACHE is "off" or names another, or JAX has one."""
     wanted = os.environ.get("JAXCOV_CACHE", "")
     if wanted.lower() in ("off", "0") or jax.config.jax_compilation_cache_dir:

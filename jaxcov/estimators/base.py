@@ -64,8 +64,11 @@ class Estimator:
         for name, value in self._parameters().items():
             checks.check_parameter(name, value, jnp.finfo(x.dtype).dtype)
         if any(np.ndim(value) for value in self._parameters().values()):
-            return _estimate(self, x)
-        return linalg.over_shards(lambda x: _estimate(self, x), (x,), (2,))
+            cov = _estimate(self, x)
+        else:
+            cov = linalg.over_shards(lambda x: _estimate(self, x), (x,), (2,))
+        _check_resolved(cov, x)
+        return cov
 
     def from_spectrum(self, spectrum: Spectrum) -> Covariance:
         """The estimate from a decomposition, which several estimators can share."""
@@ -93,6 +96,20 @@ def as_pytree(estimator: Callable[[Array], Covariance]) -> Any:
         )
     is_leaf = jax.tree_util.all_leaves([estimator])
     return jax.tree_util.Partial(estimator) if is_leaf else estimator
+
+
+def _check_resolved(cov: Covariance, x: Array) -> None:
+    """Warns if a concrete estimate in single precision rests on eigenvalues lost to rounding."""
+    values, (k, n) = cov._values, x.shape[-2:]
+    concrete = not any(isinstance(a, jax.core.Tracer) for a in (x, values))
+    if not (concrete and values.dtype == np.float32 and k >= n and values.is_fully_addressable):
+        return
+    d = np.asarray(values).reshape(-1, n)
+    suspects = np.flatnonzero(d[:, 0] < 10 ** (-checks.SINGLE_SPAN_DB / 10) * d[:, -1])
+    if len(suspects):
+        chosen = suspects[:: -(-len(suspects) // 32)]
+        rows = np.broadcast_to(np.asarray(x), (*values.shape[:-1], k, n)).reshape(-1, k, n)
+        checks.check_span(rows[chosen], k)
 
 
 @jax.jit

@@ -12,9 +12,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
-import h5py
 import numpy as np
-import scipy.io
 
 from jaxcov.files.stored import Index, Stored
 
@@ -35,6 +33,8 @@ def contents(path: Path) -> dict[str, Stored]:
         return _npy(path)
     if start.startswith(b"PK\x03\x04"):
         return _npz(path)
+    import h5py  # here and below, as loading the readers of other formats takes a while
+
     if h5py.is_hdf5(path):
         return _hdf5(path, matlab=start.startswith(b"MATLAB"))
     if start.startswith(b"MATLAB") or path.suffix.lower() == ".mat":
@@ -65,10 +65,10 @@ def dca1000(path: Path, lanes: int, q_first: bool) -> Stored:
 
 
 @contextlib.contextmanager
-def _parsing(kind: str) -> Iterator[None]:
+def _parsing(kind: str, *own: type[Exception]) -> Iterator[None]:
     """The parsers raise all manner of errors on a damaged file; they become one."""
     faults = (OSError, ValueError, TypeError, LookupError, EOFError, RuntimeError, ArithmeticError)
-    others = (zipfile.BadZipFile, zlib.error, struct.error, scipy.io.matlab.MatReadError)
+    others = (zipfile.BadZipFile, zlib.error, struct.error, *own)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -123,8 +123,10 @@ def _npz(path: Path) -> dict[str, Stored]:
 
 
 def _matlab(path: Path) -> dict[str, Stored]:
+    import scipy.io
+
     def load(name: str) -> Any:
-        with _parsing("MATLAB"), path.open("rb") as file:
+        with _parsing("MATLAB", scipy.io.matlab.MatReadError), path.open("rb") as file:
             return scipy.io.loadmat(file, variable_names=[name])[name]
 
     def fields(name: str, value: np.ndarray) -> Iterator[tuple[str, Stored]]:
@@ -133,7 +135,7 @@ def _matlab(path: Path) -> dict[str, Stored]:
         for field in value.dtype.names or () if value.size == 1 else ():
             yield from fields(f"{name}/{field}", np.asarray(value[field].item()))
 
-    with _parsing("MATLAB"), path.open("rb") as file:
+    with _parsing("MATLAB", scipy.io.matlab.MatReadError), path.open("rb") as file:
         variables = scipy.io.whosmat(file)
     found = {}
     for name, shape, kind in variables:
@@ -147,6 +149,7 @@ def _matlab(path: Path) -> dict[str, Stored]:
 
 def _hdf5(path: Path, matlab: bool) -> dict[str, Stored]:
     """MATLAB 7.3 stores its axes in reverse, and they are turned back."""
+    import h5py
 
     def fetch(name: str, index: Index) -> np.ndarray:
         with _parsing("HDF5"), h5py.File(path, "r") as file:

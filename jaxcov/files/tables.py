@@ -131,6 +131,9 @@ def _parse(text: str, pairs: bool) -> Table:
     above = [row for n, row in rows.items() if n < numeric[0]]
     body = {n: row for n, row in rows.items() if n >= numeric[0]}
     width = len(body[numeric[0]])
+    if above and len(above[-1]) == width and any(re.search(r"\d[.,]|[.,]\d", c) for c in above[-1]):
+        body = {n: row for n, row in rows.items() if n >= numeric[0] or row is above[-1]}
+        above = []  # no header, but a first row with a slip in it
     header = above[-1] if above and len(above[-1]) == width else None
     if header is None and above and len(above[-1]) > 1 and delimiter:
         raise ValueError(
@@ -175,8 +178,11 @@ def _delimiter(lines: list[str], pairs: bool) -> str:
 def _split(line: str, delimiter: str) -> list[str]:
     if not delimiter:
         return [cell.strip('"') for cell in line.strip(" \t;,|").split()]
-    cells = next(csv.reader([line.rstrip(" \t;,|")], delimiter=delimiter, skipinitialspace=True))
-    return [cell.strip() for cell in cells]
+    reader = csv.reader([line.rstrip(" \t;,|")], delimiter=delimiter, skipinitialspace=True)
+    try:
+        return [cell.strip() for cell in next(reader)]
+    except csv.Error as error:
+        raise ValueError(f"this is no table ({error}); give one row for each channel") from None
 
 
 def _number(text: str) -> complex | None:

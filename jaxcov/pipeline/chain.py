@@ -59,10 +59,10 @@ class Tuning(NamedTuple):
 
 
 class Evidence(NamedTuple):
-    """What `fit` reads: the adaptive filter alone, before the fixed one has its say."""
+    """What `fit` reads: each filter's own findings."""
 
-    looks: search.Looks
-    level_db: Map
+    fixed: search.Looks
+    adaptive: search.Looks
 
 
 def process(
@@ -83,17 +83,15 @@ def process(
     fixed_gain = design.range_gain * float(design.doppler_taper.sum()) ** 2
     fixed_power = fixed.matched / (design.channels * fixed_gain)
     power = divide(looks.matched, looks.gain) / float(layout.echo_gain(design))
-    seen, confirmed, found = _pick(
+    seen, confirmed, near, found = _pick(
         *jax.lax.stop_gradient((fixed_power, fixed_level, power, level, looks.gain)),
         (threshold, conventional, confirm),
         design,
     )
     # A confirmed target's level is at least as far over the threshold as the fixed beams put it.
     outright = fixed_level * 10 ** ((limits_db[0] - limits_db[2]) / 10)
-    near = sidelobes.beside(confirmed) & (fixed_level > confirm)
     fused = jnp.where(near, jnp.maximum(level, outright), level)
     fused = fused if design.detector is None else level
-    plain = near & (fixed_level > level)
 
     def view(level: Array, at: Any, detected: Array, limit_db: Array, power: Array) -> FrameMaps:
         azimuth, elevation = design.grid.degrees(*at)
@@ -101,7 +99,7 @@ def process(
         level_db, power_db = levels.decibels(level), levels.decibels(power)
         return FrameMaps(level_db, azimuth, detected, limit_db, elevation, power_db)
 
-    at = jnp.where(plain, fixed.up, looks.up), jnp.where(plain, fixed.across, looks.across)
+    at = jnp.where(near, fixed.up, looks.up), jnp.where(near, fixed.across, looks.across)
     confirmed &= fused > threshold
     maps = view(fused, at, confirmed | found, limits_db[0], jnp.where(near, fixed_power, power))
     return maps._replace(
@@ -109,7 +107,7 @@ def process(
         confirmed=confirmed,
         conventional=view(fixed_level, (fixed.up, fixed.across), seen, limits_db[1], fixed_power),
         spectra=spectra,
-    ), Evidence(looks, levels.decibels(level))
+    ), Evidence(fixed, looks)
 
 
 def _pick(
@@ -120,17 +118,20 @@ def _pick(
     gain: Array,
     limits: tuple[Array, Array, Array],
     design: Design,
-) -> tuple[Array, Array, Array]:
-    """The fixed beams' detections, those that they confirm, and the adaptive filter's others."""
+) -> tuple[Array, Array, Array, Array]:
+    """The fixed beams' detections; those that they confirm; those again, with the neighbours that
+    share their peaks; and the adaptive filter's other detections."""
     threshold, conventional, confirm = limits
     tops = sidelobes.summits(fixed_power, fixed_level > conventional, design)
     strong = jnp.where(tops, jnp.sqrt(fixed_power), 0)
     left = sidelobes.discounted(fixed_level, strong, sidelobes.leakage(strong, design, True))
     seen, confirmed = tops & (left > conventional), tops & (left > confirm)
+    beside = sidelobes.highest_near(jnp.where(confirmed, fixed_power, 0))
+    near = (beside > 0) & (fixed_power > 0.7 * beside) & (fixed_level > confirm)
 
-    tops = sidelobes.summits(power, level > threshold, design) & ~sidelobes.beside(confirmed)
+    tops = sidelobes.summits(power, level > threshold, design) & (beside == 0)
     weak, tapered = jnp.where(tops, jnp.sqrt(power), 0), design.adapt == "channels"
     leak = sidelobes.leakage(jnp.where(confirmed, strong, weak), design, tapered)
     if not tapered:  # in a clutter notch the filter has little gain, and sidelobes count for more
         leak *= jnp.sqrt(divide(gain.max(1, keepdims=True), gain))
-    return seen, confirmed, tops & (sidelobes.discounted(level, weak, leak) > threshold)
+    return seen, confirmed, near, tops & (sidelobes.discounted(level, weak, leak) > threshold)

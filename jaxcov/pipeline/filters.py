@@ -37,8 +37,10 @@ def doppler_spectra(cells: Complex[Any, "... P C R"], design: Design) -> Complex
     centring = np.exp(2j * np.pi * np.arange(pulses) * (pulses // 2) / pulses)
     spectra = xp.fft.fft(times(cells.swapaxes(-3, -1), design.doppler_taper * centring))
     spectra = xp.moveaxis(spectra, -1, -3)
-    if design.radar.transmitters == 1 and not design.remove_static:
-        return spectra
-    lags = np.outer(design.doppler_bins / pulses, design.radar.delays(design.channels))
-    kept = (design.doppler_bins != 0) | (not design.remove_static)  # or it holds only rounding
-    return times(spectra, (np.exp(-2j * np.pi * lags) * kept[:, None])[:, None])
+    if design.radar.transmitters > 1:
+        lags = np.outer(design.doppler_bins / pulses, design.radar.delays(design.channels))
+        spectra = times(spectra, np.exp(-2j * np.pi * lags)[:, None])
+    # Where a mean was taken out there is only rounding error left.
+    emptied = np.zeros((pulses, spectra.shape[-2], 1), bool)
+    emptied[pulses // 2, : None if design.remove_static else int(design.is_fmcw)] = True
+    return xp.where(emptied.reshape((1,) * (spectra.ndim - 3) + emptied.shape), 0, spectra)

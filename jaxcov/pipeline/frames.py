@@ -85,15 +85,4 @@ def check_span(cube: Complex[np.ndarray, "rows R N"], k: int) -> None:
     cube = cube[:: math.ceil(len(cube) / 256), :: max(cube.shape[1] // 512, 1)]
     power = (abs(cube) ** 2).sum(-1, keepdims=True)
     usual = np.quantile(power, 0.6, axis=1, keepdims=True)
-    cube = cube * np.sqrt(np.minimum(10 * usual / np.maximum(power, 1e-300), 1))
-    d = np.linalg.svd(cube, compute_uv=False) ** 2
-    live = (d > 1e-13 * d[:, :1]).sum(-1)  # dead channels, and mixes of others, are not noise
-    noise = np.take_along_axis(d, (3 * live[:, None]) // 4, 1)[:, 0]
-    span = 10 * np.log10((d[live > 0, 0] / noise[live > 0]).max(initial=1))
-    limit = 100 if k < cube.shape[2] else 65  # dB below the top eigenvalue; K < N gets two passes
-    if span > limit:
-        warnings.warn(
-            f"the data span over {5 * (span // 5):.0f} dB, and single precision resolves about "
-            f"{limit}; use double precision (--precision double, or jax_enable_x64)",
-            stacklevel=4,
-        )
+    checks.check_span(cube * np.sqrt(np.minimum(10 * usual / np.maximum(power, 1e-300), 1)), k)

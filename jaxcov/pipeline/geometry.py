@@ -59,11 +59,12 @@ class Grid:
             across = Axis(2 * math.ceil(per_radian * turn / 2), turn, bool(around))
         if count and wide:
             across = across._replace(count=count)
-        if up.count * across.count > max(MOST_LOOKS, count or 0):
+        if np.ptp(positions, axis=0).max() > MOST_LOOKS / 4 or (
+            up.count * across.count > max(MOST_LOOKS, count or 0)
+        ):
             raise ValueError(
-                f"the array spans {np.ptp(positions, axis=0).max():,.0f} wavelengths, which needs "
-                f"{up.count * across.count:,} looks; give the positions in wavelengths, not in "
-                "millimetres, or search fewer angles"
+                f"the array spans {np.ptp(positions, axis=0).max():,.0f} wavelengths, too many to "
+                "search; give the positions in wavelengths, not in millimetres"
             )
         return cls(positions, up, across, not deep)
 

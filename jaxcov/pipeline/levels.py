@@ -12,6 +12,7 @@ from jaxcov.pipeline.search import Looks, Values
 
 Scalar = Float[Array, ""]
 MOST_SHARE = 20
+NEAREST = 12  # cells on each side: about those that a block leaves out of its training
 
 
 def adaptive_level(looks: Looks, blend: Scalar, local: Scalar, design: Design) -> Values:
@@ -49,14 +50,14 @@ def persistence(
     sensitivity. Shares are capped, so that a target masks its own look by little.
     """
     share = jnp.minimum(design.dimension * divide(matched, energy), MOST_SHARE)
-    window = training_cells(np.arange(design.cells), design.cells, design.reach, design.guard)
+    cell, reach = np.arange(design.cells), min(design.reach, NEAREST)
+    window = training_cells(cell, design.cells, reach, design.guard)
     # Each window is two runs of cells, whose sums are differences of one running sum.
-    cell = np.arange(design.cells)
     first, last = window[:, 0], window[:, -1] + 1
     hole = np.clip([cell - design.guard, cell + design.guard + 1], first, last)
     total = jnp.pad(jnp.cumsum(share, 1), [(0, 0), (1, 0), (0, 0), (0, 0)])
     sums = total[:, last] - total[:, hole[1]] + total[:, hole[0]] - total[:, first]
-    return jnp.maximum(sums / (2 * design.reach), 1)
+    return jnp.maximum(sums / (2 * reach), 1)
 
 
 def _typical(values: Values) -> Float[Array, "F 1 1"]:

@@ -11,15 +11,16 @@ from jaxcov import checks
 from jaxcov.covariance import Covariance
 from jaxcov.detection import Detector
 from jaxcov.detection.windows import check_window
-from jaxcov.estimators import AutoFNE, Estimator
+from jaxcov.estimators import FNE, AutoFNE, Estimator
 from jaxcov.estimators.base import as_pytree
-from jaxcov.pipeline import calibration, filters, layout, rows, training
+from jaxcov.pipeline import calibration, filters, layout, rows, targets, training
 from jaxcov.pipeline import frames as host
 from jaxcov.pipeline.chain import FrameMaps
 from jaxcov.pipeline.design import Design, check_choice
 from jaxcov.pipeline.radar import Radar
 from jaxcov.pipeline.receiver import Receiver, batch_length, run_batch
 
+MOST_KAPPA = 1e10
 MOST_CELLS = 5e5  # that `fit` takes from a recording
 
 
@@ -50,6 +51,7 @@ class Pipeline:
     What is left as None, `fit` chooses from the data.
 
     Attributes:
+        estimator: Without one, `AutoFNE` or, where K < N, `FNE` with a floor pooled over the frame.
         detector: `amf`, `kelly`, `ace` or a function like them. Without one, the statistic lies
             between the AMF and ACE, according to how spiky the interference is.
         adapt: Over "channels" (after a Doppler FFT), "pulses" (after fixed beams) or "both".
@@ -63,7 +65,7 @@ class Pipeline:
         remove_static: Subtract what does not change from pulse to pulse.
     """
 
-    estimator: Callable[[Array], Covariance] = AutoFNE()
+    estimator: Callable[[Array], Covariance] | None = None
     detector: Detector | None = None
     radar: Radar = Radar()
     adapt: str = "channels"
@@ -122,9 +124,8 @@ class Pipeline:
         wanted, design = self._design(stack), receiver.design
         chosen = ("train", "block", "stride", "censor", "steps") if self.train is None else ()
         wanted = dataclasses.replace(wanted, **{name: getattr(design, name) for name in chosen})
-        return wanted == design and getattr(receiver.estimator, "func", receiver.estimator) is (
-            self.estimator
-        )
+        given = getattr(receiver.estimator, "func", receiver.estimator)
+        return wanted == design and (self.estimator is None or self.estimator is given)
 
     def _design(self, frames: np.ndarray) -> Design:
         shared = "radar", "adapt", "window", "angles", "remove_static", "detector", "guard"
@@ -139,7 +140,7 @@ class Pipeline:
         return dataclasses.replace(design, train=train)
 
     def _fit(self, frames: Any, thresholds: tuple[float, float] | None) -> Receiver:
-        frames, estimator = host.as_sequence(frames), as_pytree(self.estimator)
+        frames, estimator = host.as_sequence(frames), as_pytree(self.estimator or AutoFNE())
         design = self._design(np.asarray(frames[0])[None])
         chosen = host.sample(frames, max(int(MOST_CELLS / (design.pulses * design.cells)), 1))
         host.check_range(chosen)
@@ -147,15 +148,23 @@ class Pipeline:
         cells = filters.range_cells(few * np.float64(1), design)
         cube = layout.snapshots(cells, design).reshape(-1, design.cells, design.dimension)
         if self.train is None:
-            design = training.choose_window(cube, design, not _varies_by_cell(estimator))
+            filled = targets.glaring(filters.doppler_spectra(cells, design), design)
+            filled = filled if design.adapt == "channels" else filled[:, [0] * design.rows]
+            clear = np.where(filled.reshape(-1, design.cells, 1), 0, cube)
+            shared, stride = not _varies_by_cell(estimator), training.decorrelation(cube)
+            design = training.choose_window(clear, design, shared, stride)
+            if self.estimator is None and design.snapshots < design.dimension:
+                floor = training.pooled_floor(clear if filled.mean() < 0.5 else cube, design)
+                estimator = FNE(floor, MOST_KAPPA)
         host.check_span(cube, design.snapshots)
         chosen = chosen[:: -(-len(chosen) // calibration.affordable(design, MOST_CELLS))]
 
         size = host.batch_size(len(frames), batch_length(design))
         receiver = Receiver(estimator=estimator, design=design, pfa=self.pfa)
-        receiver = calibration.with_statistic(receiver, chosen, size, self.cfar is None)
+        pooled, quick = self.cfar is None, thresholds is not None
+        receiver = calibration.calibrate(receiver, chosen, cells, size, pooled, quick)
         if thresholds is None:
-            return calibration.with_thresholds(receiver, chosen, cells, size)
+            return receiver
         fixed, adaptive = map(float, thresholds)
         return dataclasses.replace(
             receiver, conventional_db=fixed, threshold_db=adaptive, confirm_db=fixed + 2

@@ -1,4 +1,6 @@
-"""Peak picking that knows the filters: a peak counts if other peaks' sidelobes cannot explain it."""
+"""Peak picking that knows the filters: a peak counts if no other's sidelobes explain it."""
+
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -47,13 +49,14 @@ def summits(power: Values, over: Mask, design: Design) -> Mask:
     return peaks(jnp.concatenate([power[..., -1:], power, power[..., :1]], -1), 0)[..., 1:-1]
 
 
-def leakage(sources: Values, design: Design, tapered: bool) -> Values:
+def leakage(sources: Float[Any, "F D R"], design: Design, tapered: bool) -> Float[Any, "F D R"]:
     """The most amplitude that peaks of these amplitudes can put in each other cell."""
-    envelope = range_envelope(design)
-    across = linalg.matmul(doppler_envelope(design, tapered).astype(sources.dtype), sources)
-    spectrum = times(jnp.fft.rfft(across, len(envelope)), np.fft.rfft(envelope))
-    total = jnp.fft.irfft(spectrum, len(envelope))[..., : design.cells]
-    return SLACK * jnp.maximum(total - sources, 0)
+    xp, envelope = sources.__array_namespace__(), range_envelope(design)
+    matmul = np.matmul if xp is np else linalg.matmul
+    across = matmul(doppler_envelope(design, tapered).astype(sources.dtype)[None], sources)
+    spectrum = times(xp.fft.rfft(across, len(envelope)), np.fft.rfft(envelope))
+    total = xp.fft.irfft(spectrum, len(envelope))[..., : design.cells]
+    return SLACK * xp.maximum(total - sources, 0)
 
 
 def discounted(level: Values, amplitude: Values, leak: Values) -> Values:
@@ -61,8 +64,9 @@ def discounted(level: Values, amplitude: Values, leak: Values) -> Values:
     return level * jnp.maximum(1 - divide(leak, amplitude), 0) ** 2
 
 
-def beside(mask: Mask) -> Mask:
-    """The cells of `mask`, and their eight neighbours."""
+def highest_near(values: Any) -> Any:
+    """The largest of each cell and its eight neighbours."""
+    xp = values.__array_namespace__()
     for axis in -2, -1:
-        mask = mask | jnp.roll(mask, 1, axis) | jnp.roll(mask, -1, axis)
-    return mask
+        values = xp.maximum(values, xp.maximum(xp.roll(values, 1, axis), xp.roll(values, -1, axis)))
+    return values

@@ -1,7 +1,7 @@
 """Chooses the statistic and its normalisation: the pair that needs the weakest target."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -17,42 +17,35 @@ MARGIN_DB = 0.4  # by which a pair must beat the AMF over its neighbours, the sa
 _level = jax.jit(levels.adaptive_level, static_argnums=3)
 
 
-def choose_statistic(batches: Sequence[Looks], design: Design, pooled: bool) -> tuple[float, float]:
+def choose(
+    level_db: Callable[[float, float], tails.Levels],
+    usable: np.ndarray,
+    design: Design,
+    pooled: bool,
+) -> tuple[float, float]:
     """`blend` and `local`. `pooled` allows the frame's level in place of the neighbours'.
 
-    Each pair gets the threshold that the same share of these cells pass. A target must then bring
-    a cell's AMF to that threshold times the cell's divisor, so the pairs compare cell by cell.
+    Each pair gets the threshold that the same share of the usable cells pass. A target must then
+    bring a cell's AMF to that threshold times the cell's divisor, so pairs compare cell by cell.
     """
     blends = BLENDS if design.detector is None and design.dimension > 1 else BLENDS[:1]
     pairs = list(itertools.product(blends, (1.0, 0.0) if pooled else (1.0,)))
-    if len(pairs) == 1:
-        return pairs[0]
-    real = batches[0].matched.dtype.type
-    maps = [
-        _decibels([_level(looks, real(blend), real(local), design) for looks in batches])
-        for blend, local in pairs
-    ]
-    usable = (maps[0] > tails.EMPTY_DB) & ~_targets(batches, maps[0], design)
-    if usable.sum() < 20 * tails.FEWEST:
+    plain = level_db(*pairs[0])
+    usable = usable & (plain > tails.EMPTY_DB)
+    if usable.sum() < max(20 * tails.FEWEST, usable.size / 2):
         return pairs[0]
     rate = max(RATE, tails.FEWEST / usable.sum())
-    needed = np.array(
-        [np.quantile(m[usable], 1 - rate) + np.median((maps[0] - m)[usable]) for m in maps]
-    )
+    maps = (level_db(*pair)[usable] for pair in pairs)
+    needed = np.array([np.quantile(m, 1 - rate) + np.median(plain[usable] - m) for m in maps])
     return pairs[int(needed.argmin())] if needed.min() < needed[0] - MARGIN_DB else pairs[0]
 
 
-def _targets(batches: Sequence[Looks], level_db: np.ndarray, design: Design) -> np.ndarray:
-    """Cells that match a steering vector too closely for chance, with their skirts."""
-    matched, energy = (
-        np.concatenate([getattr(looks, name) for looks in batches])
-        for name in ("matched", "energy")
-    )
-    chance = 1e-5 * design.pulses / (design.rows * design.looks)
-    away = chance ** (1 / max(design.dimension - 1, 1))
-    sure = (energy - matched < max(away, 0.05) * energy) & (level_db > np.median(level_db) + 10)
-    return tails.skirts(level_db, sure, np.median(level_db) + 4)
-
-
-def _decibels(batches: Sequence[jax.Array]) -> np.ndarray:
-    return 10 * np.log10(np.maximum(np.concatenate(batches), 1e-30))
+def levels_db(looks: Looks, blend: float, local: float, design: Design, size: int) -> tails.Levels:
+    """The adaptive level of looks that are held on the host, `size` frames at a time."""
+    total, real = len(looks.matched), looks.matched.dtype.type
+    parts = []
+    for start in range(0, total, size):
+        index = np.minimum(np.arange(start, start + size), total - 1)
+        batch = Looks(*(field[index] for field in looks))
+        parts.append(_level(batch, real(blend), real(local), design))
+    return 10 * np.log10(np.maximum(np.concatenate(parts)[:total], 1e-30))

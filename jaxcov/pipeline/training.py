@@ -12,9 +12,8 @@ from jaxcov.pipeline.design import MOST_STEERING, Design
 
 Cube = Complex[np.ndarray, "rows R N"]
 STEPS = {"channels": 1, "pulses": 5, "both": 3}  # odd, so that the middle of a bin is a look
-PRICE_DB = 0.25  # what a candidate must gain for each doubling of the number of estimates
+PRICE_DB = 0.12  # what a candidate must gain for each doubling of the number of estimates
 LOOKS = 48
-OUTLIER = 100  # times the median power: the receiver would keep such a cell out of training
 
 
 def default_train(design: Design) -> int:
@@ -22,15 +21,41 @@ def default_train(design: Design) -> int:
     return max(8, min(2 * design.dimension, 20, (design.cells - 1) // 2 - design.guard))
 
 
-def choose_window(cube: Cube, design: Design, shared: bool) -> Design:
-    """The design with its block, window and stride. `shared` allows blocks of several cells."""
+def choose_window(cube: Cube, design: Design, shared: bool, stride: int) -> Design:
+    """The design with its block, window and stride. `shared` allows blocks of several cells.
+
+    Cells that targets fill are zero in `cube`, here and below.
+    """
     steps = STEPS[design.adapt]
     if design.adapt == "both" and steps * design.looks * design.dimension > MOST_STEERING // 4:
         steps = 1
     design = dataclasses.replace(design, censor=True, steps=steps)
-    designs = list(dict.fromkeys(_candidates(design, shared, _stride(cube))))
-    scores = _needs(cube, designs) - PRICE_DB * np.log2([design.block for design in designs])
-    return designs[int(np.argmin(scores))]
+    designs = list(dict.fromkeys(_candidates(design, shared, stride)))
+    if cube.any(-1).mean() < 0.5:  # too little is left to tell
+        return designs[-1]
+    floor = noise_floor(cube)
+    needs = np.array([_need(cube, design, floor) for design in designs])
+    return designs[int(np.argmin(needs - PRICE_DB * np.log2([d.block for d in designs])))]
+
+
+def pooled_floor(cube: Cube, design: Design) -> float:
+    """One floor for the whole frame: the one that needs the weakest target.
+
+    A window of fewer snapshots than N sees little of the noise, so the floors of neighbouring
+    blocks would differ by chance, and their levels with them.
+    """
+    if not cube.any():
+        return 1.0
+    floors = noise_floor(cube) * np.logspace(-3, 0.5, 8)[::-1]
+    needs: list[float] = []
+    while len(needs) < len(floors) and (len(needs) < 3 or needs[-1] < needs[-2] - 0.02):
+        needs.append(_need(cube, design, floors[len(needs)]))
+    return float(floors[np.argmin(needs)]) * _spread(design.snapshots, design.dimension)
+
+
+def _spread(k: int, n: int) -> float:
+    """How far over the noise power its sample eigenvalues reach, as far as a floor should follow."""
+    return (1 + math.sqrt(min(n / k, 2))) ** 2
 
 
 def noise_floor(cube: Cube) -> float:
@@ -42,7 +67,7 @@ def noise_floor(cube: Cube) -> float:
     return float(np.median(low)) if low else 1.0
 
 
-def _stride(cube: Cube) -> int:
+def decorrelation(cube: Cube) -> int:
     """How many cells apart snapshots are nearly independent, from their median coherence."""
     rows = cube[:: math.ceil(len(cube) / 64)]
     # Signs, so that every sample counts alike and no strong reflector decides.
@@ -56,7 +81,8 @@ def _stride(cube: Cube) -> int:
 
 def _candidates(design: Design, shared: bool, stride: int) -> list[Design]:
     short, found = default_train(design), []
-    for block, times in (1, 0), (2, 0), (4, 0), (8, 1.5), (16, 1.5), (16, 3), (16, 6):
+    shapes = (1, 0), (2, 0), (4, 0), (8, 1.5), (16, 1.5), (16, 3), (16, 7)
+    for block, times in shapes[2 if design.dimension > 64 else 0 :]:
         block = block if shared else 1
         room = (design.cells - block) // 2 - design.guard
         if (train := min(round(times * max(short, 16)) or short, room)) >= short:
@@ -64,46 +90,42 @@ def _candidates(design: Design, shared: bool, stride: int) -> list[Design]:
             sparse = train >= stride * short or train < stride * design.dimension
             step = stride if sparse else 1
             found.append(dataclasses.replace(design, block=block, train=train, stride=step))
-    return found
+    return found or [dataclasses.replace(design, train=short)]
 
 
-def _needs(cube: Cube, designs: list[Design]) -> list[float]:
-    """For each design, the target power in dB that it needs in the same held-out cells.
+def _need(cube: Cube, design: Design, floor: float) -> float:
+    """The target power in dB that the design needs in held-out cells, the same ones each time.
 
     That is a threshold, taken from the highest of their statistics, over the filter's gain.
     Diagonal loading at the noise floor stands in for the estimator, so nothing has to be compiled.
     """
-    rng, (rows, length, n) = np.random.default_rng(0), cube.shape
-    cube = cube / math.sqrt(noise_floor(cube))
-    count = int(np.clip(2**13 // n, 64, 768))
-    row, cell = rng.integers(rows, size=count), rng.integers(length, size=count)
-    temporal, spatial = layout.factors(designs[0])
+    rng, (_, length, n) = np.random.default_rng(0), cube.shape
+    count = int(np.clip(2**13 // n, 96, 768))
+    row, cell = np.divmod(rng.choice(np.flatnonzero(cube.any(-1)), count), length)
+    temporal, spatial = layout.factors(design)
     f = rng.choice(np.flatnonzero(temporal.any(1)), LOOKS)
     a = rng.permutation(np.linspace(0, spatial.shape[1], LOOKS, endpoint=False).astype(int))
     looks = (temporal[f, :, None] * spatial[f, None, a]).reshape(LOOKS, n)
-    tested, needs = cube[row, cell], []
-    for design in designs:
-        x = cube[row[:, None], windows(design)[cell // design.block]]
-        solved = _solve(x, np.concatenate([np.tile(looks, (count, 1, 1)), tested[:, None]], 1))
-        gain = np.maximum((solved[:, :-1] * looks.conj()).real.sum(-1), 1e-30)
-        peak = (abs(solved[:, -1] @ looks.conj().T) ** 2 / gain).max(-1)
-        # Half of the cell's own level comes out, as the receiver's statistic may take out any.
-        level = np.sqrt(np.maximum((solved[:, -1] * tested.conj()).real.sum(-1), 1e-30))
-        ranked = np.sort(np.log10(peak / level + 1e-30))
-        threshold = ranked[int(0.8 * count) : int(0.99 * count)].mean()
-        needs.append(10 * float(threshold + np.log10(level[:, None] / gain).mean()))
-    return needs
+    tested = cube[row, cell] / math.sqrt(floor)
+    blocks, which = np.unique(row * length + cell // design.block, return_inverse=True)
+    x = cube[blocks[:, None] // length, windows(design)[blocks % length]] / math.sqrt(floor)
+    inverse = _inverse(x)
+    gain = np.maximum(((looks @ inverse) * looks.conj()).real.sum(-1), 1e-30)[which]
+    solved = np.stack([own @ inverse[i] for own, i in zip(tested, which, strict=True)])
+    peak = (abs(solved @ looks.conj().T) ** 2 / gain).max(-1)
+    # Half of the cell's own level comes out, as the receiver's statistic may take out any.
+    level = np.sqrt(np.maximum((solved * tested.conj()).real.sum(-1), 1e-30))
+    threshold = np.sort(np.log10(peak / level + 1e-30))[int(0.8 * count) : int(0.99 * count)].mean()
+    return 10 * float(threshold + np.log10(floor * level[:, None] / gain).mean())
 
 
-def _solve(
-    x: Complex[np.ndarray, "I K N"], rows: Complex[np.ndarray, "I A N"]
-) -> Complex[np.ndarray, "I A N"]:
-    """M^-1 on each row, for a loaded sample covariance M with outliers scaled down."""
+def _inverse(x: Complex[np.ndarray, "I K N"]) -> Complex[np.ndarray, "I N N"]:
+    """What applies M^-1 to rows, for a loaded sample covariance M of the snapshots that are not zero."""
     k, n = x.shape[1:]
     power = (abs(x) ** 2).sum(-1, keepdims=True)
-    x = x * np.sqrt(np.minimum(OUTLIER * np.median(power, 1, keepdims=True) / (power + 1e-30), 1))
-    load = k * (1 + math.sqrt(min(n / k, 2))) ** 2 + 1e-12 * power.sum(1, keepdims=True)
+    x = x * np.sqrt(k / np.maximum((power > 0).sum(1, keepdims=True), 1))
+    load = k * _spread(k, n) + 1e-12 * power.sum(1, keepdims=True)
     if k < n:
-        inside = rows @ x.conj().mT @ np.linalg.inv(x @ x.conj().mT + load * np.eye(k))
-        return (rows - inside @ x) * (k / load)
-    return k * rows @ np.linalg.inv(x.conj().mT @ x + load * np.eye(n))
+        inside = np.linalg.solve(x @ x.conj().mT + load * np.eye(k), x)
+        return (np.eye(n) - x.conj().mT @ inside) * (k / load)
+    return k * np.linalg.inv(x.conj().mT @ x + load * np.eye(n))

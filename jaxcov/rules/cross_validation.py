@@ -16,6 +16,7 @@ The mean leverage also keeps one spike, or a target in the window, from setting 
 The likelihood is not the goal, though; the filter's output is. Two corrections follow from that.
 """
 
+import itertools
 import math
 
 import jax
@@ -65,8 +66,8 @@ def _lift(x: Values, counted: Array, k: Column, n: Column) -> Column:
     white = 0.26 * ratio + 0.13 * ratio**2  # mean / half^2 - 1 under the Marchenko-Pastur law
     spread = divide(divide(mean, half) * divide(count, half) - 1, white)
     # Found by simulation. With fewer snapshots even noise lies above the floor; more need no lift.
-    ratios, factors = np.array([[0.25, 0.5, 1, 2, 2.5], [1, 6, 3, 1.9, 1]], x.dtype)
-    most = jnp.interp(k / n, ratios, np.log(factors))
+    knots = itertools.pairwise([(0.25, 1), (0.5, 6), (1, 3), (2, 1.9), (2.5, 1)])  # K / N, factor
+    most = sum(math.log(b / a) * _ramp(k / n, start, end) for (start, a), (end, b) in knots)
     return most * _ramp(spread, 1.75, 2.4) * _ramp(above, 0.8, 1.05)
 
 
@@ -96,7 +97,7 @@ def _quietest(x: Array, counted: Array, k: Column, n: Column, other: Column) -> 
 
 
 def _ramp(value: Array, start: float, end: float) -> Array:
-    return jnp.clip((value - start) / (end - start), 0, 1)
+    return jax.lax.clamp(value.dtype.type(0), (value - start) / (end - start), value.dtype.type(1))
 
 
 def _likeliest(x: Float[Array, "*batch R grid"], counted: Array, k: Column, n: Column) -> Column:

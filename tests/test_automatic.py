@@ -1,0 +1,66 @@
+"""AutoFNE where a floor is hard to tell, and the warning for single precision."""
+
+import warnings
+
+import numpy as np
+import pytest
+
+import jaxcov as jc
+from jaxcov import simulation as sim
+from tests import reference as ref
+
+STEERING = np.exp(2j * np.pi * np.outer(np.arange(16), np.arange(32) / 32))
+
+
+def behind_hindsight_db(rng, interference, k, texture=None):
+    """AutoFNE's SINR loss, less that of FNE with the true noise power and the best kappa."""
+    d, u = np.linalg.eigh(interference)
+    power = rng.gamma(texture, 1 / texture, (600, k, 1)) if texture else 1
+    x = ref.normal(rng, (600, k, 16)) @ (u * np.sqrt(abs(d))).T * power**0.5
+    x, truth = x + ref.normal(rng, x.shape), interference + np.eye(16)
+    d, u = np.linalg.eigh(ref.covariance(x))
+    s, truth = ref.adjoint(u) @ STEERING, ref.adjoint(u) @ truth @ u
+
+    def sinr_db(eigenvalues):
+        w = s / np.asarray(eigenvalues)[..., None]
+        sinr = (w.conj() * s).sum(1).real ** 2 / (w.conj() * (truth @ w)).sum(1).real
+        return 10 * np.log10(sinr.mean(0)).mean()
+
+    best = max(sinr_db(jc.project_eigenvalues(d, 1.0, kappa)) for kappa in np.logspace(0, 10, 41))
+    return best - sinr_db(jc.AutoFNE()(x).eigenvalues)
+
+
+@pytest.mark.parametrize(("rank", "k"), [(7, 8), (10, 12)])
+def test_barely_more_snapshots_than_jammers(rng, rank, k):
+    jammers = sim.jammers(16, np.linspace(-60, 60, rank), np.linspace(20, 70, rank), 0)
+    assert behind_hindsight_db(rng, jammers, k) < 1
+
+
+@pytest.mark.parametrize("k", [8, *(pytest.param(k, marks=pytest.mark.slow) for k in (16, 32))])
+def test_very_spiky_clutter(rng, k):
+    assert behind_hindsight_db(rng, sim.sea_clutter() + sim.ground_clutter(), k, 0.2) < 0.5
+
+
+@pytest.mark.parametrize("dtype", ["c8", "c16"])
+def test_a_channel_that_is_a_mix_of_the_others_leaves_the_floor_near_the_noise(rng, dtype):
+    x = ref.normal(rng, (2, 50, 32, 8)) + 10 * ref.normal(rng, (2, 50, 32, 1)) * STEERING[:8, 5]
+    x[0] -= x[0].mean(-1, keepdims=True)
+    x[1, ..., 3] = (x[1, ..., 2] + x[1, ..., 4]) / 2
+    floors = jc.AutoFNE()(x.astype(dtype)).eigenvalues[..., 0]
+    assert floors.min() > 0.3 and floors.max() < 4
+
+
+def test_oversampled_snapshots_leave_the_floor_near_the_noise(rng):
+    x = np.fft.fft(ref.normal(rng, (50, 100, 64)) * (np.arange(100) < 50)[:, None], axis=1)
+    floors = jc.AutoFNE()(x[:, :24] / 50**0.5).eigenvalues[..., 0]
+    assert floors.min() > 0.3 and floors.max() < 20
+
+
+def test_single_precision_warns_where_the_noise_is_lost_to_rounding(rng):
+    noise = ref.normal(rng, (64, 8))
+    x = noise + 10**3.5 * ref.normal(rng, (64, 1)) * STEERING[:8, 5]
+    with pytest.warns(UserWarning, match="span over .* double precision"):
+        jc.capon(jc.SCM()(x.astype("c8")), STEERING[:8].T)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        jc.SCM()(x), jc.SCM()((noise * (np.arange(8) > 0)).astype("c8"))

@@ -1,0 +1,122 @@
+"""What `fit` chooses, how weak a target that finds, and whether its thresholds hold."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+
+import jaxcov as jc
+from benchmarks import sensitivity
+from benchmarks.recordings import simulated
+from jaxcov.pipeline import Pipeline, tails, training
+from jaxcov.pipeline.design import Design
+from tests import reference as ref
+
+pytestmark = pytest.mark.usefixtures("single_precision")
+slow = pytest.mark.slow
+
+
+def fit(case, frames=None, **options):
+    frames = case.frames if frames is None else frames
+    return Pipeline(radar=case.radar, adapt=case.adapt, **options).fit(frames)
+
+
+def realised(receiver, frames):
+    maps = receiver(frames)
+    return float((maps.level_db > maps.threshold_db).mean()) / receiver.pfa
+
+
+def gain_db(case, receiver, count=100):
+    """Over the plain scan; and it finds every one of the targets at any greater strength."""
+    plain = {"train": training.default_train(receiver.design), **sensitivity.PLAIN}
+    design = dataclasses.replace(receiver.design, block=1, stride=1, censor=False, steps=1, **plain)
+    needed = []
+    for each in (
+        dataclasses.replace(receiver, design=design, estimator=jc.AutoFNE(), local=1.0),
+        receiver,
+    ):
+        threshold, at = sensitivity.level_of_targets(case, each, sensitivity.adaptive_db, count)
+        needed.append(sensitivity.needed_db(threshold, at, count))
+    for db in needed[1] + 6, needed[1] + 20, needed[1] + 40, 30.0:
+        assert (at(db) > threshold).all()
+    return np.median(needed[0] - needed[1])
+
+
+def with_targets(case, rng, count, db):
+    frames = case.frames.copy()
+    for frame in frames:
+        for place in rng.uniform([3, -8, -0.8], [124, 8, 0.8], (count, 3)):
+            frame += case.echo(*place) * 10 ** (rng.uniform(*db) / 20)
+    return frames
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "sea, spiky",
+        *(pytest.param(n, marks=slow) for n in ("jammers", "spiky ridge", "drifting ridge")),
+    ],
+)
+def test_the_rate_holds_on_frames_that_were_not_fitted(name):
+    case, later = simulated(name, 192), simulated(name, 192, seed=1).frames
+    for pfa in 1e-3, 1e-4:
+        assert 0.5 < realised(fit(case, pfa=pfa), later) < 2
+
+
+@pytest.mark.parametrize(
+    ("name", "db"),
+    [("sea, spiky", (15, 45)), pytest.param("noise", (-20, 40), marks=slow)],
+)
+def test_targets_in_the_fitted_frames_do_not_drag_the_threshold_up(rng, name, db):
+    case = simulated(name, 192)
+    receiver = fit(case, with_targets(case, rng, 3, db), pfa=1e-3)
+    assert 0.5 < realised(receiver, simulated(name, 192, seed=1).frames) < 2
+
+
+def test_a_rate_that_the_data_cannot_show_is_called_extrapolated():
+    with pytest.warns(UserWarning, match="not Gaussian.*extrapolated"):
+        receiver = fit(simulated("sea, spiky", 192), pfa=1e-7)
+    assert "extrapolated" in receiver.describe() and receiver.blend > 0.5
+
+
+@slow
+@pytest.mark.parametrize(
+    ("name", "least"),
+    [
+        ("noise", -0.3),
+        ("jammers", 1),
+        ("drifting ridge", -0.3),
+        ("sea, calm", 0.5),
+        ("sea, spiky", 6),
+    ],
+)
+def test_sensitivity_on_simulated_scenes(name, least):
+    case = simulated(name, 32)
+    assert gain_db(case, fit(case, pfa=3e-3)) > least
+
+
+@pytest.mark.parametrize(("name", "short"), [("ridge", False), ("drifting ridge", True)])
+def test_the_window_is_short_only_where_the_clutter_changes(name, short):
+    cube = np.fft.fft(simulated(name, 8).frames * np.hanning(16)[:, None, None], axis=1)
+    cube = cube.swapaxes(-1, -2).reshape(-1, 128, 8)
+    design = training.choose_window(cube, Design(shape=(16, 8, 128)), True, 1)
+    assert (design.block <= 4 and design.train == 16) if short else design.train >= 48
+
+
+def test_the_stride_follows_the_correlation_along_range(rng):
+    white = ref.normal(rng, (8, 256, 4))
+    tapered = np.fft.fft(white * np.hanning(256)[:, None], axis=1)
+    assert [training.decorrelation(cube) for cube in (white, tapered, white + 100)] == [1, 2, 1]
+
+
+@pytest.mark.parametrize("power", [1.0, 1.5], ids=["the same tail", "a heavier one"])
+@pytest.mark.parametrize("targets", [0, 1], ids=["clean", "with targets"])
+def test_tails_against_a_closed_form(rng, power, targets):
+    """An exponential variate to a power passes (-log rate) ** power."""
+    simulated_db, measured_db = 10 * np.log10(rng.exponential(size=(2, 64, 32, 128)))
+    measured_db *= power
+    measured_db[:, 3:30:9, 50] += targets * rng.uniform(30, 60, (64, 3))
+    model = tails.fit_tail(measured_db, tails.Reference(simulated_db))
+    assert (model.measured is None) == (power == 1)
+    for rate in 1e-3, 1e-4:
+        assert 0.5 < np.exp(-(10 ** (model(rate) / 10 / power))) / rate < 2
