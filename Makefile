@@ -24,7 +24,7 @@ lint: .venv/has-lint
 	$(BIN)/lint-imports
 
 bench: .venv/has-core
-	$(BIN)/pip install -q cvxpy
+	$(BIN)/pip install -q cvxpy xwr
 	$(BIN)/pip install -q torch==2.13.0 || echo "PyTorch is not available: its columns are left out"
 	$(BIN)/python -m benchmarks $(ONLY)
 

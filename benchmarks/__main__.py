@@ -10,6 +10,8 @@ NAMES = [
     "limit",
     "few_snapshots",
     "scan",
+    "real_time",
+    "sensitivity",
     "sweep",
     "start_up",
     "estimators",

@@ -6,6 +6,8 @@ gets the same draws, and the gain is the median of the paired differences.
 """
 
 import functools
+import re
+import sys
 import warnings
 
 import jax
@@ -14,12 +16,26 @@ import numpy as np
 import jaxcov
 from benchmarks.harness import compiled, race, row, table
 from benchmarks.recordings import SCENES, measured, simulated
+from jaxcov.estimators.structured import floored
 from jaxcov.pipeline import Pipeline, filters, layout, training
+from jaxcov.rules import cross_validation
 
 RATE = 3e-3
 SPAN_DB = -90.0, 30.0  # of the added target, per sample, over the recording's mean power
 REACH = 51  # gates: with a window for each cell, nothing farther bears on a cell's level
 PLAIN = {"detector": jaxcov.amf, "cfar": "os"}  # with `train`, these are version 0.1's defaults
+
+
+class FirstAutoFNE(jaxcov.Estimator):
+    """Version 0.1's AutoFNE: the likeliest floor, raised by 1 + sqrt(N / K), and no more."""
+
+    def from_spectrum(self, spectrum):
+        k, n = (np.full((1, 1), size, "f4") for size in spectrum.snapshots.shape[-2:])
+        d = spectrum.values[..., -spectrum.vectors.shape[-2] :]
+        lowest, trace = -25 if spectrum.is_low_rank else -16, d.sum(-1, keepdims=True)
+        x = (d / trace)[..., None] / np.exp(np.arange(lowest, 2, dtype="f4"))
+        step = lowest + cross_validation._likeliest(x, d >= 0, k, n)
+        return floored(spectrum, (trace * jax.numpy.exp(step) * (1 + np.sqrt(n / k)))[..., 0])
 
 
 @jax.jit
@@ -32,19 +48,17 @@ def fixed_db(receiver, frames):
     return receiver(frames).conventional.level_db
 
 
-def contenders(case, frames, pfa=RATE):
+def contenders(case, frames, linear=True):
     """name -> (receiver, its level map, its threshold). Loading is 10 dB over the noise floor."""
-    pipeline = functools.partial(Pipeline, radar=case.radar, adapt=case.adapt, pfa=pfa)
+    pipeline = functools.partial(Pipeline, radar=case.radar, adapt=case.adapt, pfa=RATE)
     default = pipeline().fit(frames)
     plain = functools.partial(pipeline, train=training.default_train(default.design), **PLAIN)
     cube = layout.snapshots(filters.range_cells(frames[:8], default.design), default.design)
     load = 10 * training.noise_floor(cube.reshape(-1, *cube.shape[2:]))
-    receivers = {
-        "SCM": plain(estimator=jaxcov.SCM()).fit(frames),
-        "loading": plain(estimator=jaxcov.DiagonalLoading(load)).fit(frames),
-        "version 0.1": plain().fit(frames),
-        "default": default,
-    }
+    estimators = {"SCM": jaxcov.SCM(), "loading": jaxcov.DiagonalLoading(load)} if linear else {}
+    estimators["version 0.1"] = FirstAutoFNE()
+    receivers = {name: plain(estimator=e).fit(frames) for name, e in estimators.items()}
+    receivers["default"] = default
     fixed = {"fixed chain": (default, fixed_db, default.conventional_db)}
     return fixed | {name: (r, adaptive_db, r.threshold_db) for name, r in receivers.items()}
 
@@ -117,13 +131,13 @@ def median_gain(before, after):
 
 def compare(name, case, held_out):
     """Fits to the frames, and measures the realised rate on cells that were not fitted."""
-    count = 200
-    everyone, needed, lost = contenders(case, case.frames), {}, {}
+    count = 200 if case.adapt == "pulses" else 120
+    everyone, needed, lost = contenders(case, case.frames, name not in SCENES), {}, {}
     for who, (receiver, levels, _) in everyone.items():
         threshold, at = level_of_targets(case, receiver, levels, count)
         needed[who] = needed_db(threshold, at, count)
         lost[who] = int((at(SPAN_DB[1]) <= threshold).sum())
-    frame = case.frames[0]
+    frame = case.frames[0].astype("c8")
     times = race({who: compiled(c[1], c[0], frame) for who, c in everyone.items()}, 3)
     rates = realised(case, held_out, everyone)
     for who in everyone:
@@ -149,13 +163,18 @@ def realised(case, held_out, everyone):
     return rates
 
 
-def main():
+def main(only=""):
     warnings.simplefilter("ignore")
     columns = "gain dB", "missed at +30 dB", "realised / asked", "ms per frame"
     table("Sensitivity over version 0.1's defaults", "recording", "detector", *columns)
-    chosen = {name: compare(name, case, "IPIX" in name) for name, case in measured().items()}
+    cases = {name: (case, "IPIX" in name) for name, case in measured().items()}
     for name in SCENES:
         count = 8 if "STAP" in name else 32
-        chosen[name] = compare(name, simulated(name, count), simulated(name, count, 1).frames)
+        cases[name] = simulated(name, count), simulated(name, count, 1).frames
+    chosen = {name: compare(name, *pair) for name, pair in cases.items() if re.search(only, name)}
     for name, receiver in chosen.items():
         print(f"\n{name}\n{receiver.describe()}")
+
+
+if __name__ == "__main__":  # python -m benchmarks.sensitivity IPIX
+    main(*sys.argv[1:])

@@ -2,8 +2,6 @@
 
 import numpy as np
 
-from tests import reference as ref
-
 SHAPE = 32, 8, 128
 
 
@@ -22,7 +20,7 @@ def echo(cell, doppler, angle, db, shape=SHAPE, *, positions=None, elevation=0, 
 
 def frame(rng, targets, shape=SHAPE, **options):
     echoes = (echo(*t, shape, **options) * np.exp(2j * np.pi * rng.uniform()) for t in targets)
-    return sum(echoes, ref.normal(rng, shape))
+    return sum(echoes, rng.standard_normal((*shape, 2)).view(complex)[..., 0] / 2**0.5)
 
 
 def apart(a, b, shape=SHAPE):

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import jaxcov
-from jaxcov import files, learning, pipeline, plots, simulation
+from jaxcov import files, learning, pipeline, plots, results, simulation
 from jaxcov.cli import main
 from tests import reference as ref
 from tests.test_files import pairs
@@ -20,6 +20,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_notebook_runs_and_draws(path):
     notebook = nbclient.NotebookClient(nbformat.read(path, 4), timeout=300).execute()
@@ -53,6 +54,8 @@ def test_page(page, tmp_path, monkeypatch, rng, single_precision):
 def test_the_reference_names_everything_public():
     text = (ROOT / "docs/reference.md").read_text()
     public = [
-        name for m in (jaxcov, files, learning, pipeline, plots, simulation) for name in m.__all__
+        name
+        for m in (jaxcov, files, learning, pipeline, plots, results, simulation)
+        for name in m.__all__
     ]
     assert [name for name in public if not re.search(rf"`{name}\b", text)] == []

@@ -5,7 +5,6 @@ import dataclasses
 import numpy as np
 import pytest
 
-import jaxcov as jc
 from benchmarks import sensitivity
 from benchmarks.recordings import simulated
 from jaxcov.pipeline import Pipeline, tails, training
@@ -32,7 +31,9 @@ def gain_db(case, receiver, count=100):
     design = dataclasses.replace(receiver.design, block=1, stride=1, censor=False, steps=1, **plain)
     needed = []
     for each in (
-        dataclasses.replace(receiver, design=design, estimator=jc.AutoFNE(), local=1.0),
+        dataclasses.replace(
+            receiver, design=design, estimator=sensitivity.FirstAutoFNE(), local=1.0
+        ),
         receiver,
     ):
         threshold, at = sensitivity.level_of_targets(case, each, sensitivity.adaptive_db, count)

@@ -30,6 +30,17 @@ def test_each_mode_places_a_target_in_bins_and_units(rng, adapt):
         assert found["velocity_m_s"] == pytest.approx(-5.840, abs=0.2)  # -3 kHz at 3.893 mm
 
 
+def test_the_thresholds_of_one_frame_serve_another(rng):
+    pipeline, frame = Pipeline(pfa=1e-2), frame_with_target(rng, cell=31)
+    limits = pipeline.thresholds(frame_with_target(rng))
+    for given in limits, tuple(limits):
+        maps = pipeline(frame, given)
+        assert tuple(view.threshold_db for view in maps) == limits
+        assert maps.adaptive.detections[0]["range_bin"] == 31
+    fitted = pipeline.fit(frame)(frame)
+    np.testing.assert_allclose(pipeline(frame).adaptive.level_db, fitted.level_db, atol=1e-3)
+
+
 def test_real_samples_keep_the_positive_ranges(rng):
     view = Pipeline(pfa=1e-2)(2 * frame_with_target(rng, shape=(8, 4, 128)).real).adaptive
     assert view.level_db.shape == (8, 64) and view.detections[0]["range_bin"] == 20
@@ -41,7 +52,8 @@ def test_the_matched_filter_is_a_correlation(rng):
     assert ref.error(cells, np.correlate(x, chirp / 10**0.5)) < 1e-12
 
 
-@pytest.mark.parametrize("clutter", [pytest.param(0, marks=pytest.mark.slow), 1])
+@pytest.mark.slow
+@pytest.mark.parametrize("clutter", [0, 1])
 def test_realised_false_alarm_rate_with_the_angle_search(rng, clutter):
     jammer = np.kron(np.eye(32), simulation.jammers(4))
     m = clutter * (simulation.clutter_ridge(32, 4, slope=0.5) + jammer) + np.eye(128)

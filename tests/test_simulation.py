@@ -99,6 +99,7 @@ def test_other_or_damaged_checkpoints_are_refused_and_untouched(tmp_path):
         assert path.read_text() == text
 
 
+@pytest.mark.slow
 def test_two_processes_killed_and_resumed_give_the_same_answer(tmp_path):
     job = "sweep --estimators FML --snapshots 9 --directions 2 --trials 20000 --chunk 25 --out"
 

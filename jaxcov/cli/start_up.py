@@ -15,7 +15,7 @@ MOST_PROGRAMS = 300
 
 def prepare(draws: bool) -> None:
     """`draws` says that the command will need matplotlib."""
-    # Imports and tracing make millions of objects that stay, which the collector would keep visiting.
+    # Imports and tracing make many objects that stay, which the collector would keep visiting.
     gc.freeze()
     gc.set_threshold(200_000, 20, 100)
     if jax.__version_info__ < (0, 11):  # XLA's older code generator compiles in half the time
@@ -34,7 +34,7 @@ def _load_matplotlib() -> None:
 def _keep_compiled_programs() -> None:
     """In the user's cache folder, unless JAXCOV_CACHE is "off" or names another, or JAX has one."""
     wanted = os.environ.get("JAXCOV_CACHE", "")
-    if wanted.lower() in ("off", "0") or jax.config.jax_compilation_cache_dir:
+    if wanted.lower() in ("off", "0") or jax.config.values["jax_compilation_cache_dir"]:
         return
     with contextlib.suppress(OSError, RuntimeError):  # no home, or a read-only one
         usual = "Library/Caches" if sys.platform == "darwin" else ".cache"

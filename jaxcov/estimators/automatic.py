@@ -49,8 +49,8 @@ def _freedom(spectrum: Spectrum) -> tuple[Float[Array, "*batch"], Float[Array, "
     """
     k, n = (jnp.maximum(count, 1) for count in linalg.support(spectrum.snapshots))
     d, rank = spectrum.values, jnp.minimum(k, n)
-    # A few eigenvalues that are only rounding, well under the rest, are mixes. Many are interference
-    # of low rank, in noise that is too weak to resolve.
+    # A few eigenvalues that are only rounding, well under the rest, are mixes. Many are
+    # interference of low rank, in noise that is too weak to resolve.
     rounding = max(spectrum.resolution / 4, 1e-12) * d[..., -1:]
     if spectrum.is_low_rank:
         rounding = 1e-12 * d[..., -1:]

@@ -68,12 +68,13 @@ def dca1000(path: Path, lanes: int, q_first: bool) -> Stored:
 def _parsing(kind: str, *own: type[Exception]) -> Iterator[None]:
     """The parsers raise all manner of errors on a damaged file; they become one."""
     faults = (OSError, ValueError, TypeError, LookupError, EOFError, RuntimeError, ArithmeticError)
-    others = (zipfile.BadZipFile, zlib.error, struct.error, *own)
+    others = (zipfile.BadZipFile, zlib.error, struct.error, SyntaxError, tokenize.TokenError)
+    caught: tuple[type[Exception], ...] = (*faults, *others, *own)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             yield
-    except (*faults, *others, SyntaxError, tokenize.TokenError) as error:
+    except caught as error:
         raise ValueError(
             f"this {kind} file is truncated or damaged ({error}); copy or save it again"
         ) from None

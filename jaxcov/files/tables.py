@@ -1,6 +1,7 @@
 """An array's positions and calibration, from a .npy file or a table that someone typed."""
 
 import csv
+import itertools
 import os
 import re
 
@@ -85,7 +86,8 @@ def read_calibration(path: str | os.PathLike[str]) -> Complex[np.ndarray, " chan
             return gain * np.exp(1j * (np.radians(phase) if "deg" in units else phase))
         if table.shape[1] == 2 and names is None and not np.iscomplexobj(table):
             return table[:, 0] + 1j * table[:, 1]
-        if 1 in table.shape and not any("db" in name for name in names or ()):
+        partial = set(known) - {"gain"} or any("db" in name for name in names or ())
+        if 1 in table.shape and not partial:
             return table.ravel().astype(complex)
         raise ValueError(
             f"it has the columns {_listed(names) if names else table.shape[1]}; give one complex "
@@ -111,50 +113,67 @@ def _read(path: str | os.PathLike[str], pairs: bool) -> Table:
 
 
 def _parse(text: str, pairs: bool) -> Table:
-    text = re.sub(r"\]\s*,\s*\[", "\n", text)  # a nested list
-    lines = {}
-    for number, line in enumerate(text.splitlines(), 1):
-        # numpy.savetxt writes its header as a comment.
-        line = re.sub(r"^[#%]\s*(?=(?:(?:[xyz]|re|im|real|imag)\b[\s,;]*){2,}$)", "", line)
-        line = re.sub(r"[#%].*|//.*|[\[\]()]|^sep=.$", "", line.replace("°", " deg"))
-        line = re.sub(r"(?<=[\d.]) *([+-]) +(?=[\d.]+(?:e[+-]?\d+)? *\*?[ij]\b)", r"\1", line)
-        line = re.sub(
-            r"(?<=\d) +(?=[+-][\d.]+(?:e[+-]?\d+)?[ij]\b)|(?<=\d) *\*?(?=[ij]\b)", "", line
-        )
-        if line.strip(' \t,;"|'):
-            lines[number] = line
+    lines = _lines(text)
     delimiter = _delimiter(list(lines.values()), pairs)
     rows = {number: _split(line, delimiter) for number, line in lines.items()}
-    numeric = [n for n, row in rows.items() if row[-1:] and _number(row[-1]) is not None]
-    if not numeric:
+    used = max((i + 1 for row in rows.values() for i, cell in enumerate(row) if cell), default=0)
+    rows = {number: row[:used] for number, row in rows.items()}  # less trailing separators
+    # The table starts at the first number, or at what looks like a slip for one. A title may end
+    # in a number too, but has other columns than the rest.
+    width = len(rows[max(rows)]) if rows else 0
+    starts = [
+        number
+        for number, row in rows.items()
+        if _number(row[0]) is not None
+        or (len(row) == width and any(re.fullmatch(r"\S?[-+.,\d]*[.,]\d\S*|\d+", c) for c in row))
+    ]
+    if not starts:
         raise ValueError("it holds no table of numbers; give one row for each channel")
-    above = [row for n, row in rows.items() if n < numeric[0]]
-    body = {n: row for n, row in rows.items() if n >= numeric[0]}
-    width = len(body[numeric[0]])
-    if above and len(above[-1]) == width and any(re.search(r"\d[.,]|[.,]\d", c) for c in above[-1]):
-        body = {n: row for n, row in rows.items() if n >= numeric[0] or row is above[-1]}
-        above = []  # no header, but a first row with a slip in it
-    header = above[-1] if above and len(above[-1]) == width else None
-    if header is None and above and len(above[-1]) > 1 and delimiter:
-        raise ValueError(
-            f"its header has {len(above[-1])} columns and line {numeric[0]} has {width}"
-        )
-    names = header and [re.findall(r"[a-z]+", name.lower()) for name in header]
-    kept = [i for i in range(width) if not (names and "".join(names[i][:1]) in LABELS)]
-    table = []
+    body = {number: row for number, row in rows.items() if number >= starts[0]}
+    above, width = [row for n, row in rows.items() if n < starts[0]], len(rows[starts[0]])
     for number, row in body.items():
         if len(row) != width:
-            raise ValueError(f"line {number} has {len(row)} columns, and the others have {width}")
-        table.append([_number(row[i]) for i in kept])
-        if None in table[-1]:
-            value = row[kept[table[-1].index(None)]]
-            raise ValueError(f"line {number}: {value!r} is not a number; write it as 0.5 or 1-2j")
-    values = np.array(table, complex).reshape(len(table), -1)
-    return names and [names[i] for i in kept], values if values.imag.any() else values.real
+            raise ValueError(f"line {number} has {len(row)} columns, and the first row has {width}")
+    above = [row for row in above if sum(map(bool, row)) > (width > 1)]  # less a title
+    if above and delimiter and 1 < len(above[-1]) != width:
+        raise ValueError(f"its header has {len(above[-1])} columns, and the first row has {width}")
+    heads = [row for row in above[-2:] if len(row) == width]  # the names, and perhaps their units
+    names = [re.findall(r"[a-z]+", " ".join(row[i] for row in heads).lower()) for i in range(width)]
+    cells = np.array([[_number(cell) for cell in row] for row in body.values()], object)
+    # Columns that number the channels, or hold only words, are left out.
+    kept = [
+        i
+        for i, column in enumerate(zip(*body.values(), strict=True))
+        if not (heads and "".join(names[i][:1]) in LABELS)
+        and not all(re.match(r"[^\W\d]{2}|$", cell) for cell in column)
+    ]
+    for (number, row), i in itertools.product(body.items(), kept):
+        if _number(row[i]) is None:
+            raise ValueError(f"line {number}: {row[i]!r} is not a number; write it as -0.5 or 1-2j")
+    values = cells[:, kept].astype(complex)
+    return [names[i] for i in kept] if heads else None, values if values.imag.any() else values.real
+
+
+def _lines(text: str) -> dict[int, str]:
+    """By number, without comments, brackets, or the spaces inside complex numbers."""
+    text, lines = re.sub(r"\]\s*,\s*\[", "\n", text), {}  # a nested list has a row in each
+    imaginary = r"[\d.]+(?:e[+-]?\d+)? *\*?[ij]\b"
+    for number, line in enumerate(text.replace("°", " deg").splitlines(), 1):
+        for pattern, replacement in (
+            (r"^[#%]\s*(?=(?:(?:[xyz]|re|im|real|imag)\b[\s,;]*){2,}$)", ""),  # savetxt's header
+            (r"#(?![A-Z/0]+[!?]|N/A).*|%.*|//.*|^sep=.$|^```.*", ""),  # #REF! is no comment
+            (r"\((?![\d.]+\))([^()]*)\)|[\[\]]", r"\1"),  # (0.5) may mean -0.5, and is refused
+            (rf"(?<=[\d.]) *([+-]) *(?={imaginary})", r"\1"),
+            (r"(?<=\d) *\*?(?=[ij]\b)", ""),
+        ):
+            line = re.sub(pattern, replacement, line)
+        if line.strip(' \t,;"|'):
+            lines[number] = line
+    return lines
 
 
 def _delimiter(lines: list[str], pairs: bool) -> str:
-    """What separates the columns; "" for spaces. With any but a comma, a comma is a decimal mark."""
+    """What separates the columns; "" for spaces. With any other, a comma is a decimal mark."""
     body = [line.strip() for line in lines if re.search(r"\d\W*[ij]?\W*$", line)] or lines
     for mark in ";\t|":
         if any(mark in line.strip(mark + " ") for line in body):
@@ -178,7 +197,7 @@ def _delimiter(lines: list[str], pairs: bool) -> str:
 def _split(line: str, delimiter: str) -> list[str]:
     if not delimiter:
         return [cell.strip('"') for cell in line.strip(" \t;,|").split()]
-    reader = csv.reader([line.rstrip(" \t;,|")], delimiter=delimiter, skipinitialspace=True)
+    reader = csv.reader([line], delimiter=delimiter, skipinitialspace=True)
     try:
         return [cell.strip() for cell in next(reader)]
     except csv.Error as error:
@@ -191,4 +210,4 @@ def _number(text: str) -> complex | None:
         value = complex(re.sub(r"i$", "j", text))
     except ValueError:
         return None
-    return value if re.search(r"\d", text) and np.isfinite(value) else None
+    return value if re.match(r"[-+.\d]*\d", text) and np.isfinite(value) else None

@@ -76,7 +76,7 @@ def resolve(
 def _refine(y: np.ndarray, white: np.ndarray, at: np.ndarray, grid: Grid) -> np.ndarray:
     """Gauss-Newton steps on the directions, with the amplitudes projected out."""
     axes = grid.searched
-    steps = np.array([axis.width / axis.count for axis in (grid.up, grid.across)])
+    steps = np.array([axis.width / axis.points for axis in (grid.up, grid.across)])
     for _ in range(3 * at.shape[1] + 1):
         columns = _columns(white, at, grid)
         inverse = np.linalg.pinv(columns, 1e-6)

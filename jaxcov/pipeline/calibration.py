@@ -91,7 +91,7 @@ def calibrate(
     points |= targets.matching(measured.adaptive, level_db(measured, 0, 1), design, 1e-5)
     few = affordable(design, 1.5e5)
     blend, local = statistic.choose(
-        lambda *pair: level_db(measured, *pair, few), ~points[:few], design, pooled
+        lambda blend, local: level_db(measured, blend, local, few), ~points[:few], design, pooled
     )
 
     spiky, levels_db = spiky or blend > 0.5, level_db(measured, blend, local)

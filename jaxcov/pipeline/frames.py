@@ -85,4 +85,4 @@ def check_span(cube: Complex[np.ndarray, "rows R N"], k: int) -> None:
     cube = cube[:: math.ceil(len(cube) / 256), :: max(cube.shape[1] // 512, 1)]
     power = (abs(cube) ** 2).sum(-1, keepdims=True)
     usual = np.quantile(power, 0.6, axis=1, keepdims=True)
-    checks.check_span(cube * np.sqrt(np.minimum(10 * usual / np.maximum(power, 1e-300), 1)), k)
+    checks.check_span(cube * np.sqrt(usual / np.maximum(power / 10, usual + 1e-300)), k)

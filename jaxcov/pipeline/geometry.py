@@ -12,15 +12,15 @@ MOST_LOOKS = 2**14
 
 
 class Axis(NamedTuple):
-    """`count` points that start at -(count // 2) steps, and span `width`."""
+    """So many points that start at -(points // 2) steps, and span `width`."""
 
-    count: int
+    points: int
     width: float
     wraps: bool
 
     def value(self, position: Any) -> Any:
         """The coordinate at a position that is counted in steps, and need not be whole."""
-        value = (position - self.count // 2) * (self.width / self.count)
+        value = (position - self.points // 2) * (self.width / self.points)
         return (value + self.width / 2) % self.width - self.width / 2 if self.wraps else value
 
 
@@ -58,9 +58,9 @@ class Grid:
             up = Axis(2 * math.ceil(per_radian * np.pi / 2) if high else 1, np.pi, False)
             across = Axis(2 * math.ceil(per_radian * turn / 2), turn, bool(around))
         if count and wide:
-            across = across._replace(count=count)
+            across = across._replace(points=count)
         if np.ptp(positions, axis=0).max() > MOST_LOOKS / 4 or (
-            up.count * across.count > max(MOST_LOOKS, count or 0)
+            up.points * across.points > max(MOST_LOOKS, count or 0)
         ):
             raise ValueError(
                 f"the array spans {np.ptp(positions, axis=0).max():,.0f} wavelengths, too many to "
@@ -70,18 +70,18 @@ class Grid:
 
     @property
     def size(self) -> int:
-        return self.up.count * self.across.count
+        return self.up.points * self.across.points
 
     @property
     def searched(self) -> list[int]:
         """Which of (up, across) have more than one look."""
-        return [i for i, axis in enumerate((self.up, self.across)) if axis.count > 1]
+        return [i for i, axis in enumerate((self.up, self.across)) if axis.points > 1]
 
     def neighbours(self) -> Int[np.ndarray, "1+2*searched A"]:
         """Each look, then the looks before and after it along each searched axis."""
-        index = np.arange(self.size, dtype=np.int32).reshape(self.up.count, self.across.count)
+        index = np.arange(self.size, dtype=np.int32).reshape(self.up.points, self.across.points)
         moved = [
-            index.take(np.arange(axis.count) + step, i, mode="wrap" if axis.wraps else "clip")
+            index.take(np.arange(axis.points) + step, i, mode="wrap" if axis.wraps else "clip")
             for i, axis in enumerate((self.up, self.across))
             for step in (-1, 1)
             if i in self.searched
@@ -89,7 +89,7 @@ class Grid:
         return np.stack([index, *moved]).reshape(-1, self.size)
 
     def coordinates(self) -> tuple[Float[np.ndarray, " A"], Float[np.ndarray, " A"]]:
-        up, across = np.divmod(np.arange(self.size), self.across.count)
+        up, across = np.divmod(np.arange(self.size), self.across.points)
         return self.up.value(up), self.across.value(across)
 
     def steering(self, up: np.ndarray, across: np.ndarray) -> Complex[np.ndarray, "... C"]:
@@ -105,15 +105,15 @@ class Grid:
             edge = 1 - float(np.finfo(across.dtype).eps)  # keeps the derivative finite
             up = xp.clip(up, -edge, edge)
             up, across = xp.asin(up), xp.asin(xp.clip(across / xp.sqrt(1 - up * up), -edge, edge))
-        azimuth = across * (180 / math.pi) + (0 if self.across.count > 1 else math.nan)
-        return azimuth, up * (180 / math.pi) if self.up.count > 1 else None
+        azimuth = across * (180 / math.pi) + (0 if self.across.points > 1 else math.nan)
+        return azimuth, up * (180 / math.pi) if self.up.points > 1 else None
 
     def describe(self) -> str:
         """The sector, in words."""
         spans = []
         for name, axis in ("azimuth", self.across), ("elevation", self.up):
             half = math.asin(min(axis.width / 2, 1)) if self.cosines else axis.width / 2
-            spans += [f"{name} within ±{math.degrees(half):.0f}°"] * (axis.count > 1)
+            spans += [f"{name} within ±{math.degrees(half):.0f}°"] * (axis.points > 1)
         narrowed = self.cosines and min(self.up.width, self.across.width) < 2 - 1e-6
         reason = " (the unambiguous sector: a target outside it folds in)" if narrowed else ""
         return " and ".join(spans) + reason if spans else "no angle"

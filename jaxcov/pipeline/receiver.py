@@ -93,9 +93,9 @@ class Receiver:
         if (shape, real) != (design.shape, design.real):
             kinds = "complex", "real"
             raise ValueError(
-                f"the receiver was fitted to {kinds[design.real]} frames (pulse, channel, sample) = "
-                f"{design.shape}, and these are {kinds[real]} {frames.shape}; check the axis order, "
-                "or fit a receiver to these frames"
+                f"the receiver was fitted to {kinds[design.real]} frames (pulse, channel, sample) "
+                f"= {design.shape}, and these are {kinds[real]} {frames.shape}; check the axis "
+                "order, or fit a receiver to these frames"
             )
         return design
 
@@ -108,7 +108,7 @@ def batch_length(design: Design) -> int:
 
 @functools.partial(jax.jit, static_argnums=1)
 def run_batch(tuning: Tuning, design: Design, frames: Array) -> tuple[FrameMaps, Evidence]:
-    """The one program that `fit` and `detect` compile, for frames (batch, pulse, channel, sample)."""
+    """The one program that `fit` and `detect` compile, for frames with one batch axis."""
     return chain.process(frames, tuning, design)
 
 

@@ -28,8 +28,8 @@ class Targets(NamedTuple):
 
 
 def columns(design: Design) -> list[str]:
-    units, high = list(design.units()), design.grid.up.count > 1
-    placed = "range_m" in units and design.grid.across.count > 1
+    units, high = list(design.units()), design.grid.up.points > 1
+    placed = "range_m" in units and design.grid.across.points > 1
     first = ["frame", "range_bin", "doppler_bin", "angle_deg", "level_db", *units]
     where = ["x_m", "y_m"] * placed + ["z_m"] * ("range_m" in units and high)
     return [*first, *["elevation_deg"] * high, "power_db", *where]
@@ -61,7 +61,7 @@ def _around(d: np.ndarray, r: np.ndarray, design: Design) -> tuple[np.ndarray, n
     return (d[:, None] + CROSS[0]) % design.pulses, ranges % design.cells
 
 
-def _from_maps(maps: FrameMaps, design: Design) -> Targets:
+def _from_maps(maps: Any, design: Design) -> Targets:
     d, r = np.nonzero(maps.detected)
     around, offset = _around(d, r, design), np.full(len(d), np.nan)
     power_db = maps.power_db[around].astype(float)
@@ -169,4 +169,4 @@ def _measure(targets: Targets, design: Design) -> dict[str, np.ndarray]:
 
 
 def _wrapped(axis: Any, value: np.ndarray) -> np.ndarray:
-    return axis.value(value * axis.count / axis.width + axis.count // 2)
+    return axis.value(value * axis.points / axis.width + axis.points // 2)

@@ -1,5 +1,6 @@
 """The best look in each range-Doppler cell, interpolated between the grid's points."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -80,9 +81,11 @@ def matched(output: Array, gain: Array) -> Array:
     return linalg.squared(linalg.scaled(output, scale))
 
 
-def _direction(index: Int[Array, "..."], values: list[Array], grid: Grid) -> tuple[Array, Array]:
+def _direction(
+    index: Int[Array, "..."], values: Sequence[Array], grid: Grid
+) -> tuple[Array, Array]:
     """The grid's coordinates of a peak, from the values at `Grid.neighbours`."""
-    steps = [part.astype(values[0].dtype) for part in jnp.divmod(index, grid.across.count)]
+    steps = [part.astype(values[0].dtype) for part in jnp.divmod(index, grid.across.points)]
     for i, axis in enumerate(grid.searched):
         steps[axis] += _vertex(values[0], values[2 * i + 1], values[2 * i + 2])
     return grid.up.value(steps[0]), grid.across.value(steps[1])

@@ -25,7 +25,7 @@ DEEPEST = 2e-3  # and where it ends, as any deeper a few weak targets would outn
 OUTLIER = 1e-4  # in Gaussian interference, a peak over the level for this rate is a target
 FEWEST = 30  # cells over a level, for its rate to count as measured
 FITTED = 120  # the highest cells, which set the slope of the measured tail
-EVIDENCE = 15  # in log likelihood, for a plateau
+EVIDENCE = 50  # in log likelihood, for a plateau: a burst of clutter that lasts gives less
 CLUMP = 3  # neighbouring cells pass together, about so many at a time
 
 
@@ -127,15 +127,15 @@ def _under_targets(levels: Float[np.ndarray, " cells"]) -> tuple[float, ...] | N
     chances = -np.diff((1 - share) * falling + share * flat)
     likelihood = np.log(np.maximum(chances, 1e-9)) @ counts
     i, j, k, _ = np.unravel_index(likelihood.argmax(), likelihood.shape)
-    if likelihood.max() - likelihood[:, :, 0].max() < max(EVIDENCE, 0.015 * len(over)):
+    if likelihood.max() - likelihood[:, :, 0].max() < max(EVIDENCE, 3e-3 * len(over)):
         return None
     return top[0], (1 - share.flat[k]) * len(over) / len(levels), scale.flat[i], shape.flat[j]
 
 
 def _top(levels: Float[np.ndarray, " cells"], rate: float) -> tuple[float, float]:
-    """The level at a rate, and by how much those over it exceed it on average."""
+    """The level at a rate, and the scale of the tail above it, from that tail's upper quartile."""
     top = levels[-max(round(rate * len(levels)), 1) - 1 :]
-    return float(top[0]), float((top[1:] - top[0]).mean())
+    return float(top[0]), float(np.quantile(top, 0.75) - top[0]) / math.log(4)
 
 
 def skirts(levels_db: Levels, peaks: Bool[np.ndarray, "F D R"], low_db: float) -> np.ndarray:

@@ -17,7 +17,7 @@ def matching(looks: Looks, level_db: tails.Levels, design: Design, chance: float
     away = max((chance / count) ** (1 / max(design.dimension - 1, 1)), 0.05)
     sure = (looks.energy - looks.matched < away * looks.energy) & (design.dimension > 1)
     usual = float(np.median(level_db))
-    return tails.skirts(level_db, sure & (level_db > usual + 10), usual + 4)
+    return tails.skirts(level_db, np.asarray(sure) & (level_db > usual + 10), usual + 4)
 
 
 def shadows(
@@ -27,10 +27,10 @@ def shadows(
 
     With `points`, only echoes that come from one direction count.
     """
-    power = fixed.matched.astype(float)
+    power = np.asarray(fixed.matched, float)
     background = np.quantile(power, 0.3, axis=-1, keepdims=True)
     background = np.minimum(background, power / 10 ** (level_db / 10))
-    seen = seen & (fixed.matched > 0.95 * fixed.energy) if points else seen
+    seen = seen & (power > 0.95 * np.asarray(fixed.energy)) if points else seen
     return _shadows(power, seen, background, design)
 
 

@@ -35,26 +35,32 @@ def choose_window(cube: Cube, design: Design, shared: bool, stride: int) -> Desi
         return designs[-1]
     floor = noise_floor(cube)
     needs = np.array([_need(cube, design, floor) for design in designs])
-    return designs[int(np.argmin(needs - PRICE_DB * np.log2([d.block for d in designs])))]
+    # Between windows that do about as well, the longer dilutes the targets in it more.
+    shortest = {d.block: d.train for d in reversed(designs)}
+    merits = [d.block * d.train / shortest[d.block] for d in designs]
+    return designs[int(np.argmin(needs - PRICE_DB * np.log2(merits)))]
 
 
 def pooled_floor(cube: Cube, design: Design) -> float:
-    """One floor for the whole frame: the one that needs the weakest target.
+    """One floor for the whole frame: the highest that needs about the weakest target.
 
     A window of fewer snapshots than N sees little of the noise, so the floors of neighbouring
     blocks would differ by chance, and their levels with them.
     """
     if not cube.any():
         return 1.0
-    floors = noise_floor(cube) * np.logspace(-3, 0.5, 8)[::-1]
-    needs: list[float] = []
-    while len(needs) < len(floors) and (len(needs) < 3 or needs[-1] < needs[-2] - 0.02):
-        needs.append(_need(cube, design, floors[len(needs)]))
-    return float(floors[np.argmin(needs)]) * _spread(design.snapshots, design.dimension)
+    floor = 3 * noise_floor(cube)
+    need = _need(cube, design, floor)
+    # A lower floor also nulls more of what a target leaks into training, so it must gain clearly.
+    for _ in range(6):
+        if (lower := _need(cube, design, floor / 4)) > need - 2 * PRICE_DB:
+            break
+        floor, need = floor / 4, lower
+    return floor * _spread(design.snapshots, design.dimension)
 
 
 def _spread(k: int, n: int) -> float:
-    """How far over the noise power its sample eigenvalues reach, as far as a floor should follow."""
+    """How far over the noise power its sample eigenvalues reach, as far as a floor follows."""
     return (1 + math.sqrt(min(n / k, 2))) ** 2
 
 
@@ -120,7 +126,7 @@ def _need(cube: Cube, design: Design, floor: float) -> float:
 
 
 def _inverse(x: Complex[np.ndarray, "I K N"]) -> Complex[np.ndarray, "I N N"]:
-    """What applies M^-1 to rows, for a loaded sample covariance M of the snapshots that are not zero."""
+    """What applies M^-1 to rows, for the loaded sample covariance of the non-zero snapshots."""
     k, n = x.shape[1:]
     power = (abs(x) ** 2).sum(-1, keepdims=True)
     x = x * np.sqrt(k / np.maximum((power > 0).sum(1, keepdims=True), 1))

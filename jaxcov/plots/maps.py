@@ -44,6 +44,7 @@ def receiver_maps(
             "jax.tree.map(lambda a: a[0], maps)"
         )
     maps, design = jax.device_get(maps), receiver.design
+    both: list[Any] = [maps.conventional, maps]
     along, across = _scales(design)
     views = Maps(
         *(
@@ -53,10 +54,10 @@ def receiver_maps(
                 v.threshold_db.item(),
                 tabulate(maps, design, v is not maps),
             )
-            for v in (maps.conventional, maps)
+            for v in both
         )
     )
-    below = (design.grid.across.count > 1) + (history is not None)
+    below = (design.grid.across.points > 1) + (history is not None)
     # Fixed margins: solving for a layout would take as long as drawing.
     figure = Figure(figsize=(12, 8.6 if below else 4.6))
     top, bottom = (0.92, 0.065) if below else (0.86, 0.12)
@@ -66,7 +67,7 @@ def receiver_maps(
     bar = figure.add_axes((0.92, bottom, 0.015, top - bottom))
     figure.colorbar(image, cax=bar, label="Level over the background (dB)", extend="both")
     places = iter([grid[1, 0], grid[1, 1]] if below == 2 else [grid[-1, :]])
-    if design.grid.across.count > 1:
+    if design.grid.across.points > 1:
         _from_above(figure.add_subplot(next(places)), maps, views.adaptive, design, along)
     if history is not None:
         levels, frames = history

@@ -53,7 +53,7 @@ def automatic_floor(
 
 
 def _lift(x: Values, counted: Array, k: Column, n: Column) -> Column:
-    """The log of a factor of up to 6 for a floor that cuts through a continuous spectrum.
+    """The log of a factor of up to 10 for a floor that cuts through a continuous spectrum.
 
     `x` is in units of the floor. White noise under it would be a cluster of known spread. If the
     spread is wider, and more eigenvalues lie just above, the weak directions are clutter, whose
@@ -66,13 +66,13 @@ def _lift(x: Values, counted: Array, k: Column, n: Column) -> Column:
     white = 0.26 * ratio + 0.13 * ratio**2  # mean / half^2 - 1 under the Marchenko-Pastur law
     spread = divide(divide(mean, half) * divide(count, half) - 1, white)
     # Found by simulation. With fewer snapshots even noise lies above the floor; more need no lift.
-    knots = itertools.pairwise([(0.25, 1), (0.5, 6), (1, 3), (2, 1.9), (2.5, 1)])  # K / N, factor
+    knots = itertools.pairwise([(0.25, 1), (0.5, 10), (1, 3), (2, 1.9), (2.5, 1)])  # K / N, factor
     most = sum(math.log(b / a) * _ramp(k / n, start, end) for (start, a), (end, b) in knots)
-    return most * _ramp(spread, 1.75, 2.4) * _ramp(above, 0.8, 1.05)
+    return most * _ramp(spread, 1.75, 2.4) * _ramp(above, 0.95, 1.1)
 
 
 def _quietest(x: Array, counted: Array, k: Column, n: Column, other: Column) -> tuple[Column, ...]:
-    """The step of the grid whose filters pass the least held-out power, and how much more `other`'s do.
+    """The step of the grid that passes the least held-out power, and how much more `other` does.
 
     With barely more snapshots than strong eigenvalues, the weakest of those are understated, and
     the likelihood lifts the floor over them and fills their nulls in. Under a load f, and over all
