@@ -72,10 +72,8 @@ def report(receiver: Receiver, frames: Any, out: Path, title: str) -> Results:
     results = write_results(receiver, frames, out, title=title, progress=True)
     limit, rows = receiver.threshold_db, results.strongest
     print(receiver.describe())
-    print(
-        f"{results.detections} detections over {limit:.1f} dB, for a false-alarm rate of", end=" "
-    )
-    print(f"{receiver.pfa:g}")
+    rate = f"a false-alarm rate of {receiver.pfa:g}"
+    print(f"{results.detections} detections over {limit:.1f} dB, for {rate}")
     options.print_table(list(rows[0]) if rows else [], [list(row.values()) for row in rows])
     if results.detections > len(rows):
         print(f"and {results.detections - len(rows)} weaker")

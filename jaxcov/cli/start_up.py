@@ -1,5 +1,6 @@
 """What the command sets up for its own process, to start sooner. The library sets nothing."""
 
+import atexit
 import contextlib
 import gc
 import importlib
@@ -17,6 +18,7 @@ def prepare(draws: bool) -> None:
     """`draws` says that the command will need matplotlib."""
     # Imports and tracing make many objects that stay, which the collector would keep visiting.
     gc.freeze()
+    atexit.register(gc.freeze)
     gc.set_threshold(200_000, 20, 100)
     if jax.__version_info__ < (0, 11):  # XLA's older code generator compiles in half the time
         os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")

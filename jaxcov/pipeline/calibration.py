@@ -19,6 +19,7 @@ from jaxcov.pipeline.search import Looks
 
 CONFIRM = 1e-5  # the fixed beams confirm at this rate, or at a tenth of the one asked for
 TYPICAL_CONFIRM_DB = 10.0  # which in noise is about here
+MOST_CALLS = 1000
 MOST_WORK = 3e9  # multiplications for one pass over the frames, or over the look-alikes
 
 
@@ -63,7 +64,7 @@ def calibrate(
     design, pfa = receiver.design, receiver.pfa
     wanted = 2e4 if quick else min(max(200 / pfa, 5e4), 3e5)
     source = lookalikes(cells, design, host.working_dtype(frames))
-    count = size * math.ceil(affordable(design, wanted) / size)
+    count = size * min(math.ceil(affordable(design, wanted) / size), MOST_CALLS)
     simulated = Trial.of(receiver, itertools.islice(source, count), size)
     if design.cfar != "none":
         receiver = dataclasses.replace(receiver, confirm_db=TYPICAL_CONFIRM_DB)

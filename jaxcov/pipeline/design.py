@@ -132,7 +132,9 @@ class Design:
     @property
     def range_gain(self) -> float:
         """What compression multiplies the power of an echo in the middle of a cell by."""
-        return float(self.radar.range_response(self.shape[2], self.window, np.zeros(1))[0, 0] ** 2)
+        peak = self.radar.range_response(self.shape[2], self.window, np.zeros(1))[0, 0]
+        mirrored = self.real and not self.radar.compressed  # half goes to the negative frequency
+        return float(peak**2 / (1 + mirrored))
 
     def units(self) -> dict[str, tuple[str, float]]:
         return self.radar.units(self.pulses, self.shape[2])

@@ -50,6 +50,11 @@ def sample(frames: Any, most: int) -> Inexact[np.ndarray, "F pulse channel sampl
     return np.stack(chosen or [first])
 
 
+def thinned(items: np.ndarray, most: int) -> np.ndarray:
+    """At most so many of them, and at least one, evenly spread."""
+    return items[:: math.ceil(len(items) / max(most, 1))]
+
+
 def working_dtype(frame: np.ndarray) -> np.dtype:
     """Double precision where JAX allows it, whatever the samples were stored in."""
     return np.dtype(jax.dtypes.canonicalize_dtype(complex if np.iscomplexobj(frame) else float))
@@ -82,7 +87,7 @@ def check_span(cube: Complex[np.ndarray, "rows R N"], k: int) -> None:
     """Warns of interference too strong for single precision. Lone targets do not train."""
     if jax.dtypes.canonicalize_dtype(float) != np.float32:
         return
-    cube = cube[:: math.ceil(len(cube) / 256), :: max(cube.shape[1] // 512, 1)]
+    cube = thinned(cube, 256)[:, :: max(cube.shape[1] // 512, 1)]
     power = (abs(cube) ** 2).sum(-1, keepdims=True)
     usual = np.quantile(power, 0.6, axis=1, keepdims=True)
     checks.check_span(cube * np.sqrt(usual / np.maximum(power / 10, usual + 1e-300)), k)

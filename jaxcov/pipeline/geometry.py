@@ -105,7 +105,9 @@ class Grid:
             edge = 1 - float(np.finfo(across.dtype).eps)  # keeps the derivative finite
             up = xp.clip(up, -edge, edge)
             up, across = xp.asin(up), xp.asin(xp.clip(across / xp.sqrt(1 - up * up), -edge, edge))
-        azimuth = across * (180 / math.pi) + (0 if self.across.points > 1 else math.nan)
+        azimuth = across * (180 / math.pi) + (
+            0 if np.ptp(self.positions[:, 0]) > FLAT else math.nan
+        )
         return azimuth, up * (180 / math.pi) if self.up.points > 1 else None
 
     def describe(self) -> str:

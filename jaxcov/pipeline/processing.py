@@ -13,14 +13,14 @@ from jaxcov.detection import Detector
 from jaxcov.detection.windows import check_window
 from jaxcov.estimators import FNE, AutoFNE, Estimator
 from jaxcov.estimators.base import as_pytree
-from jaxcov.pipeline import calibration, filters, layout, rows, targets, training
+from jaxcov.pipeline import calibration, filters, layout, rows, training
 from jaxcov.pipeline import frames as host
 from jaxcov.pipeline.chain import FrameMaps
 from jaxcov.pipeline.design import Design, check_choice
 from jaxcov.pipeline.radar import Radar
 from jaxcov.pipeline.receiver import Receiver, batch_length, run_batch
 
-MOST_KAPPA = 1e10
+KAPPA = 1e10  # for a pooled floor: no ceiling, short of what rounding would swamp
 MOST_CELLS = 5e5  # that `fit` takes from a recording
 
 
@@ -144,20 +144,19 @@ class Pipeline:
         design = self._design(np.asarray(frames[0])[None])
         chosen = host.sample(frames, max(int(MOST_CELLS / (design.pulses * design.cells)), 1))
         host.check_range(chosen)
-        few = chosen[:: -(-len(chosen) // max(2**18 // chosen[0].size, 1))]
+        few = host.thinned(chosen, 2**18 // chosen[0].size)
         cells = filters.range_cells(few * np.float64(1), design)
         cube = layout.snapshots(cells, design).reshape(-1, design.cells, design.dimension)
         if self.train is None:
-            filled = targets.glaring(filters.doppler_spectra(cells, design), design)
-            filled = filled if design.adapt == "channels" else filled[:, [0] * design.rows]
-            clear = np.where(filled.reshape(-1, design.cells, 1), 0, cube)
+            clear = training.without_targets(cube, cells, design)
             shared, stride = not _varies_by_cell(estimator), training.decorrelation(cube)
             design = training.choose_window(clear, design, shared, stride)
             if self.estimator is None and design.snapshots < design.dimension:
-                floor = training.pooled_floor(clear if filled.mean() < 0.5 else cube, design)
-                estimator = FNE(floor, MOST_KAPPA)
+                estimator = FNE(
+                    training.pooled_floor(cube if clear is None else clear, design), KAPPA
+                )
         host.check_span(cube, design.snapshots)
-        chosen = chosen[:: -(-len(chosen) // calibration.affordable(design, MOST_CELLS))]
+        chosen = host.thinned(chosen, calibration.affordable(design, MOST_CELLS))
 
         size = host.batch_size(len(frames), batch_length(design))
         receiver = Receiver(estimator=estimator, design=design, pfa=self.pfa)
@@ -177,10 +176,8 @@ def _varies_by_cell(estimator: Any) -> bool:
 
 
 def _as_map(maps: FrameMaps, design: Design, conventional: bool, threshold_db: float) -> Map:
-    view, found = (
-        maps.conventional if conventional else maps,
-        rows.tabulate(maps, design, conventional),
-    )
+    view = maps.conventional if conventional else maps
+    found = rows.tabulate(maps, design, conventional)
     level_db, angle_deg = (np.asarray(values, float)[0] for values in view[:2])
     detections = [{k: value for k, value in row.items() if k != "frame"} for row in found]
     return Map(level_db, angle_deg, threshold_db, detections)

@@ -6,11 +6,13 @@ import math
 from typing import Any
 
 import jax
+import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Inexact
 
 from jaxcov import checks, linalg
 from jaxcov.detection.windows import check_window
+from jaxcov.estimators import FNE
 from jaxcov.estimators.base import static
 from jaxcov.pipeline import chain, rows
 from jaxcov.pipeline.chain import Evidence, FrameMaps, Tuning
@@ -59,8 +61,10 @@ class Receiver:
     def describe(self) -> str:
         """What was chosen, in three lines."""
         design, estimator = self.design, type(self.estimator).__name__
-        cells = "its own estimate for each cell" if design.block == 1 else None
-        spread = f" spread over {2 * design.train} cells" if design.stride > 1 else ""
+        if isinstance(self.estimator, FNE) and not np.ndim(self.estimator.sigma2):
+            estimator += f" with a floor of {10 * np.log10(self.estimator.sigma2):.1f} dB,"
+        spread = f" spread over {2 * design.train} cells" * (design.stride > 1)
+        cells = f"{design.block} cells" if design.block > 1 else "cell"
         if design.detector is not None:
             statistic = getattr(design.detector, "__name__", "the given detector")
         else:
@@ -71,7 +75,7 @@ class Receiver:
         background = around if self.local else "over the frame's level"
         return (
             f"training: {estimator} on {design.snapshots} snapshots of N = {design.dimension}"
-            f"{spread}, {cells or f'one estimate for each {design.block} cells'}\n"
+            f"{spread}, one estimate for each {cells}\n"
             f"statistic: {statistic}, {background or 'not normalised'}; {design.grid.describe()}\n"
             f"threshold: {self.threshold_db:.1f} dB for a rate of {self.pfa:g}, {self.basis}"
         )
@@ -114,12 +118,12 @@ def run_batch(tuning: Tuning, design: Design, frames: Array) -> tuple[FrameMaps,
 
 @functools.partial(jax.jit, static_argnums=1)
 def _with_batch_axes(tuning: Tuning, design: Design, frames: Array) -> FrameMaps:
-    def run(frames: Array) -> FrameMaps:
+    def run(frames: Any) -> FrameMaps:
         return run_batch(tuning, design, frames)[0]
 
     batch, flat = frames.shape[:-3], frames.reshape(-1, *frames.shape[-3:])
     if not len(flat):
-        maps = jax.tree.map(lambda a: a[:0], run(jax.numpy.zeros((1, *flat.shape[1:]), flat.dtype)))
+        maps = jax.tree.map(lambda a: a[:0], run(np.zeros((1, *flat.shape[1:]), flat.dtype)))
     elif len(flat) <= (limit := batch_length(design)):
         maps = run(flat)
     else:

@@ -1,6 +1,7 @@
 """On the host: `detected` to a row for each target, placed between the bins."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -84,15 +85,12 @@ def _by_waves(targets: Targets, maps: FrameMaps, design: Design) -> Targets:
     scale = np.sqrt(design.range_gain) * design.doppler_taper.sum()
     window = own.d[:, None], training_cells(own.r, design.cells, design.reach, design.guard)
     quiet = maps.conventional.level_db[window] < maps.conventional.threshold_db
-    x = maps.spectra[_around(own.d, own.r, design)].astype(complex) / scale
+    around = _around(own.d, own.r, design)
+    x = maps.spectra[around].astype(complex) / scale
     # The filters took each transmitter's lag out at the middle of the bin. Near the ends of the
     # Doppler axis the target may even lie at the other end.
-    doppler, _ = _doppler(own, design)
-    lag = np.outer(doppler - design.doppler_bins[own.d], design.radar.delays(design.channels))
-    beside = (
-        design.doppler_bins[_around(own.d, own.r, design)[0]] - design.doppler_bins[own.d, None]
-    )
-    lag = lag[:, None] - beside[..., None] * design.radar.delays(design.channels)
+    error = _doppler(own, design)[0][:, None] - design.doppler_bins[around[0]]
+    lag = error[..., None] * design.radar.delays(design.channels)
     turn = np.exp(-2j * np.pi * lag / design.pulses)
     # The floor covers what the target itself leaks into the window, so it is not nulled.
     envelope = sidelobes.range_envelope(design)
@@ -123,9 +121,15 @@ def _restart(own: Targets, x: np.ndarray, wrapped: np.ndarray, design: Design) -
     return np.where(wrapped[:, None], looks, own.at)
 
 
-def _fit(response: np.ndarray, seen: np.ndarray, extra: np.ndarray) -> tuple[np.ndarray, ...]:
+@functools.lru_cache(8)
+def _response(radar: Radar, samples: int, window: str) -> Float[np.ndarray, "shift 3"]:
+    """The amplitudes in a cell and its two neighbours, for an echo at each of SHIFTS."""
+    response = radar.range_response(samples, window, SHIFTS)
+    return response[:, [0, -1, 1 % response.shape[1]]]
+
+
+def _fit(model: np.ndarray, seen: np.ndarray, extra: np.ndarray) -> tuple[np.ndarray, ...]:
     """The shift whose response best matches three amplitudes, and the middle one's loss."""
-    model = response[:, [0, -1, 1 % response.shape[1]]]
     match = seen @ (model / np.linalg.norm(model, axis=-1, keepdims=True)).T
     allowed = abs(SHIFTS) <= np.where(extra, 1.4, 0.6)[:, None]
     best = np.where(allowed, match * (1 - 1e-9 * abs(SHIFTS)), -1).argmax(-1)
@@ -133,15 +137,16 @@ def _fit(response: np.ndarray, seen: np.ndarray, extra: np.ndarray) -> tuple[np.
 
 
 def _doppler(targets: Targets, design: Design) -> tuple[np.ndarray, np.ndarray]:
-    response = Radar().range_response(design.pulses, design.window, SHIFTS)
+    response = _response(Radar(), design.pulses, design.window)
     shift, loss = _fit(response, targets.cross[:, :3], targets.extra)
     searched, pulses = ~np.isnan(targets.offset), design.pulses
     doppler = design.doppler_bins[targets.d] + np.where(searched, targets.offset, shift)
-    return (doppler + pulses / 2) % pulses - pulses / 2, np.where(searched, 1, loss)
+    lowest = -pulses / 2 - 0.1  # so that noise does not send the lowest bin to the other end
+    return (doppler - lowest) % pulses + lowest, np.where(searched, 1, loss)
 
 
 def _measure(targets: Targets, design: Design) -> dict[str, np.ndarray]:
-    response = design.radar.range_response(design.shape[2], design.window, SHIFTS)
+    response = _response(design.radar, design.shape[2], design.window)
     shift, range_loss = _fit(response, targets.cross[:, [0, 3, 4]], targets.extra)
     doppler, doppler_loss = _doppler(targets, design)
     exact = {"range_bin": np.maximum(targets.r + shift, 0), "doppler_bin": doppler}

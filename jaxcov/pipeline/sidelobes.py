@@ -1,5 +1,6 @@
 """Peak picking that knows the filters: a peak counts if no other's sidelobes explain it."""
 
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -18,12 +19,14 @@ OFFSETS = np.linspace(-0.5, 0.5, 9)  # where in its cell a target may lie
 SLACK = 1.25  # on the envelopes, for the error in the amplitude of a sidelobe's source
 
 
+@functools.lru_cache(8)
 def range_envelope(design: Design) -> Float[np.ndarray, " lag"]:
     """The largest amplitude at each lag, in an FFT's order, of a target that peaks at 1."""
     response = design.radar.range_response(design.shape[2], design.window, OFFSETS)
     return (response / response.max(-1, keepdims=True)).max(0)
 
 
+@functools.lru_cache(8)
 def doppler_envelope(design: Design, tapered: bool) -> Float[np.ndarray, "D D"]:
     """Column d is the largest amplitude in each bin of a target that peaks at 1 in bin d."""
     tones = design.tones((design.doppler_bins[:, None] + OFFSETS + 1e-3).ravel())

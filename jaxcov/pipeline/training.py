@@ -6,9 +6,10 @@ import math
 import numpy as np
 from jaxtyping import Complex
 
-from jaxcov.pipeline import layout
+from jaxcov.pipeline import filters, layout, targets
 from jaxcov.pipeline.adaptation import windows
 from jaxcov.pipeline.design import MOST_STEERING, Design
+from jaxcov.pipeline.frames import thinned
 
 Cube = Complex[np.ndarray, "rows R N"]
 STEPS = {"channels": 1, "pulses": 5, "both": 3}  # odd, so that the middle of a bin is a look
@@ -21,17 +22,27 @@ def default_train(design: Design) -> int:
     return max(8, min(2 * design.dimension, 20, (design.cells - 1) // 2 - design.guard))
 
 
-def choose_window(cube: Cube, design: Design, shared: bool, stride: int) -> Design:
-    """The design with its block, window and stride. `shared` allows blocks of several cells.
+def without_targets(
+    cube: Cube, cells: Complex[np.ndarray, "F P C R"], design: Design
+) -> Cube | None:
+    """`cube`, with zeros where targets fill it; None if that leaves too little to choose by."""
+    filled = targets.glaring(filters.doppler_spectra(cells, design), design)
+    filled = filled if design.adapt == "channels" else filled[:, [0] * design.rows]
+    clear = np.where(filled.reshape(-1, design.cells, 1), 0, cube)
+    return clear if clear.any(-1).mean() >= 0.5 else None
 
-    Cells that targets fill are zero in `cube`, here and below.
+
+def choose_window(cube: Cube | None, design: Design, shared: bool, stride: int) -> Design:
+    """The design with its block, window and stride; with no cube, the longest window.
+
+    `shared` allows blocks of several cells.
     """
     steps = STEPS[design.adapt]
     if design.adapt == "both" and steps * design.looks * design.dimension > MOST_STEERING // 4:
         steps = 1
     design = dataclasses.replace(design, censor=True, steps=steps)
     designs = list(dict.fromkeys(_candidates(design, shared, stride)))
-    if cube.any(-1).mean() < 0.5:  # too little is left to tell
+    if cube is None:
         return designs[-1]
     floor = noise_floor(cube)
     needs = np.array([_need(cube, design, floor) for design in designs])
@@ -66,7 +77,7 @@ def _spread(k: int, n: int) -> float:
 
 def noise_floor(cube: Cube) -> float:
     """A low eigenvalue of each row's covariance over all ranges, pooled over the rows."""
-    rows = cube[:: math.ceil(len(cube) / 64), :: max(cube.shape[1] // 512, 1)]
+    rows = thinned(cube, 64)[:, :: max(cube.shape[1] // 512, 1)]
     d = np.linalg.svd(rows, compute_uv=False)[:, : max(rows.shape[1] // 2, 1)] ** 2
     d = d / max(rows.shape[1:])
     low = [np.quantile(row[row > 1e-11 * row[0]], 0.25) for row in d if row[0] > 0]
@@ -75,7 +86,7 @@ def noise_floor(cube: Cube) -> float:
 
 def decorrelation(cube: Cube) -> int:
     """How many cells apart snapshots are nearly independent, from their median coherence."""
-    rows = cube[:: math.ceil(len(cube) / 64)]
+    rows = thinned(cube, 64)
     # Signs, so that every sample counts alike and no strong reflector decides.
     signs = np.sign(np.fft.fft(rows, axis=-1))
     for lag in range(1, 4):

@@ -117,7 +117,7 @@ def _from_above(axes: Any, maps: FrameMaps, view: Map, design: Design, along: Sc
     edges = np.linspace(-half, half, 91)
     middles = np.degrees(edges[1:] + edges[:-1]) / 2
     beams = grid.steering(*grid.locate(middles, 0 * middles).T).conj().T.astype(np.complex64)
-    scaled = maps.spectra / max(abs(maps.spectra).max(), 1e-300)
+    scaled = maps.spectra / (abs(maps.spectra).max() or 1)
     power = np.max([abs(row @ beams) for row in scaled], 0)
     power_db = 20 * np.log10(np.maximum(power, 1e-15))
     low = np.median(power_db) - 2
