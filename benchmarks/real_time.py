@@ -40,7 +40,7 @@ def with_xwr(frame):
     pulses, channels, samples = frame.shape
     board = {8: rsp.AWR1642Boost, 12: rsp.AWR1843Boost}[channels]
     spectrum = board(window=True, size={"azimuth": 64})(frame.reshape(1, pulses, -1, 4, samples))
-    found = rsp.CACFAR()(abs(spectrum).reshape(1, pulses, -1, samples))
+    found = rsp.CACFAR()(abs(spectrum))
     return found.snr[0].T, found.mask
 
 

@@ -80,7 +80,8 @@ def write_results(
 
         heading = f"{title}, frame {number}".lstrip(", ") if total > 1 else title
         over_time = (history, total) if total > 1 else None
-        receiver_maps(receiver, pictured, heading, over_time).savefig(folder / "maps.png", dpi=100)
+        figure = receiver_maps(receiver, pictured, heading, over_time)
+        figure.savefig(folder / "maps.png", dpi=100, pil_kwargs={"compress_level": 2})
     return Results(count, strongest, pictured)
 
 

@@ -36,9 +36,20 @@ def test_barely_more_snapshots_than_jammers(rng, rank, k):
     assert behind_hindsight_db(rng, jammers, k) < 1
 
 
-@pytest.mark.parametrize("k", [8, *(pytest.param(k, marks=pytest.mark.slow) for k in (16, 32))])
-def test_very_spiky_clutter(rng, k):
-    assert behind_hindsight_db(rng, sim.sea_clutter() + sim.ground_clutter(), k, 0.2) < 0.5
+def test_very_spiky_clutter(rng):
+    assert behind_hindsight_db(rng, sim.sea_clutter() + sim.ground_clutter(), 8, 0.2) < 0.8
+
+
+@pytest.mark.parametrize(
+    ("texture", "db"), [(None, 12), pytest.param(0.5, 20, marks=pytest.mark.slow)]
+)
+def test_the_floor_is_steady_enough_for_one_threshold(texture, db):
+    """A rule can lower the SINR loss and still ruin detection, if its scale jumps about."""
+    scene = sim.Scenario(
+        sim.sea_clutter() + sim.ground_clutter(), 1.0 if texture else 10.0, texture
+    )
+    options = {"snapshots": [8], "trials": 2000, "target_sinr_db": [db], "pfa": 1e-2}
+    assert sim.sweep(scene, {"": jc.AutoFNE()}, STEERING[:, 8], **options).detection.mean > 0.9
 
 
 @pytest.mark.parametrize("dtype", ["c8", "c16"])

@@ -127,8 +127,8 @@ def _need(cube: Cube, design: Design, floor: float) -> float:
     blocks, which = np.unique(row * length + cell // design.block, return_inverse=True)
     x = cube[blocks[:, None] // length, windows(design)[blocks % length]] / math.sqrt(floor)
     inverse = _inverse(x)
-    gain = np.maximum(((looks @ inverse) * looks.conj()).real.sum(-1), 1e-30)[which]
-    solved = np.stack([own @ inverse[i] for own, i in zip(tested, which, strict=True)])
+    gain = np.maximum(np.vecdot(looks, looks @ inverse).real, 1e-30)[which]
+    solved = (tested[:, None] @ inverse[which])[:, 0]
     peak = (abs(solved @ looks.conj().T) ** 2 / gain).max(-1)
     # Half of the cell's own level comes out, as the receiver's statistic may take out any.
     level = np.sqrt(np.maximum((solved * tested.conj()).real.sum(-1), 1e-30))

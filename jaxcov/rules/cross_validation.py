@@ -13,10 +13,11 @@ snapshot the mean leverage then leaves only g(z) = 1 - sum d / (d - z) / K:
 
 The mean leverage also keeps one spike, or a target in the window, from setting the floor.
 
-The likelihood is not the goal, though; the filter's output is. Two corrections follow from that.
+Where that floor would fill in nulls, the filter's held-out output decides instead. A higher floor
+would lower the SINR loss in spiky clutter a little, but one that comes and goes from window to
+window moves the AMF's scale, and costs far more in detection.
 """
 
-import itertools
 import math
 
 import jax
@@ -24,7 +25,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxcov.autodiff import divide, root
+from jaxcov.autodiff import divide
 
 Values = Float[Array, "*batch R"]
 Column = Float[Array, "*batch 1"]
@@ -46,29 +47,12 @@ def automatic_floor(
     # The likelihood puts the floor at the mean of the noise eigenvalues, which leaves half of them
     # above it as false structure. This raises it by their spread, which vanishes as K grows.
     likeliest = lowest + _likeliest(x, counted, k, n) + jnp.log1p(jnp.sqrt(jnp.minimum(n / k, 2)))
-    step = likeliest + _lift(d * jnp.exp(-likeliest), counted, k, n)
     quietest, excess = _quietest(x, counted, k, n, likeliest - lowest)
-    step += jnp.where(k < n, _ramp(excess, 0.3, 0.6), 0) * jnp.minimum(lowest + quietest - step, 0)
+    # It takes over from 1.7 to 3 dB of excess, where the trace is 33 to 39 dB over the floor. Under
+    # that, one spike of clutter among the snapshots would look the same.
+    share = jnp.clip((excess - 0.4) / 0.3, 0, 1) * jnp.clip((-7.5 - likeliest) / 1.5, 0, 1)
+    step = likeliest + jnp.where(k < n, share, 0) * jnp.minimum(lowest + quietest - likeliest, 0)
     return (trace * jnp.exp(step))[..., 0]
-
-
-def _lift(x: Values, counted: Array, k: Column, n: Column) -> Column:
-    """The log of a factor of up to 10 for a floor that cuts through a continuous spectrum.
-
-    `x` is in units of the floor. White noise under it would be a cluster of known spread. If the
-    spread is wider, and more eigenvalues lie just above, the weak directions are clutter, whose
-    power a few snapshots understate, and spiky clutter most of all.
-    """
-    soft = jnp.where(counted, 1 / (1 + x * x), 0)
-    terms = soft, soft * x, soft * root(jnp.maximum(x, 0)), 3 * x / (9 + x * x)
-    count, mean, half, above = jnp.stack(terms).sum(-1, keepdims=True)
-    ratio = count / (count + abs(k - n))
-    white = 0.26 * ratio + 0.13 * ratio**2  # mean / half^2 - 1 under the Marchenko-Pastur law
-    spread = divide(divide(mean, half) * divide(count, half) - 1, white)
-    # Found by simulation. With fewer snapshots even noise lies above the floor; more need no lift.
-    knots = itertools.pairwise([(0.25, 1), (0.5, 10), (1, 3), (2, 1.9), (2.5, 1)])  # K / N, factor
-    most = sum(math.log(b / a) * _ramp(k / n, start, end) for (start, a), (end, b) in knots)
-    return most * _ramp(spread, 1.75, 2.4) * _ramp(above, 0.95, 1.1)
 
 
 def _quietest(x: Array, counted: Array, k: Column, n: Column, other: Column) -> tuple[Column, ...]:
@@ -94,10 +78,6 @@ def _quietest(x: Array, counted: Array, k: Column, n: Column, other: Column) -> 
         for at in (last, last + 1, jnp.minimum(other, x.shape[-1] - 1))
     )
     return last + divide(here, here - after), there
-
-
-def _ramp(value: Array, start: float, end: float) -> Array:
-    return jax.lax.clamp(value.dtype.type(0), (value - start) / (end - start), value.dtype.type(1))
 
 
 def _likeliest(x: Float[Array, "*batch R grid"], counted: Array, k: Column, n: Column) -> Column:
