@@ -41,7 +41,7 @@ def with_xwr(frame):
     board = {8: rsp.AWR1642Boost, 12: rsp.AWR1843Boost}[channels]
     spectrum = board(window=True, size={"azimuth": 64})(frame.reshape(1, pulses, -1, 4, samples))
     found = rsp.CACFAR()(abs(spectrum))
-    return found.snr[0].T, found.mask
+    return found.signal[0].T, found.snr, found.mask
 
 
 def speed():
