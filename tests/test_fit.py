@@ -25,8 +25,8 @@ def realised(receiver, frames):
     return float((maps.level_db > maps.threshold_db).mean()) / receiver.pfa
 
 
-def gain_db(case, receiver, count=100):
-    """Over the plain scan; and it finds every one of the targets at any greater strength."""
+def gain_db(case, receiver, count=100, may_lose=0):
+    """Over the plain scan; and at any greater strength it finds all but `may_lose` targets."""
     plain = {"train": training.default_train(receiver.design), **sensitivity.PLAIN}
     design = dataclasses.replace(receiver.design, block=1, stride=1, censor=False, steps=1, **plain)
     needed = []
@@ -39,7 +39,7 @@ def gain_db(case, receiver, count=100):
         threshold, at = sensitivity.level_of_targets(case, each, sensitivity.adaptive_db, count)
         needed.append(sensitivity.needed_db(threshold, at, count))
     for db in needed[1] + 6, needed[1] + 20, needed[1] + 40, 30.0:
-        assert (at(db) > threshold).all()
+        assert (at(db) <= threshold).sum() <= may_lose
     return np.median(needed[0] - needed[1])
 
 

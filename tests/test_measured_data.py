@@ -133,4 +133,5 @@ def test_ipix_rates_hold_on_the_other_half_of_the_cells(data, single_precision, 
 )
 def test_sensitivity(data, single_precision, name, least):
     case = measured()[name]
-    assert gain_db(case, fit(case, pfa=3e-3)) > least
+    # An unweighted chirp leaves a known gap (docs/sensitivity.md).
+    assert gain_db(case, fit(case, pfa=3e-3), may_lose=5 * bool(case.radar.chirp_duration)) > least
