@@ -1,5 +1,6 @@
 import gc
 import os
+import re
 import shutil
 import tempfile
 from pathlib import Path
@@ -22,6 +23,26 @@ if jax.__version_info__ < (0, 11):
 gc.set_threshold(100_000, 20, 100)  # tracing makes many objects, and little garbage
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
+
+
+# Slow cases that have quicker siblings, picked out of parametrised families by their ids.
+SLOW = re.compile(
+    r"test_page\[(?!README)|gradients\w*\[(RegularizedTyler|LRE|FPE)"
+    r"|test_transformations.*nuclear|test_derivatives_at_ties\w+\[\w+-7"
+)
+
+
+def pytest_configure(config):
+    if config.option.markexpr == "not slow":  # these programs are too small to repay optimising
+        flags = os.environ.get("XLA_FLAGS", "")
+        os.environ["XLA_FLAGS"] = f"{flags} --xla_backend_optimization_level=0".strip()
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if SLOW.search(item.nodeid):
+            item.add_marker(pytest.mark.slow)
 
 
 def pytest_unconfigure():

@@ -164,7 +164,8 @@ def test_one_line_errors_and_no_output(tmp_path, capsys, command, array, message
     assert {p.name for p in tmp_path.iterdir()} <= {"in.npy"}
 
 
-@pytest.mark.parametrize("cases", [pytest.param(slice(None), marks=pytest.mark.slow), slice(4, 6)])
+@pytest.mark.parametrize("cases", [slice(None), slice(4, 6)])
+@pytest.mark.slow
 def test_reproduce_matches_the_paper(tmp_path, monkeypatch, cases):
     chosen = paper.cases()[cases]
     monkeypatch.setattr(paper, "cases", lambda: chosen)

@@ -133,6 +133,7 @@ def null_cells(rng, scene, shape):
 
 
 @pytest.mark.parametrize("clutter", [0, 1], ids=["noise", "clutter"])
+@pytest.mark.slow
 def test_realised_false_alarm_rates(rng, single_precision, clutter):
     scene = simulation.Scenario(clutter * simulation.ground_clutter(4), 1.0)
     cube, s = null_cells(rng, scene, (500, 1000, 4)), jc.doppler_steering(4, np.arange(8) / 8)

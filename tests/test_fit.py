@@ -12,7 +12,6 @@ from jaxcov.pipeline.design import Design
 from tests import reference as ref
 
 pytestmark = pytest.mark.usefixtures("single_precision")
-slow = pytest.mark.slow
 
 
 def fit(case, frames=None, **options):
@@ -51,13 +50,8 @@ def with_targets(case, rng, count, db):
     return frames
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        "sea, spiky",
-        *(pytest.param(n, marks=slow) for n in ("jammers", "spiky ridge", "drifting ridge")),
-    ],
-)
+@pytest.mark.parametrize("name", ["sea, spiky", "jammers", "spiky ridge", "drifting ridge"])
+@pytest.mark.slow
 def test_the_rate_holds_on_frames_that_were_not_fitted(name):
     case, later = simulated(name, 192), simulated(name, 192, seed=1).frames
     for pfa in 1e-3, 1e-4:
@@ -66,8 +60,9 @@ def test_the_rate_holds_on_frames_that_were_not_fitted(name):
 
 @pytest.mark.parametrize(
     ("name", "db"),
-    [("sea, spiky", (15, 45)), pytest.param("noise", (-20, 40), marks=slow)],
+    [("sea, spiky", (15, 45)), ("noise", (-20, 40))],
 )
+@pytest.mark.slow
 def test_targets_in_the_fitted_frames_do_not_drag_the_threshold_up(rng, name, db):
     case = simulated(name, 192)
     receiver = fit(case, with_targets(case, rng, 3, db), pfa=1e-3)
@@ -80,7 +75,7 @@ def test_a_rate_that_the_data_cannot_show_is_called_extrapolated():
     assert "extrapolated" in receiver.describe() and receiver.blend > 0.5
 
 
-@slow
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "least"),
     [

@@ -40,6 +40,7 @@ def test_the_rules_match_their_definitions(rng, likelihood):
     np.testing.assert_allclose(rules.balanced(*point, likelihood).values, wanted, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_matrix_that_does_not_converge_is_nan_never_wrong(tmp_path, monkeypatch):
     monkeypatch.setenv("JAXCOV_TEST_KERNEL", str(tmp_path))
     starved = "-O0", "-DSWEEPS_PER_EIGENVALUE=1"

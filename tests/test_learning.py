@@ -59,6 +59,7 @@ def test_kappa_is_learned_from_a_bad_start():
     assert history.shape == (300,) and score(model.constrained().kappa) < best + 0.02
 
 
+@pytest.mark.slow
 def test_the_learned_estimator_trains_through_degenerate_batches_and_deploys(tmp_path, rng):
     pool = sim.random_scenes(0, 64, 8)
 

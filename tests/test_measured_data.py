@@ -21,6 +21,7 @@ MOUNTAIN_TOP = "mountaintop/t38pre01v1_cpi_6.mat"
 
 
 @ref.needs_kernel
+@pytest.mark.slow
 def test_project_lofar_and_sliding_windows_from_the_command_line(data, tmp_path):
     lofar = np.fromfile(data / "lofar/20170621_072634_sb350_xst.dat", "<c16").reshape(96, 96)
     cube = np.fft.fft2(np.load(data / "openradar/two_movers.npy"), axes=(0, 2)).swapaxes(1, 2)
