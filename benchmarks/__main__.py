@@ -11,6 +11,7 @@ NAMES = [
     "few_snapshots",
     "scan",
     "real_time",
+    "reading",
     "sensitivity",
     "sweep",
     "start_up",

@@ -3,6 +3,8 @@
 import functools
 import platform
 import statistics
+import subprocess
+import sys
 import time
 from pathlib import Path
 
@@ -39,6 +41,18 @@ def race(contenders, rounds=5, turn_seconds=0.1):
                 times.append(time.perf_counter() - start)
             turns[name].append(statistics.median(times))
     return {name: statistics.median(times) for name, times in turns.items()}
+
+
+def peak_mib(*arguments):
+    """The most memory that a `jaxcov` command holds."""
+    program = (
+        "from jaxcov.cli import main; assert main() == 0\n"
+        "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
+    )
+    if sys.platform != "linux":
+        return np.nan
+    command = ["env", "JAXCOV_CACHE=off", sys.executable, "-c", program, *arguments]
+    return int(subprocess.run(command, check=True, capture_output=True).stdout.split()[-1]) / 1024
 
 
 def check(name, got, wanted, tolerance):

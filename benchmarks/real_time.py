@@ -1,7 +1,5 @@
 """The default receiver beside two fixed chains in JAX, its growth with frames, and its faults."""
 
-import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
@@ -9,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from benchmarks.harness import compiled, race, row, table
+from benchmarks.harness import compiled, peak_mib, race, row, table
 from jaxcov.pipeline import Pipeline
 from tests import scenes
 
@@ -72,24 +70,15 @@ def growth():
     runs = {count: compiled(ours, receiver, np.stack([frame] * count)) for count in counts}
     table("Frames of 128 x 8 x 128", "frames", "ms per frame", "workspace MiB", "detect's peak MiB")
     for count, seconds in race(runs, 3).items():
-        row(count, 1e3 * seconds / count, runs[count].workspace / 2**20, peak_mib(frame, 4 * count))
+        whole = detect_mib(frame, 4 * count)
+        row(count, 1e3 * seconds / count, runs[count].workspace / 2**20, whole)
 
 
-def peak_mib(frame, count):
+def detect_mib(frame, count):
     """Of the whole command, on four times as many frames, so that `fit` reads its fill of both."""
-    program = (
-        "from jaxcov.cli import main; assert main() == 0\n"
-        "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
-    )
-    if sys.platform != "linux":
-        return np.nan
     with tempfile.TemporaryDirectory() as folder:
         np.save(path := Path(folder, "frames.npy"), np.stack([frame] * count))
-        flags = "detect", path, "--axes", "frame,pulse,channel,sample", "--out", folder
-        command = ["env", "JAXCOV_CACHE=off", sys.executable, "-c", program, *flags]
-        return (
-            int(subprocess.run(command, check=True, capture_output=True).stdout.split()[-1]) / 1024
-        )
+        return peak_mib("detect", path, "--axes", "frame,pulse,channel,sample", "--out", folder)
 
 
 def faults():

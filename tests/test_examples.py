@@ -12,6 +12,7 @@ import pytest
 import jaxcov
 from jaxcov import files, learning, pipeline, plots, results, simulation
 from jaxcov.cli import main
+from tests import captures
 from tests import reference as ref
 from tests.test_files import pairs
 from tests.test_pipeline import frame_with_target
@@ -35,7 +36,8 @@ def test_page(page, tmp_path, monkeypatch, rng, single_precision):
     frame = 100 * frame_with_target(rng)
     np.save("cube.npy", frame)
     np.save("covariances.npy", ref.covariance(frame.mT))
-    pairs(np.stack([frame] * 2)).reshape(-1, 2, 2).mT.tofile("capture.bin")
+    pairs(np.stack([frame] * 2)).tofile("samples.dat")
+    captures.write(tmp_path, captures.profile())
     text, names = page.read_text(), {}
     for language, block in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
         if language == "python":

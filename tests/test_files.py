@@ -87,6 +87,7 @@ def ways(cube):
 CUBE = np.random.default_rng(0).integers(-900, 900, (2, 3, 4, 8, 2)).astype("f4").view("c8")[..., 0]
 
 
+@pytest.mark.filterwarnings("error::UserWarning")  # a capture keeps its whole frames, and warns
 @pytest.mark.parametrize("name", ways(CUBE))
 def test_the_same_frames_however_saved_and_no_crash_however_damaged(tmp_path, rng, name):
     write, axes, options = ways(CUBE)[name]
@@ -95,7 +96,7 @@ def test_the_same_frames_however_saved_and_no_crash_however_damaged(tmp_path, rn
     whole = path.read_bytes()
     for length in 0, 5, 100, len(whole) // 3, len(whole) // 2 + 3:
         path.write_bytes(whole[:length])
-        with pytest.raises(ValueError, match=name):
+        with pytest.raises((ValueError, UserWarning), match=name):
             list(Recording(path, axes, **options))
 
 

@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 
 import jax
 
-from jaxcov.cli import demo, detect, info, project, reproduce, start_up, sweep
+from jaxcov.cli import demo, detect, info, inspect, project, reproduce, start_up, sweep
 
 
 class Parser(argparse.ArgumentParser):
@@ -27,7 +27,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser = Parser(prog="jaxcov", description="Interference covariances from few snapshots.")
     parser.add_argument("--version", action="version", version=version("jaxcov"))
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for module in demo, detect, project, sweep, reproduce, info:
+    for module in demo, detect, inspect, project, sweep, reproduce, info:
         name = module.__name__.rpartition(".")[2]
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
         command.set_defaults(run=module.run, precision="single")

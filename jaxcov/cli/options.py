@@ -10,6 +10,7 @@ from jaxcov import rules
 from jaxcov.detection.statistics import DETECTORS as DETECTORS
 from jaxcov.estimators import Estimator
 from jaxcov.files import Source, load_estimator
+from jaxcov.files.boards import BOARDS
 from jaxcov.files.parameters import ESTIMATORS
 
 Parser = argparse.ArgumentParser
@@ -42,14 +43,26 @@ def add_precision(parser: Parser, default: str = "single") -> None:
 
 def add_source(parser: Parser) -> None:
     add = parser.add_argument_group("reading the file").add_argument
-    add("--variable", metavar="NAME", help="which array, where the file holds several")
+    either = argparse.BooleanOptionalAction
+    add("--variable", metavar="NAME", help="which array, or I,Q for the two parts of one")
     add(
         "--shape", type=list_of(int), help="reshape first, in row-major order, such as -1,128,4,256"
     )
     add("--lanes", type=int, choices=(2, 4), help="read a raw DCA1000 capture")
-    add("--q-first", action="store_true", help="Q comes before I")
-    add("--signed", action=argparse.BooleanOptionalAction, help="restore samples saved as unsigned")
+    add("--real", action=either, help="the capture has no Q")
+    add("--dtype", help="read a flat file of int16, uint16, float32, complex64, int16be, ...")
+    add("--offset", type=int, metavar="BYTES", help="skip a raw file's header")
+    add("--q-first", action=either, help="Q comes before I")
+    add("--signed", action=either, help="restore signed samples that were saved as unsigned")
+    add("--bits", type=int, help="restore the sign of samples this wide, such as 12")
+    add("--unsigned", action="store_true", help="restore offset binary that was saved as signed")
     add("--max-gib", type=float, default=Source.max_gib, help="most to load at once (default: 4)")
+
+
+def add_config(parser: Any) -> None:
+    add = parser.add_argument
+    add("--config", metavar="FILE", help="a TI .cfg or .mmwave.json; a flag overrides it")
+    add("--board", help=f"for the antennas: {', '.join(BOARDS)}")
 
 
 def fields_of(kind: Any, args: argparse.Namespace) -> dict[str, Any]:

@@ -36,7 +36,7 @@ def run(args: argparse.Namespace) -> None:
         raise ValueError(f"--axes must name {core[0]} and {core[1]}, got {args.axes}")
     source = Source(**options.fields_of(Source, args))
     with source.blamed():
-        array = source.decode(source.open(axes).read(source.max_gib), axes, order)
+        array = source.load(axes, order)
         if args.snapshots:
             checks.check_finite(array, "(..., snapshot, channel)")
             array = np.asarray(jaxcov.sample_covariance(array))

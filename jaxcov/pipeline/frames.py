@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Complex, Inexact
 
 from jaxcov import checks
+from jaxcov.pipeline.radar import Radar
 
 Frame = Inexact[np.ndarray, "pulse channel sample"]
 MOST_SAMPLES = 2**22  # that `fit` reads, in no fewer than one frame
@@ -27,6 +28,12 @@ def as_sequence(frames: Any) -> Any:
             )
         return frames.reshape(-1, *frames.shape[-3:])
     return frames
+
+
+def warn_of_layout(frames: Any, radar: Radar) -> None:
+    """A `Recording` can tell that it looks scrambled or mirrored, once it knows the radar."""
+    for doubt in frames.doubts(radar) if hasattr(frames, "doubts") else ():
+        warnings.warn(doubt, stacklevel=3)
 
 
 def sample(frames: Any, most: int) -> Inexact[np.ndarray, "F pulse channel sample"]:

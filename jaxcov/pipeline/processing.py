@@ -92,6 +92,7 @@ class Pipeline:
             frames: One frame (pulse, channel, sample), a stack of them, or a `Recording`. Of many
                 frames, it reads some that are spread over the whole. They may hold targets.
         """
+        host.warn_of_layout(frames, self.radar)
         return self._fit(frames, None)
 
     def __call__(self, frame: host.Frame, thresholds: tuple[float, float] | None = None) -> Maps:

@@ -52,6 +52,7 @@ class Radar:
         transmitters: The channels are this many equal groups, which take turns: group t is
             sampled t / transmitters of a pulse interval late.
         calibration: The complex factor that multiplies each channel.
+        range_bias: What the radar adds to every range, in metres.
     """
 
     compressed: bool = False
@@ -64,6 +65,7 @@ class Radar:
     positions: Any = None
     transmitters: int = 1
     calibration: Any = None
+    range_bias: float = 0.0
 
     def __post_init__(self) -> None:
         for name in "chirp_duration", "slope", "sample_rate", "carrier", "prf", "spacing":
@@ -71,6 +73,9 @@ class Radar:
                 if not 0 < (abs(value) if name == "slope" else value) < math.inf:
                     raise ValueError(f"{name} must be a positive, finite number, got {value}")
                 vars(self)[name] = float(value)
+        if not math.isfinite(bias := float(self.range_bias)):
+            raise ValueError(f"range_bias must be a finite number of metres, got {bias}")
+        vars(self)["range_bias"] = bias
         if self.chirp_duration and (self.compressed or not (self.slope and self.sample_rate)):
             raise ValueError("matched filtering needs raw samples, the slope and the sample rate")
         vars(self)["transmitters"] = checks.as_count("transmitters", self.transmitters, 1)

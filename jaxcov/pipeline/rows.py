@@ -166,6 +166,7 @@ def _measure(targets: Targets, design: Design) -> dict[str, np.ndarray]:
         "power_db": 20 * np.log10(amplitude),
     }
     if "range_m" in found:
+        found["range_m"] -= design.radar.range_bias
         turn, rise = np.radians(azimuth), np.radians(0 if elevation is None else elevation)
         ground = found["range_m"] * np.cos(rise)
         found |= {"x_m": ground * np.sin(turn), "y_m": ground * np.cos(turn)}

@@ -1,6 +1,6 @@
 """A frame's range-Doppler maps, its view from above, and range against time."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -11,9 +11,18 @@ from jaxcov.pipeline import FrameMaps, Map, Maps, Receiver
 from jaxcov.pipeline.design import Design
 from jaxcov.pipeline.rows import tabulate
 
-Scale = tuple[str, str, float]  # an axis's column in the rows, its label, and its step per bin
-RANGE: Scale = "range_bin", "Range bin", 1.0
-DOPPLER: Scale = "doppler_bin", "Doppler bin", 1.0
+
+class Scale(NamedTuple):
+    column: str  # of the rows
+    label: str
+    step: float = 1.0
+    start: float = 0.0
+
+    def at(self, bins: Any) -> Any:
+        return self.start + self.step * bins
+
+
+RANGE, DOPPLER = Scale("range_bin", "Range bin"), Scale("doppler_bin", "Doppler bin")
 RING = {"s": 130, "facecolors": "none", "edgecolors": "cyan", "linewidths": 1.2}
 
 
@@ -71,10 +80,11 @@ def receiver_maps(
         _from_above(figure.add_subplot(next(places)), maps, views.adaptive, design, along)
     if history is not None:
         levels, frames = history
-        extent = -0.5, frames - 0.5, -0.5 * along[2], (levels.shape[1] - 0.5) * along[2]
+        near, far = along.at(np.array([0, levels.shape[1]]) - 0.5)
+        extent = -0.5, frames - 0.5, near, far
         axes = figure.add_subplot(next(places))
         axes.imshow(levels.T, extent=extent, **_shading(image.get_clim()))
-        axes.set(title="Highest adaptive level at each range", xlabel="Frame", ylabel=along[1])
+        axes.set(title="Highest adaptive level at each range", xlabel="Frame", ylabel=along.label)
         axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     figure.suptitle(title, parse_math=False)
     return figure
@@ -83,9 +93,9 @@ def receiver_maps(
 def _scales(design: Design) -> tuple[Scale, Scale]:
     steps, along, across = {k: step for k, (_, step) in design.units().items()}, RANGE, DOPPLER
     if "range_m" in steps:
-        along = "range_m", "Range (m)", steps["range_m"]
+        along = Scale("range_m", "Range (m)", steps["range_m"], -design.radar.range_bias)
     for name, label in ("doppler_hz", "Doppler (Hz)"), ("velocity_m_s", "Velocity (m/s)"):
-        across = (name, label, steps[name]) if name in steps else across
+        across = Scale(name, label, steps[name]) if name in steps else across
     return along, across
 
 
@@ -96,8 +106,8 @@ def _shading(limits: tuple[float, float]) -> dict[str, Any]:
 
 def _both_maps(panels: Any, maps: Maps, along: Scale, across: Scale) -> Any:
     bins, cells = maps.adaptive.level_db.shape
-    ranges = -0.5 * along[2], (cells - 0.5) * along[2]
-    speeds = (-(bins // 2) - 0.5) * across[2], (bins - bins // 2 - 0.5) * across[2]
+    ranges = along.at(-0.5), along.at(cells - 0.5)
+    speeds = across.at(-(bins // 2) - 0.5), across.at(bins - bins // 2 - 0.5)
     low = float(np.median(maps.adaptive.level_db)) - 3
     limits = low, max(min(maps.adaptive.threshold_db, low + 40) + 8, low + 12)
     for axes, (name, view) in zip(panels, maps._asdict().items(), strict=True):
@@ -106,7 +116,7 @@ def _both_maps(panels: Any, maps: Maps, along: Scale, across: Scale) -> Any:
             *([row[key] for row in view.detections] for key, *_ in (along, across)), **RING
         )
         heading = f"{name.title()}: {len(view.detections)} over {view.threshold_db:.1f} dB"
-        axes.set(title=heading, xlabel=along[1], ylabel=across[1], xlim=ranges, ylim=speeds)
+        axes.set(title=heading, xlabel=along.label, ylabel=across.label, xlim=ranges, ylim=speeds)
     return image
 
 
@@ -121,11 +131,11 @@ def _from_above(axes: Any, maps: FrameMaps, view: Map, design: Design, along: Sc
     power = np.max([abs(row @ beams) for row in scaled], 0)
     power_db = 20 * np.log10(np.maximum(power, 1e-15))
     low = np.median(power_db) - 2
-    radii = np.maximum(np.arange(cells + 1) - 0.5, 0)[:, None] * along[2]
+    radii = np.maximum(along.at(np.arange(cells + 1) - 0.5), 0)[:, None]
     shading = {"cmap": "gray", "vmin": low, "vmax": max(power_db.max(), low + 20)}
     axes.pcolormesh(radii * np.sin(edges), radii * np.cos(edges), power_db, **shading)
     distance, turn = (
-        np.array([row[k] for row in view.detections]) for k in (along[0], "angle_deg")
+        np.array([row[k] for row in view.detections]) for k in (along.column, "angle_deg")
     )
     distance = distance * np.cos(np.radians([r.get("elevation_deg", 0) for r in view.detections]))
     axes.scatter(distance * np.sin(np.radians(turn)), distance * np.cos(np.radians(turn)), **RING)

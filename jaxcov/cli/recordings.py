@@ -1,0 +1,103 @@
+"""The flags that describe a recording, its radar and the receiver's settings."""
+
+import argparse
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxcov import files
+from jaxcov.cli import options
+from jaxcov.files.boards import BOARDS, board_name
+from jaxcov.files.config import read_quietly
+from jaxcov.files.streams import parts_of
+from jaxcov.pipeline import Pipeline, Radar
+from jaxcov.pipeline.design import CFARS, MODES
+from jaxcov.pipeline.radar import TAPERS
+
+CHOSEN = "default: chosen from the data"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("path", metavar="FILE", help="a DCA1000, NumPy, MATLAB, HDF5 or flat binary file")
+    options.add_config(parser)
+    add("--axes", help="in order, from frame, pulse, tx, channel, sample (or range), iq")
+    add("--adapt", choices=MODES, help="adapt over these (default: channels); both is full STAP")
+    add("--train", type=int, help=f"training cells on each side of every cell ({CHOSEN})")
+    add("--guard", type=int, help="guard cells on each side (default: 3)")
+    add("--pfa", type=float, help="false alarms per range-Doppler cell (default: 1e-5)")
+    add("--window", choices=TAPERS, help="the FFTs' taper (default: hann)")
+    add("--cfar", choices=CFARS, help=f"the map's normalisation ({CHOSEN})")
+    add("--angles", type=int, metavar="COUNT", help="how many azimuths to search")
+    add("--remove-static", action="store_true", default=None, help="take out what does not move")
+    options.add_precision(parser)
+    options.add_source(parser)
+    add = parser.add_argument_group("the radar").add_argument
+    add("--chirp-duration", type=float, metavar="S", help="matched-filter a chirp; no range FFT")
+    add("--slope", type=float, metavar="HZ_PER_S", help="of the chirp; negative if it falls")
+    add("--sample-rate", type=float, metavar="HZ", help="with --slope, gives range_m")
+    add("--range-bias", type=float, metavar="M", help="subtracted from range_m")
+    add("--prf", type=float, metavar="HZ", help="gives doppler_hz")
+    add("--carrier", type=float, metavar="HZ", help="with --prf, gives velocity_m_s")
+    add("--spacing", type=float, help="between channels, in wavelengths (default: 0.5)")
+    add("--positions", metavar="FILE", help="or x, y, z of each channel, in wavelengths; z is up")
+    add("--transmitters", type=int, help="the channels are so many groups that take turns")
+    add("--calibration", metavar="FILE", help="the complex factor that multiplies each channel")
+
+
+def open_recording(args: argparse.Namespace) -> tuple[files.Recording, dict[str, Any]]:
+    """The frames, and the fields of `Radar` that the flags and the configuration state."""
+    if len(placing := [n for n in ("board", "positions", "spacing") if vars(args)[n]]) > 1:
+        raise ValueError(f"--{' and --'.join(placing)} both place the channels; give one of them")
+    readers = {"positions": files.read_positions, "calibration": files.read_calibration}
+    given = options.fields_of(Radar, args)
+    given |= {name: read(given[name]) for name, read in readers.items() if name in given}
+    config = read_quietly(args.config, args.board) if args.config else None
+    frames = files.Recording(axes=args.axes, config=config, **options.fields_of(files.Source, args))
+    if config and config.doubt and not (args.calibration if args.board else placing):
+        warnings.warn(config.doubt, stacklevel=1)
+    stated = {k: value for k, value in vars(frames.radar).items() if value != getattr(Radar, k)}
+    stated["compressed"] = frames.compressed
+    if args.spacing is not None:
+        stated.pop("positions", None)
+    if args.board and not config:
+        stated |= _whole_board(args.board, frames.shape[1])
+    elif not (config or placing) and (stated | given).get("transmitters") == 3:
+        warnings.warn(
+            "the three transmitters' channels are taken as one line, but on most TI boards one "
+            "row is raised; give --board or --positions, or --spacing to confirm a line",
+            stacklevel=1,
+        )
+    return frames, stated | given
+
+
+def _whole_board(name: str, channels: int) -> dict[str, Any]:
+    """With no configuration: four receivers, and the transmitters that people use, in order."""
+    board = BOARDS[board_name(name)]
+    count = len(board.transmitters)
+    if (tx := {4: [0], 8: [0, count - 1], 4 * count: list(range(count))}.get(channels)) is None:
+        raise ValueError(
+            f"{channels} channels are not 4 receivers for each transmitter of the {name} board; "
+            "check --axes, or give --config or --positions"
+        )
+    fields = {"positions": board.positions(tx, range(4)), "transmitters": len(tx)}
+    inverted = min(board.polarity) < 0
+    return fields | ({"calibration": np.tile(board.polarity, len(tx))} if inverted else {})
+
+
+def settings(args: argparse.Namespace) -> dict[str, Any]:
+    """The fields of `Pipeline` that were given."""
+    fields = options.fields_of(Pipeline, args)
+    if "detector" in fields:
+        fields["detector"] = options.DETECTORS[args.detector]
+    return fields
+
+
+def inputs(args: argparse.Namespace) -> set[Path]:
+    """The files that no output may replace."""
+    names = "config", "positions", "calibration", "estimator"
+    given = [Path(path) for name in names if (path := getattr(args, name, None))]
+    with files.Source(args.path).blamed():
+        return {path.resolve() for path in [*given, *parts_of(Path(args.path))]}
