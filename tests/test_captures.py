@@ -260,4 +260,6 @@ def test_inspect_suggests_what_reads_the_file(tmp_path, capsys):
     np.savez(path := tmp_path / "my run.npz", adc=pairs(frames), times=np.arange(20.0))
     said, command = suggestion(capsys, path)
     assert command[2:-2] == [str(path), "--variable", "adc", "--axes", AXES + ",iq"]
+    np.save(flat := tmp_path / "flat.npy", (frames.real.ravel() // 8 + 128).astype("u1").view("i1"))
+    assert main(["inspect", str(flat)]) == 0 and "--unsigned" in capsys.readouterr().out
     assert "adc: int16 (2, 32, 4, 64, 2)" in said and "channels are all zero: 2" in said

@@ -79,6 +79,10 @@ def _container(path: Path, kind: str, max_gib: float, report: Report) -> None:
         else:
             report.suspicions.append(f"its shape {stored.shape} needs --shape and --axes")
             report.flags.clear()
+            try:
+                Source(path).decode(stored.read(max_gib, 0, slice(2**16)), (), ())
+            except ValueError as error:
+                report.suspicions.append(str(error))
 
 
 def _type(stored: Stored, max_gib: float) -> str:

@@ -56,4 +56,4 @@ def better_layout(frame: Complex[np.ndarray, "P C S"], words: np.ndarray) -> str
         return None
     scores = {flags: focus(arranged(words, *key, frame.shape)) for key, flags in LAYOUTS.items()}
     best = max(scores, key=scores.__getitem__)
-    return best if scores[best] > 1.4 * focus(frame) + 1 else None
+    return best if scores[best] > 1.15 * focus(frame) + 0.5 else None
