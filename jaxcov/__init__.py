@@ -7,6 +7,7 @@ from jaxcov.detection import (
     array_steering,
     capon,
     doppler_steering,
+    forward_backward,
     kelly,
     line_steering,
     m_of_n,
@@ -17,6 +18,7 @@ from jaxcov.detection import (
     scm_threshold,
     sinr,
     space_time_steering,
+    spatial_smoothing,
 )
 from jaxcov.estimators import (
     CML,
@@ -64,6 +66,7 @@ __all__ = [
     "array_steering",
     "capon",
     "doppler_steering",
+    "forward_backward",
     "kelly",
     "line_steering",
     "m_of_n",
@@ -77,4 +80,5 @@ __all__ = [
     "scm_threshold",
     "sinr",
     "space_time_steering",
+    "spatial_smoothing",
 ]

@@ -1,9 +1,11 @@
 """Small tools for hand-written derivative rules."""
 
+import functools
 from typing import Any, NoReturn, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float
@@ -23,21 +25,54 @@ def first_order_only(value: Tree, *sources: Any) -> Tree:
     )
 
 
+@jax.custom_jvp
+def once_in(value: Array, source: Any) -> Array:
+    """Returns `value`, and raises if it is differentiated twice with respect to `source`."""
+    return value
+
+
+@functools.partial(once_in.defjvp, symbolic_zeros=True)
+def _(primals: Any, tangents: Any) -> Any:
+    if not all(isinstance(t, SymbolicZero) for t in jax.tree.leaves(tangents[1])):
+        zero = first_order_only(jnp.zeros((), primals[0].dtype), primals[1])
+        return primals[0] + zero, tangents[0]
+    return once_in(*primals), tangents[0]
+
+
 def _refuse(primals: Any, tangents: Any) -> NoReturn:
     raise NotImplementedError(
-        "jaxcov gives first derivatives only. For second derivatives (a Hessian or a "
-        "Hessian-vector product), take finite differences of jax.grad in double precision."
+        "jaxcov gives first derivatives only here, and third derivatives nowhere. Second "
+        "derivatives exist for project in the Frobenius norm with no rank bound, and for FNE, CML "
+        "and FML, except whiten. Elsewhere take finite differences of jax.grad in double precision."
     )
 
 
-# A custom_jvp would not do as the guard: differentiating lax.scan inlines it and drops its rule.
-_guard = Primitive("first_order_only")
-_guard.multiple_results = True
-_guard.def_impl(lambda *arrays: arrays)
-_guard.def_abstract_eval(lambda *types: types)
-mlir.register_lowering(_guard, lambda context, *arrays: arrays)
-batching.primitive_batchers[_guard] = lambda arrays, axes: (_guard.bind(*arrays), axes)
+def together(arrays: list[Array]) -> list[Array]:
+    """The arrays unchanged, but if one has a tangent or a cotangent then all do.
+
+    JAX cannot differentiate `custom_linear_solve` in only some of its right-hand sides.
+    """
+    return _together.bind(*map(ad.instantiate_zeros, arrays))
+
+
+def _identity(name: str) -> Primitive:
+    """A custom_jvp would not do: transposing, or differentiating lax.scan, drops its rule."""
+    primitive = Primitive(name)
+    primitive.multiple_results = True
+    primitive.def_impl(lambda *arrays: arrays)
+    primitive.def_abstract_eval(lambda *types: types)
+    mlir.register_lowering(primitive, lambda context, *arrays: arrays)
+    batching.primitive_batchers[primitive] = lambda arrays, axes: (primitive.bind(*arrays), axes)
+    return primitive
+
+
+_guard, _together = _identity("first_order_only"), _identity("together")
 ad.primitive_jvps[_guard] = _refuse
+ad.primitive_jvps[_together] = lambda primals, tangents: (together(primals), together(tangents))
+ad.primitive_transposes[_together] = lambda cotangents, *arrays: [
+    c if ad.is_undefined_primal(a) else None
+    for c, a in zip(together(cotangents), arrays, strict=True)
+]
 
 
 def power_of_two(x: Float[Array, "..."]) -> Float[Array, "..."]:

@@ -21,7 +21,10 @@ RANGES: dict[str, tuple[Callable[[Any], Any], str]] = {
     "load": (lambda v: (v > 0) & (v < math.inf), _NOISE),
     "kappa": (lambda v: v >= 1, "a linear condition number of at least 1 (inf for no bound)"),
     "shrinkage": (lambda v: (v >= 0) & (v <= 1), "a weight from 0 to 1"),
+    "weights": (lambda v: (v >= 0) & (v < math.inf), "finite, and 0 or more"),
+    "count": (lambda v: (v >= 1) & (v < math.inf), "the number of snapshots, at least 1"),
 }
+FIELDS = "sigma2", "load", "kappa", "shrinkage"  # those that are an estimator's
 
 
 def as_inexact(x: ArrayLike) -> Inexact[Array, "..."]:
@@ -47,6 +50,63 @@ def as_snapshots(x: ArrayLike) -> Inexact[Array, "*batch K N"]:
     return x
 
 
+def as_matrices(name: str, s: ArrayLike) -> Inexact[Array, "*batch N N"]:
+    s = as_inexact(s)
+    if s.ndim < 2 or s.shape[-1] != s.shape[-2] or s.shape[-1] == 0:
+        raise ValueError(
+            f"{name} must have shape (..., N, N) with N >= 1, got {s.shape}; "
+            "for snapshots, pass jaxcov.sample_covariance(x)"
+        )
+    return s
+
+
+def as_hermitian(name: str, s: ArrayLike) -> Inexact[Array, "*batch N N"]:
+    """Refuses concrete matrices that are far from Hermitian, as square snapshots would be."""
+    s = as_matrices(name, s)
+    if not isinstance(s, jax.core.Tracer):
+        with jax.ensure_compile_time_eval():
+            if _is_skew(s):
+                raise ValueError(
+                    f"{name} is not Hermitian; for snapshots pass jaxcov.sample_covariance(x), "
+                    "and if only one triangle is filled in, add its conjugate transpose"
+                )
+    return s
+
+
+@jax.jit
+def _is_skew(s: Array) -> Array:
+    return (abs(s - s.mT.conj()).max((-2, -1)) > 1e-2 * abs(s).max((-2, -1))).any()
+
+
+def as_weights(weights: Any, x: Inexact[Array, "*batch K N"]) -> Float[Array, "... K"]:
+    """One weight for each snapshot, in the snapshots' precision. A mask will do."""
+    w, (k, n) = as_inexact(weights), x.shape[-2:]
+    if w.shape[-1:] != (k,):
+        hint = "give one for each snapshot"
+        if w.shape[-1:] == (n,):
+            hint = "if the snapshots are (..., N, K), transpose them with x.mT"
+        elif w.shape[-2:-1] == (k,):
+            hint = "K is their last axis, so transpose them, or drop a last axis of length 1"
+        raise ValueError(
+            f"weights must have shape (..., {k}) for snapshots {x.shape}, got {w.shape}; {hint}"
+        )
+    check_parameter("weights", weights if isinstance(weights, np.ndarray) else w)
+    broadcast_batches(**{"the snapshots": x.shape[:-2], "the weights": w.shape[:-1]})
+    return w.astype(jnp.finfo(x.dtype).dtype)
+
+
+def transposition(shape: tuple[int, ...], n: int, k: Any = None) -> str:
+    """The likely cause where vectors of this shape meet an estimate of size n from k snapshots."""
+    if isinstance(k, int) and k in shape[-1:]:
+        return (
+            f"; the estimate came from K = {k} snapshots of N = {n}, so they were probably "
+            "(..., N, K): transpose them with x.mT"
+        )
+    if shape[-2:-1] == (n,):
+        return "; these look like columns, and vectors are rows here: transpose them with .mT"
+    return ""
+
+
 def in_range(name: str, value: Array) -> Array:
     return RANGES[name][0](value)
 
@@ -57,10 +117,12 @@ def check_parameter(name: str, value: Any, dtype: DTypeLike = np.float64) -> Non
         return
     accepts, wanted = RANGES[name]
     given = np.asarray(value)
-    if given.dtype.kind not in "fiuV":
+    if given.dtype.kind not in ("bfiuV" if name == "weights" else "fiuV"):
         raise ValueError(f"{name} must be real: {wanted}; got {value!r}")
     if not np.all(good := accepts(given)):
         raise ValueError(f"{name} must be {wanted}; got {given[~good].flat[0]}")
+    if name == "weights":  # one that rounds to zero is as good as zero
+        return
     with np.errstate(over="ignore"):
         rounded = given.astype(dtype)
     if not np.all(good := accepts(np.where(rounded < np.finfo(dtype).tiny, 0, rounded))):

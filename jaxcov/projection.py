@@ -11,6 +11,8 @@ from jaxtyping import Array, Float, Inexact
 
 from jaxcov import checks, derivative, linalg, rules
 from jaxcov.autodiff import first_order_only
+from jaxcov.expansion import expand
+from jaxcov.second_order import with_curvature
 
 
 class Options(NamedTuple):
@@ -23,6 +25,8 @@ class Options(NamedTuple):
         return self.gauge == rules.Schatten(2) and self.rank is None
 
     def rule(self, d: Array, sigma2: Array, kappa: Array) -> rules.Clipped:
+        if self.is_frobenius:  # where the kernel is in use, it has run the rule already
+            return rules.balanced_in_xla(False, d, sigma2, kappa)
         resolution = linalg.resolution(d.shape[-1], d)
         return rules.nearest(d, sigma2, kappa, self.gauge, self.rank, resolution)
 
@@ -42,7 +46,8 @@ def project(
 
     From Aubry, De Maio and Pallotta, "A Geometric Approach to Covariance Matrix Estimation and
     its Applications to Radar Problems". Where several matrices are as near, this is the paper's
-    choice, with the lowest ceiling. It has first derivatives in `S`, `sigma2` and `kappa`.
+    choice, with the lowest ceiling. It has first derivatives in `S`, `sigma2` and `kappa`, and
+    second derivatives in the Frobenius norm with no rank bound.
 
     Args:
         S: Real symmetric or complex Hermitian matrices. Only the Hermitian part is read.
@@ -61,12 +66,7 @@ def project(
         >>> [round(value, 3) for value in M.diagonal().tolist()]
         [2.475, 4.0, 24.752]
     """
-    S = checks.as_inexact(S)
-    if S.ndim < 2 or S.shape[-1] != S.shape[-2] or S.shape[-1] == 0:
-        raise ValueError(
-            f"S must have shape (..., N, N) with N >= 1, got {S.shape}; "
-            "for snapshots, pass jaxcov.sample_covariance(x)"
-        )
+    S = checks.as_matrices("S", S)
     linalg.check_backend(backend)
     options = Options(rules.canonical(norm), check_rank(rank), backend)
     arguments = (S, *_parameters(S, S.shape[:-2], sigma2, kappa))
@@ -179,4 +179,9 @@ def _(options: Options, primals: Any, tangents: Any) -> tuple[Array, Array]:
     return linalg.frobenius_with_tangent(general, options.backend, primals, ds, moved)
 
 
-_compiled = jax.jit(_project, static_argnums=0)
+@functools.partial(jax.jit, static_argnums=0)
+def _compiled(options: Options, *point: Array) -> Array:
+    fast = functools.partial(_project, options)
+    if not options.is_frobenius:
+        return fast(*point)
+    return with_curvature(fast, lambda *point: expand(*point, False).matrix())(*point)

@@ -101,11 +101,6 @@ def test_lowers_for_accelerators(single_precision, platform, k):
     check_lowering(jax.value_and_grad(energy), platform, jax.ShapeDtypeStruct((64, k, 6), "c8"))
 
 
-def test_second_derivatives_are_refused(rng):
-    with pytest.raises(NotImplementedError, match="first derivatives only"):
-        jax.hessian(energy)(ref.normal(rng, (2, 3), float))
-
-
 def test_a_transposed_record_is_refused_not_allocated(rng):
     cov = FNE(1.0, 1e3)(np.ones((3, 2_000_000), np.float32))
     with pytest.raises(ValueError, match=r"axis order of snapshots is \(\.\.\., K, N\)"):

@@ -66,7 +66,7 @@ def test_windows_slide_inward(train, guard, length):
 
 
 def test_scan_in_chunks_with_a_floor_per_row_and_its_gradient(rng, monkeypatch):
-    monkeypatch.setattr(linalg, "chunk_length", lambda entries: 10)
+    monkeypatch.setattr(linalg, "chunk_length", lambda *sizes: 10)
     cube, s, sigma2 = (
         3 * ref.normal(rng, (2, 13, 3)),
         ref.normal(rng, (2, 3)),

@@ -9,7 +9,6 @@ import pytest
 
 from jaxcov import rules
 from jaxcov.linalg.kernel.build import compile_kernel
-from jaxcov.rules import dispatch
 from tests import hard_matrices
 from tests import reference as ref
 
@@ -36,7 +35,7 @@ def test_the_rules_match_their_definitions(rng, likelihood):
         rng.choice([1e-20, 1, 3e2, -1], 3000),
     )
     point = d, sigma2.astype("f4"), kappa.astype("f4")
-    wanted = jax.jit(dispatch._balanced, static_argnums=0)(likelihood, *point).values
+    wanted = jax.jit(rules.balanced_in_xla, static_argnums=0)(likelihood, *point).values
     np.testing.assert_allclose(rules.balanced(*point, likelihood).values, wanted, rtol=1e-5)
 
 

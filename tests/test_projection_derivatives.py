@@ -122,20 +122,6 @@ def test_parameters_alone_and_shared(rng, backend):
     assert got == pytest.approx(ref.central_difference(loss, (1.1, 12.0), (0.3, 2.0)), rel=1e-6)
 
 
-@pytest.mark.parametrize("backend", BACKENDS)
-@pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
-def test_second_derivatives_of_matrices_are_refused(backend, outer):
-    def loss(s):
-        return (project(s, 1.0, 3.0, backend=backend) ** 2).sum()
-
-    def looped(s):
-        return jax.lax.map(loss, s[None]).sum()
-
-    for f in loss, jax.jit(looped):
-        with pytest.raises(NotImplementedError, match="first derivatives only"):
-            outer(jax.grad(f))(jnp.diag(jnp.array([0.5, 9.0])))
-
-
 def test_second_derivatives_of_eigenvalues_are_right_or_refused():
     point = (np.array([30, 0.2, 140, 0.6, 80]), 3.3)
 

@@ -3,6 +3,7 @@
 from jaxcov.detection.beamforming import capon, mvdr, sinr
 from jaxcov.detection.maps import normalise, peaks
 from jaxcov.detection.sliding import scan
+from jaxcov.detection.smoothing import forward_backward, spatial_smoothing
 from jaxcov.detection.statistics import Detector, ace, amf, kelly, m_of_n
 from jaxcov.detection.steering import (
     array_steering,
@@ -19,6 +20,7 @@ __all__ = [
     "array_steering",
     "capon",
     "doppler_steering",
+    "forward_backward",
     "kelly",
     "line_steering",
     "m_of_n",
@@ -29,4 +31,5 @@ __all__ = [
     "scm_threshold",
     "sinr",
     "space_time_steering",
+    "spatial_smoothing",
 ]

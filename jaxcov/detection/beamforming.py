@@ -6,24 +6,24 @@ from jaxtyping import Array, Float, Inexact
 
 from jaxcov import checks, linalg
 from jaxcov.autodiff import divide, reciprocal
-from jaxcov.covariance import Covariance
+from jaxcov.covariance import Covariance, CovarianceLike, as_covariance
 
 
-def capon(cov: Covariance, steering: Inexact[ArrayLike, "... N"]) -> Float[Array, "..."]:
+def capon(cov: CovarianceLike, steering: Inexact[ArrayLike, "... N"]) -> Float[Array, "..."]:
     """The Capon spectrum, 1 / (s^H M^-1 s): the power that the MVDR filter lets through."""
-    gain = cov.quadratic(steering)
-    return reciprocal(gain)
+    return reciprocal(as_covariance(cov).quadratic(steering))
 
 
-def mvdr(cov: Covariance, steering: Inexact[ArrayLike, "... N"]) -> Inexact[Array, "... N"]:
+def mvdr(cov: CovarianceLike, steering: Inexact[ArrayLike, "... N"]) -> Inexact[Array, "... N"]:
     """M^-1 s / (s^H M^-1 s): the weights of least output power with w^H s = 1."""
+    cov = as_covariance(cov)
     return linalg.scaled(cov.solve(steering), capon(cov, steering)[..., None])
 
 
 def sinr(
     weights: Inexact[ArrayLike, "... N"],
     steering: Inexact[ArrayLike, "... N"],
-    truth: Inexact[ArrayLike, "... N N"],
+    truth: CovarianceLike,
 ) -> Float[Array, "..."]:
     """|w^H s|^2 / (w^H M w), linear, for a target of unit power and the true covariance M.
 
@@ -33,11 +33,13 @@ def sinr(
         >>> float(sinr(jnp.ones(4), jnp.ones(4), 2 * jnp.eye(4)))
         2.0
     """
-    w, s, truth = map(checks.as_inexact, (weights, steering, truth))
+    w, s = checks.as_inexact(weights), checks.as_inexact(steering)
+    truth = truth.matrix() if isinstance(truth, Covariance) else checks.as_inexact(truth)
     if not w.ndim or truth.shape[-2:] + s.shape[-1:] != 3 * w.shape[-1:]:
         raise ValueError(
             "expected weights (..., N), steering (..., N) and truth (..., N, N) with the same N, "
             f"got {w.shape}, {s.shape} and {truth.shape}"
+            + max(checks.transposition(a.shape, sum(truth.shape[-1:])) for a in (w, s))
         )
     w = linalg.unit_scale(w)
     coloured = linalg.matmul(w, truth.mT)

@@ -8,9 +8,12 @@ from jaxtyping import Array, Bool, Float, Inexact
 from jaxcov import linalg, rules
 from jaxcov.autodiff import power_of_two, reciprocal
 from jaxcov.covariance import Covariance
-from jaxcov.estimators.base import Estimator, Parameter
+from jaxcov.estimators.base import Estimator, Parameter, power
 from jaxcov.estimators.structured import FNE, floored
+from jaxcov.sample import Known
 from jaxcov.spectrum import WEAK, Spectrum
+
+FEWEST = 12  # snapshots in which oversampling can be told from chance
 
 
 class AutoFNE(Estimator):
@@ -18,21 +21,23 @@ class AutoFNE(Estimator):
     and the ceiling at the top eigenvalue.
 
     Scaling the data scales the estimate. `sigma2`, if the noise power is known, is a lower bound
-    on the floor. With nothing but zeros and no `sigma2`, the estimate is I.
+    on the floor. With nothing but zeros and no `sigma2`, the estimate is I. A matrix does not show
+    repeated or oversampled snapshots, so give `from_matrix` the count of independent ones.
     """
 
     sigma2: Parameter | None = None
 
     def from_spectrum(self, spectrum: Spectrum) -> Covariance:
         d = spectrum.values[..., -spectrum.vectors.shape[-2] :]
+        d = jnp.where(d < 0, 0, d)
         empty = d[..., -1] == 0
         size = power_of_two(d[..., -1])
         d = jnp.where(empty[..., None], 1, d / size[..., None])
         least = float(jnp.finfo(d.dtype).eps) * (WEAK if spectrum.is_low_rank else 1)
-        floor = size * rules.automatic_floor(d, *_freedom(jax.lax.stop_gradient(spectrum)), least)
+        floor = size * rules.automatic_floor(d, *_freedom(spectrum), least)
         if self.sigma2 is None:
             return floored(spectrum, jnp.where(empty, 1, floor))
-        floors = jnp.broadcast_arrays(jnp.where(empty, 0, floor), self._power("sigma2", spectrum))
+        floors = jnp.broadcast_arrays(jnp.where(empty, 0, floor), power(self, "sigma2", spectrum))
         return floored(spectrum, jnp.maximum(*floors))
 
     def choose(self, x: Inexact[ArrayLike, "*batch K N"]) -> FNE:
@@ -47,8 +52,18 @@ def _freedom(spectrum: Spectrum) -> tuple[Float[Array, "*batch"], Float[Array, "
     Whatever depends on the rest is predicted perfectly when held out, which would sink the floor:
     a repeat, a dead channel, a channel that is a mix of others, a neighbour in oversampled data.
     """
-    k, n = (jnp.maximum(count, 1) for count in linalg.support(spectrum.snapshots))
-    d, rank = spectrum.values, jnp.minimum(k, n)
+    count = spectrum.sample.count("AutoFNE")
+    spectrum = jax.lax.stop_gradient(spectrum)
+    sample, d = spectrum.sample, spectrum.values
+    if sample.is_matrix:
+        k = total = jax.lax.stop_gradient(count)
+        n = (sample.data != 0).any(-2).sum(-1).astype(k.dtype)
+    else:
+        kept = sample.shares() > 0
+        x = sample.data if sample.weights is None else jnp.where(kept[..., None], sample.data, 0)
+        total, (k, n) = kept.sum(-1).astype(d.dtype), linalg.support(x)
+    k, n = jnp.maximum(k, 1), jnp.maximum(n, 1)
+    rank = jnp.minimum(k, n)
     # A few eigenvalues that are only rounding, well under the rest, are mixes. Many are
     # interference of low rank, in noise that is too weak to resolve.
     rounding = max(spectrum.resolution / 4, 1e-12) * d[..., -1:]
@@ -57,17 +72,29 @@ def _freedom(spectrum: Spectrum) -> tuple[Float[Array, "*batch"], Float[Array, "
     clear, resolved = ((d > times * rounding).sum(-1).astype(k.dtype) for times in (8, 1))
     mixed = (clear == resolved) & (resolved < rank) & (rank - resolved <= (rank + 1) // 4)
     k, n = jnp.where(mixed & (k < n), resolved, k), jnp.where(mixed & (k >= n), resolved, n)
-    if spectrum.is_low_rank and spectrum.snapshots.shape[-2] >= 12:
-        k = jnp.where(_is_oversampled(spectrum, k), k // 2, k)
+    can_be_few = spectrum.is_low_rank or sample.weights is not None
+    if can_be_few and min(sample.data.shape[-2:]) >= FEWEST:
+        few = (total >= FEWEST) & (total < d.shape[-1])
+        k = jnp.where(few & _is_oversampled(spectrum, k, total), k // 2, k)
+    if not isinstance(sample.tally, Known):  # unequal weights leave fewer
+        k = jnp.maximum(k * count / jnp.maximum(total, 1), 1)
     return k, n
 
 
-def _is_oversampled(spectrum: Spectrum, k: Float[Array, "*batch"]) -> Bool[Array, "*batch"]:
+def _is_oversampled(spectrum: Spectrum, k: Array, total: Array) -> Bool[Array, "*batch"]:
     """Whether the stronger half of the components is smooth from one snapshot to the next, far
     beyond chance, while the weaker half falls away as no white noise does."""
-    half = spectrum.snapshots.shape[-2] // 2
-    series = linalg.inner(spectrum.normalised(spectrum.snapshots), spectrum.vectors[..., -half:, :])
+    x, d, most = spectrum.snapshots, spectrum.values, spectrum.vectors.shape[-2] // 2
+    series = linalg.inner(spectrum.normalised(x), spectrum.vectors[..., -most:, :])
+    if (weights := spectrum.sample.weights) is not None:  # close the gaps that dropped ones leave
+        series = jnp.take_along_axis(series, jnp.argsort(weights == 0)[..., None], -2)
     lagged = (series[..., 1:, :] * series[..., :-1, :].conj()).sum(-2)
-    coherence = abs(linalg.scaled(lagged, reciprocal(spectrum.values[..., -half:])).mean(-1))
-    d = spectrum.values
-    return (coherence > jnp.maximum(0.4, 5.5 / k)) & (d[..., -half] > 3 * d[..., -(3 * half) // 2])
+    half = jnp.clip(total // 2, 1, most)[..., None]
+    strong = jnp.broadcast_to(jnp.arange(most, 0, -1, dtype=d.dtype), lagged.shape) <= half
+    shares = jnp.where(strong, reciprocal(d[..., -most:]) / half, 0)
+    coherence = abs(linalg.scaled(lagged, shares).sum(-1))
+    middle, low = (
+        jnp.take_along_axis(d, d.shape[-1] + place.astype(jnp.int32), -1)[..., 0]
+        for place in (-half, -(3 * half) // 2)
+    )
+    return (coherence > jnp.maximum(0.4, 5.5 / k)) & (middle > 3 * low)

@@ -1,8 +1,10 @@
 """What every estimator shares: a frozen pytree that maps snapshots to a `Covariance`."""
 
+import copy
 import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any, dataclass_transform
+from typing import Any, ClassVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +13,8 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact
 
 from jaxcov import checks, linalg
-from jaxcov.covariance import Covariance
+from jaxcov.covariance import Covariance, estimate_of
+from jaxcov.sample import Known, Sample
 from jaxcov.spectrum import Spectrum, decompose
 
 Parameter = Float[ArrayLike, "*#batch"]
@@ -30,6 +33,8 @@ class Estimator:
     and can be differentiated and trained.
     """
 
+    _reads: ClassVar[str] = ""  # what it needs of the snapshots beyond their covariance
+
     def __init_subclass__(cls) -> None:
         fields = dataclasses.fields(dataclasses.dataclass(frozen=True, eq=False)(cls))  # type: ignore[arg-type]
         fixed = [field.name for field in fields if field.metadata.get("static")]
@@ -47,7 +52,7 @@ class Estimator:
         jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
 
     def __post_init__(self) -> None:
-        for name, value in self._parameters().items():
+        for name, value in parameters(self).items():
             checks.check_parameter(name, value)
             if np.isscalar(value):
                 vars(self)[name] = float(value)  # type: ignore[arg-type]
@@ -59,33 +64,76 @@ class Estimator:
         if not getattr(self, "tol", 1) > 0:
             raise ValueError(f"tol must be positive, got {vars(self)['tol']}")
 
-    def __call__(self, x: Inexact[ArrayLike, "*batch K N"]) -> Covariance:
+    def __call__(
+        self,
+        x: Inexact[ArrayLike, "*batch K N"],
+        *,
+        weights: Float[ArrayLike, "... K"] | None = None,
+    ) -> Covariance:
+        """The estimate from snapshots, which are rows.
+
+        Args:
+            x: The snapshots. No mean is removed.
+            weights: One for each snapshot, 0 or more: S = sum w x x^H / sum w. A zero leaves its
+                snapshot out, even one that holds NaN. Rules that depend on K take it to be
+                (sum w)^2 / sum w^2.
+        """
         x = checks.as_snapshots(x)
-        for name, value in self._parameters().items():
-            checks.check_parameter(name, value, jnp.finfo(x.dtype).dtype)
-        if any(np.ndim(value) for value in self._parameters().values()):
-            cov = _estimate(self, x)
-        else:
-            cov = linalg.over_shards(lambda x: _estimate(self, x), (x,), (2,))
-        _check_resolved(cov, x)
+        data = (x,) if weights is None else (x, checks.as_weights(weights, x))
+        cov = _spread(self, Sample.of_snapshots, data, (2, 1)[: len(data)])
+        _check_resolved(cov, *data)
         return cov
 
+    def from_matrix(
+        self, S: Inexact[ArrayLike, "*batch N N"], count: Float[ArrayLike, "*#batch"] | None = None
+    ) -> Covariance:
+        """The estimate from a sample covariance, for estimators that need nothing more.
+
+        Args:
+            S: The mean of x x^H, as `sample_covariance` gives it.
+            count: K, the independent snapshots behind it. `AutoFNE`, `OAS`, `LearnedFNE` and
+                `kelly` need it.
+
+        Example:
+            >>> from jaxcov import FML
+            >>> FML(1.0).from_matrix(jnp.diag(jnp.array([0.5, 4.0]))).eigenvalues.tolist()
+            [1.0, 4.0]
+        """
+        if self._reads:
+            raise ValueError(
+                f"{type(self).__name__} needs {self._reads}, which a covariance matrix does not "
+                "hold; call it on the snapshots, or use AutoFNE, FNE or OAS"
+            )
+        S = checks.as_hermitian("S", S)
+        if count is None or isinstance(count, int | np.integer):
+            known = Known(None if count is None else checks.as_count("count", count, 1))
+            return _spread(self, Sample.of_matrix, (S,), (2,), known)
+        tally = checks.as_parameter("count", count, S, S.shape[:-2])
+        return _spread(self, Sample.of_matrix, (S, tally), (2, 0))
+
     def from_spectrum(self, spectrum: Spectrum) -> Covariance:
-        """The estimate from a decomposition, which several estimators can share."""
+        """For writers of estimators: the estimate from a decomposition, which several can share."""
         raise NotImplementedError
 
-    def _parameters(self) -> dict[str, Any]:
-        return {k: v for k, v in vars(self).items() if k in checks.RANGES and v is not None}
 
-    def _number(self, name: str, spectrum: Spectrum) -> Float[Array, "..."]:
-        """A field in the data's precision, NaN where it is out of range."""
-        value = checks.as_parameter(name, getattr(self, name), spectrum.unit, spectrum.unit.shape)
-        value = jnp.where(checks.in_range(name, value), value, jnp.nan)
-        return jnp.broadcast_arrays(value, spectrum.unit)[0]
+def parameters(estimator: Any) -> dict[str, Any]:
+    """The fields that have a range and broadcast over the batch. A plain function has none."""
+    fields = vars(estimator) if isinstance(estimator, Estimator) else {}
+    return {
+        name: value for name, value in fields.items() if name in checks.FIELDS and value is not None
+    }
 
-    def _power(self, name: str, spectrum: Spectrum) -> Float[Array, "..."]:
-        """A field that is a power, in the spectrum's unit."""
-        return linalg.scaled(self._number(name, spectrum), 1 / spectrum.unit)
+
+def number(estimator: Estimator, name: str, spectrum: Spectrum) -> Float[Array, "..."]:
+    """A field in the data's precision, NaN where it is out of range."""
+    value = checks.as_parameter(name, getattr(estimator, name), spectrum.unit, spectrum.unit.shape)
+    value = jnp.where(checks.in_range(name, value), value, jnp.nan)
+    return jnp.broadcast_arrays(value, spectrum.unit)[0]
+
+
+def power(estimator: Estimator, name: str, spectrum: Spectrum) -> Float[Array, "..."]:
+    """A field that is a power, in the spectrum's unit."""
+    return linalg.scaled(number(estimator, name, spectrum), 1 / spectrum.unit)
 
 
 def as_pytree(estimator: Callable[[Array], Covariance]) -> Any:
@@ -98,9 +146,9 @@ def as_pytree(estimator: Callable[[Array], Covariance]) -> Any:
     return jax.tree_util.Partial(estimator) if is_leaf else estimator
 
 
-def _check_resolved(cov: Covariance, x: Array) -> None:
+def _check_resolved(cov: Covariance, x: Array, *weights: Array) -> None:
     """Warns if a concrete estimate in single precision rests on eigenvalues lost to rounding."""
-    values, (k, n) = cov._values, x.shape[-2:]
+    values, (k, n) = estimate_of(cov).values, x.shape[-2:]
     concrete = not any(isinstance(a, jax.core.Tracer) for a in (x, values))
     if not (concrete and values.dtype == np.float32 and k >= n and values.is_fully_addressable):
         return
@@ -108,10 +156,30 @@ def _check_resolved(cov: Covariance, x: Array) -> None:
     suspects = np.flatnonzero(d[:, 0] < 10 ** (-checks.SINGLE_SPAN_DB / 10) * d[:, -1])
     if len(suspects):
         chosen = suspects[:: -(-len(suspects) // 32)]
+        x = Sample.of_snapshots(x, *weights).snapshots
         rows = np.broadcast_to(np.asarray(x), (*values.shape[:-1], k, n)).reshape(-1, k, n)
         checks.check_span(rows[chosen], k)
 
 
-@jax.jit
-def _estimate(estimator: Estimator, x: Array) -> Covariance:
-    return estimator.from_spectrum(decompose(x))
+def _spread(
+    estimator: Estimator, make: Any, data: tuple[Array, ...], core: tuple[int, ...], *rest: Any
+) -> Covariance:
+    """The estimate from `make(*data, *rest)`, each device working on its own part of the batch."""
+    arrays = {}
+    for name, value in parameters(estimator).items():
+        checks.check_parameter(name, value, jnp.finfo(data[0].dtype).dtype)
+        if np.ndim(value):
+            arrays[name] = checks.as_parameter(name, value, data[0], data[0].shape[:-2])
+
+    def run(*parts: Array) -> Covariance:
+        own = dict(zip(arrays, parts[len(data) :], strict=True))
+        local = copy.copy(estimator)
+        vars(local).update(own)
+        return _estimate(local, make, *parts[: len(data)], *rest)
+
+    return linalg.over_shards(run, (*data, *arrays.values()), (*core, *[0] * len(arrays)))
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _estimate(estimator: Estimator, make: Callable[..., Sample], *data: Any) -> Covariance:
+    return estimator.from_spectrum(decompose(make(*data)))

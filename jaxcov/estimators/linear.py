@@ -1,12 +1,13 @@
 """Estimators of the form a S + b I."""
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxcov import linalg
 from jaxcov.autodiff import divide
 from jaxcov.covariance import Covariance
-from jaxcov.estimators.base import Estimator, Parameter
+from jaxcov.estimators.base import Estimator, Parameter, power
 from jaxcov.spectrum import Spectrum
 
 
@@ -16,7 +17,10 @@ def blend(spectrum: Spectrum, a: Array | float, b: Array | float) -> Covariance:
         c[..., None].astype(spectrum.unit.dtype) for c in jnp.broadcast_arrays(a, b, spectrum.unit)
     )
     a, b, d, resolved = jnp.broadcast_arrays(a, b, spectrum.values, spectrum.resolved())
-    return Covariance.from_spectrum(spectrum, a * jnp.where(b > 0, d, resolved) + b, a)
+    negative = d < -spectrum.resolution * d[..., -1:]  # only in a matrix that was given so
+    d = jnp.where(b > 0, d - jax.lax.stop_gradient(jnp.minimum(d, 0)), resolved)
+    slopes = jnp.where(negative, 0, a)
+    return Covariance.from_spectrum(spectrum, slopes * d + b, slopes)
 
 
 class SCM(Estimator):
@@ -32,7 +36,7 @@ class DiagonalLoading(Estimator):
     load: Parameter
 
     def from_spectrum(self, spectrum: Spectrum) -> Covariance:
-        return blend(spectrum, 1.0, self._power("load", spectrum))
+        return blend(spectrum, 1.0, power(self, "load", spectrum))
 
 
 class LedoitWolf(Estimator):
@@ -41,11 +45,15 @@ class LedoitWolf(Estimator):
     rho = (mean |x|^4 - tr S^2) / (K ||S - m I||^2),  at most 1.
     """
 
+    _reads = "each snapshot's power"
+
     def from_spectrum(self, spectrum: Spectrum) -> Covariance:
-        k, d = spectrum.snapshots.shape[-2], spectrum.values
-        energies = linalg.squared(spectrum.normalised(spectrum.snapshots)).sum(-1)
+        sample, d = spectrum.sample, spectrum.values
+        k = jnp.where((k := sample.count("LedoitWolf")) > 0, k, 1)
+        energies = linalg.squared(spectrum.normalised(sample.data)).sum(-1)
         energies, shares = (divide(a, d.sum(-1, keepdims=True)) for a in (energies, d))
-        variance = (energies**2).sum(-1) - (shares**2).sum(-1) / k
+        fourth = (sample.shares() * energies * energies).sum(-1) * energies.shape[-1]
+        variance = (fourth - (shares**2).sum(-1)) / k
         return _toward_identity(
             spectrum, jnp.where(variance > spectrum.resolution / k, variance, 0)
         )
@@ -62,9 +70,10 @@ class OAS(Estimator):
     """
 
     def from_spectrum(self, spectrum: Spectrum) -> Covariance:
-        (k, n), d = spectrum.snapshots.shape[-2:], spectrum.values
+        d, n = spectrum.values, spectrum.values.shape[-1]
+        k = jnp.where((k := spectrum.sample.count("OAS")) == 0, 1, k)
         squares = (divide(d, d.sum(-1, keepdims=True)) ** 2).sum(-1)
-        if jnp.iscomplexobj(spectrum.snapshots) and n > 1:
+        if jnp.iscomplexobj(spectrum.vectors) and n > 1:
             return _toward_identity(spectrum, (1 - squares / n) / (k - 1 / n))
         return _toward_identity(spectrum, (1 + squares) / (k + 1))
 

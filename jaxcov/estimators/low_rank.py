@@ -1,6 +1,5 @@
 """The low-rank compound-Gaussian estimator."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -8,9 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxcov import checks, linalg
-from jaxcov.autodiff import first_order_only, reciprocal
-from jaxcov.covariance import Covariance
-from jaxcov.estimators.base import Estimator, Parameter, static
+from jaxcov.autodiff import divide, first_order_only, reciprocal
+from jaxcov.covariance import Covariance, derived
+from jaxcov.estimators.base import Estimator, Parameter, number, power, static
 from jaxcov.estimators.linear import blend
 from jaxcov.spectrum import Spectrum, decompose
 
@@ -36,13 +35,15 @@ class LRE(Estimator):
     rank: int = static()
     tol: float = static(default=1e-3, kw_only=True)
     max_iter: int = static(default=300, kw_only=True)
+    _reads = "each snapshot's texture"
 
     def from_spectrum(self, spectrum: Spectrum) -> Covariance:
-        sigma2 = self._number("sigma2", spectrum)
+        sigma2 = number(self, "sigma2", spectrum)
         k, n = spectrum.snapshots.shape[-2:]
         rank = min(checks.as_count("rank", self.rank, 1), k, n)
-        z = spectrum.normalised(spectrum.snapshots) * k**0.5
-        noise = jnp.maximum(self._power("sigma2", spectrum), LEAST)[..., None, None]
+        z = spectrum.normalised(spectrum.sample.data) * k**0.5
+        shares = jnp.broadcast_to(spectrum.sample.shares(), (*sigma2.shape, k))[..., None]
+        noise = jnp.maximum(power(self, "sigma2", spectrum), LEAST)[..., None, None]
         start = Model(
             jnp.ones_like(z.real[..., :1]),
             jnp.maximum(spectrum.values[..., None, -rank:], LEAST),
@@ -51,8 +52,8 @@ class LRE(Estimator):
         start = jax.tree.map(lambda a: jnp.broadcast_to(a, sigma2.shape + a.shape[-2:]), start)
 
         def advance(model: Model, done: Bool[Array, "*batch"]) -> Any:
-            new = improve(model, z, noise)
-            settled = ~(_change(*jax.lax.stop_gradient((model, new, noise))) > self.tol)
+            new = improve(model, z, noise, shares)
+            settled = ~(_change(*jax.lax.stop_gradient((model, new, noise, shares))) > self.tol)
             kept = jax.tree.map(lambda a, b: jnp.where(done[..., None, None], a, b), model, new)
             return kept, done | settled
 
@@ -62,46 +63,54 @@ class LRE(Estimator):
 
         undone = jnp.zeros_like(start.power[..., 0, 0], dtype=bool)
         (model, done), _ = jax.lax.scan(round_, (start, undone), length=self.max_iter)
-        powers = rank * model.texture.mean(-2, keepdims=True) * model.power
+        powers = rank * (shares * model.texture).mean(-2, keepdims=True) * model.power
         amplitudes = linalg.scaled(jnp.sqrt(powers), jnp.sqrt(spectrum.unit)[..., None, None])
         clutter = decompose(linalg.scaled(model.basis, amplitudes.mT))
         cov = blend(clutter, 1.0, sigma2 / clutter.unit)
-        return dataclasses.replace(cov, converged=cov.converged & done, count=k)
+        return derived(cov, spectrum.sample, done)
 
 
-def improve(model: Model, z: Inexact[Array, "*batch K N"], noise: Array) -> Model:
-    """One round of updates: the textures, the powers, then the basis."""
+def improve(
+    model: Model, z: Inexact[Array, "*batch K N"], noise: Array, shares: Any = 1.0
+) -> Model:
+    """One round of updates: the textures, the powers, then the basis.
+
+    `shares`, a column of mean 1, weights the snapshots.
+    """
     tau, c, basis = model
     y = linalg.inner(z, basis)
     s = linalg.squared(y)
 
-    def rescale(other: Array, product: Array, axis: int) -> Array:
+    def rescale(other: Array, product: Array, axis: int, shares: Any) -> Array:
         explained = s * product / (noise + product)
         ratio = (noise + explained) / (noise + product)
         top, weight, bottom = (
-            a.mean(axis, keepdims=True) for a in (explained, ratio, ratio * other)
+            (shares * a).mean(axis, keepdims=True) for a in (explained, ratio, ratio * other)
         )
-        return jnp.maximum(top * weight / bottom, LEAST)
+        return jnp.maximum(divide(top * weight, bottom), LEAST)
 
-    tau = rescale(c, tau * c, -1)
-    c = rescale(tau, tau * c, -2)
-    pull = linalg.combine(linalg.scaled(y.conj(), tau * c / (noise + tau * c)).mT, z)
+    tau = rescale(c, tau * c, -1, 1.0)
+    c = rescale(tau, tau * c, -2, shares)
+    pull = linalg.combine(linalg.scaled(y.conj(), shares * tau * c / (noise + tau * c)).mT, z)
     # A trace of the old basis holds the directions on which the data do not pull.
-    inertia = 1e-6 * jnp.maximum(s.sum((-2, -1), keepdims=True), LEAST)
+    inertia = 1e-6 * jnp.maximum((shares * s).sum((-2, -1), keepdims=True), LEAST)
     return Model(tau, c, _polar(pull + linalg.scaled(basis, inertia)))
 
 
-def _change(old: Model, new: Model, noise: Array) -> Float[Array, "*batch"]:
-    before, after = (noise + m.texture.mean(-2, keepdims=True) * m.power for m in (old, new))
+def _change(old: Model, new: Model, noise: Array, shares: Array) -> Float[Array, "*batch"]:
+    before, after = (
+        noise + (shares * m.texture).mean(-2, keepdims=True) * m.power for m in (old, new)
+    )
     turned = jnp.sqrt(linalg.squared(new.basis - old.basis).sum(-1))[..., None, :]
     return jnp.maximum(abs(after / before - 1), turned * (1 - noise / after)).max((-2, -1))
 
 
 def _leading_vectors(spectrum: Spectrum, rank: int) -> Inexact[Array, "*batch R N"]:
     """The top eigenvectors, with their first-order change except between tied eigenvalues."""
-    u, x = spectrum.vectors, spectrum.normalised(spectrum.snapshots)
+    u, x = spectrum.vectors, spectrum.normalised(spectrum.sample.data)
+    weighted = linalg.scaled(x, spectrum.sample.shares()[..., None])
     d = jax.lax.stop_gradient(spectrum.resolved())[..., -u.shape[-2] :]
-    image = linalg.combine(linalg.inner(x, u[..., -rank:, :]).mT.conj(), x)  # rows S u_i
+    image = linalg.combine(linalg.inner(x, u[..., -rank:, :]).mT.conj(), weighted)  # rows S u_i
     moved = image - jax.lax.stop_gradient(image)
     inside, top = linalg.inner(moved, u), d[..., -rank:, None]
     gaps = top - d[..., None, :]

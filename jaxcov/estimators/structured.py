@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxcov import checks, rules
-from jaxcov.covariance import Covariance
-from jaxcov.estimators.base import Estimator, Parameter, static
+from jaxcov.covariance import Covariance, projected
+from jaxcov.estimators.base import Estimator, Parameter, number, power, static
 from jaxcov.spectrum import Spectrum
 
 
@@ -22,6 +22,8 @@ class Projection(Estimator):
         rules.canonical(self.norm)
 
     def from_spectrum(self, spectrum: Spectrum) -> Covariance:
+        if rules.canonical(self.norm) == rules.Schatten(2) and self.rank is None:
+            return _balanced(self, spectrum, likelihood=False)
         return _nearest(self, spectrum, self.norm, self.rank)
 
 
@@ -68,7 +70,9 @@ class FML(Estimator):
     sigma2: Parameter
 
     def from_spectrum(self, spectrum: Spectrum) -> Covariance:
-        return floored(spectrum, self._power("sigma2", spectrum))
+        floor = power(self, "sigma2", spectrum)
+        unbounded = jnp.full_like(floor, jnp.inf)
+        return projected(spectrum, lambda d, floor, _: _raised(d, floor), floor, unbounded, False)
 
 
 class RCML(Estimator):
@@ -82,25 +86,31 @@ class RCML(Estimator):
 
     def from_spectrum(self, spectrum: Spectrum) -> Covariance:
         rank = checks.as_count("rank", self.rank, 0)
-        return floored(spectrum, self._power("sigma2", spectrum), rank)
+        return floored(spectrum, power(self, "sigma2", spectrum), rank)
 
 
 def floored(spectrum: Spectrum, floor: Array, rank: int | None = None) -> Covariance:
-    d, floor = jnp.broadcast_arrays(spectrum.values, floor[..., None])
+    return Covariance.from_spectrum(spectrum, *_raised(spectrum.values, floor, rank))
+
+
+def _raised(d: Array, floor: Array, rank: int | None = None) -> rules.Clipped:
+    d, floor = jnp.broadcast_arrays(d, floor[..., None])
     free = d >= floor
     if rank is not None:
         free = free.at[..., : max(d.shape[-1] - rank, 0)].set(False)
     values = jnp.where(jnp.isnan(d[..., -1:]), jnp.nan, jnp.where(free, d, floor))
-    return Covariance.from_spectrum(spectrum, values, free)
+    return rules.Clipped(values, free)
 
 
 def _bounds(estimator: Estimator, spectrum: Spectrum) -> tuple[Array, Array]:
-    return estimator._power("sigma2", spectrum), estimator._number("kappa", spectrum)
+    return power(estimator, "sigma2", spectrum), number(estimator, "kappa", spectrum)
 
 
 def _balanced(estimator: Estimator, spectrum: Spectrum, likelihood: bool) -> Covariance:
-    clipped = rules.balanced(spectrum.values, *_bounds(estimator, spectrum), likelihood)
-    return Covariance.from_spectrum(spectrum, *clipped)
+    def rule(*point: Array) -> rules.Clipped:
+        return rules.balanced(*point, likelihood)
+
+    return projected(spectrum, rule, *_bounds(estimator, spectrum), likelihood)
 
 
 def _nearest(

@@ -3,7 +3,6 @@
 They estimate a shape, with trace N. All-zero snapshots are left out.
 """
 
-import dataclasses
 from collections.abc import Callable
 
 import jax
@@ -12,22 +11,27 @@ from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxcov import linalg
 from jaxcov.autodiff import divide, reciprocal, root
-from jaxcov.covariance import Covariance
-from jaxcov.estimators.base import Estimator, Parameter, static
+from jaxcov.covariance import Covariance, derived
+from jaxcov.estimators.base import Estimator, Parameter, number, static
 from jaxcov.estimators.fixed_point import fixed_point
 from jaxcov.estimators.linear import blend
+from jaxcov.sample import Sample
 from jaxcov.spectrum import Spectrum, decompose
 
 Snapshots = Inexact[Array, "*batch K N"]
 Weights = Float[Array, "*batch K"]
+READS = "each snapshot's direction"
 
 
 class NSCM(Estimator):
     """The normalised sample covariance, (N / K) sum x x^H / (x^H x)."""
 
+    _reads = READS
+
     def from_spectrum(self, spectrum: Spectrum) -> Covariance:
-        x, live = _directions(spectrum.snapshots)
-        return _flag(_shape(x, live), live.any(-1))
+        x, live = _directions(spectrum.sample.data)
+        given = live * spectrum.sample.shares()
+        return derived(_shape(x, given), spectrum.sample, given.any(-1))
 
 
 class FPE(Estimator):
@@ -40,24 +44,26 @@ class FPE(Estimator):
 
     tol: float = static(default=2e-5, kw_only=True)
     max_iter: int = static(default=1000, kw_only=True)
+    _reads = READS
 
     def from_spectrum(self, spectrum: Spectrum) -> Covariance:
-        x, live = _directions(spectrum.snapshots)
+        x, live = _directions(spectrum.sample.data)
+        given = live * spectrum.sample.shares()
         # The weights are the same in any basis, so iterate in one that is well conditioned.
-        start = decompose(jax.lax.stop_gradient(x))
+        start = decompose(jax.lax.stop_gradient(jnp.where(given[..., None] != 0, x, 0)))
         sizes = jnp.sqrt(start.resolved())[..., -start.vectors.shape[-2] :]
         z = linalg.inner(x, linalg.scaled(start.vectors, reciprocal(sizes)[..., None]))
         lengths = linalg.squared(z).sum(-1)
         z, _ = _directions(z)
-        open_ended = ((live > 0).sum(-1) > (sizes > 0).sum(-1))[..., None]
+        open_ended = ((given > 0).sum(-1) > (sizes > 0).sum(-1))[..., None]
 
         def update(weights: Weights) -> Weights:
-            new = reciprocal(_shape(z, weights).quadratic(z))
-            return jnp.where(open_ended, divide(new, new.sum(-1, keepdims=True)), live)
+            new = reciprocal(_shape(z, given * weights).quadratic(z))
+            return jnp.where(open_ended, divide(new, (given * new).sum(-1, keepdims=True)), live)
 
-        weights, converged = _iterate(update, live, self.tol, self.max_iter)
+        weights, converged = _iterate(update, live, given, self.tol, self.max_iter)
         weights = jnp.where(open_ended, divide(weights, lengths), live)
-        return _flag(_shape(x, weights), converged & live.any(-1))
+        return derived(_shape(x, given * weights), spectrum.sample, converged & given.any(-1))
 
 
 class RegularizedTyler(Estimator):
@@ -71,23 +77,26 @@ class RegularizedTyler(Estimator):
     shrinkage: Parameter
     tol: float = static(default=2e-5, kw_only=True)
     max_iter: int = static(default=1000, kw_only=True)
+    _reads = READS
 
     def from_spectrum(self, spectrum: Spectrum) -> Covariance:
-        rho = self._number("shrinkage", spectrum)
-        x = spectrum.snapshots
+        rho = number(self, "shrinkage", spectrum)
+        x = spectrum.sample.data
         x, live = _directions(jnp.broadcast_to(x, rho.shape + x.shape[-2:]))
+        given = live * jnp.broadcast_to(spectrum.sample.shares(), live.shape)
 
         def estimate(weights: Weights) -> Covariance:
-            data = (1 - rho) * divide(weights.sum(-1), live.sum(-1))
-            return _shape(x, weights, divide(rho, data + rho))
+            data = (1 - rho) * divide((given * weights).sum(-1), given.sum(-1))
+            return _shape(x, given * weights, divide(rho, data + rho))
 
         weights, converged = _iterate(
             lambda weights: reciprocal(estimate(weights).quadratic(x)),
             live,
+            given,
             self.tol,
             self.max_iter,
         )
-        return _flag(estimate(weights), converged)
+        return derived(estimate(weights), spectrum.sample, converged)
 
 
 def _directions(x: Snapshots) -> tuple[Snapshots, Weights]:
@@ -99,30 +108,25 @@ def _directions(x: Snapshots) -> tuple[Snapshots, Weights]:
 
 def _shape(x: Snapshots, weights: Weights, identity: Array | float = 0.0) -> Covariance:
     """The weighted sum of x x^H over unit snapshots, at trace N, mixed with a share of I."""
-    k, n = x.shape[-2:]
-    amplitudes = root(k * n * divide(weights, weights.sum(-1, keepdims=True)))
-    spectrum = decompose(linalg.scaled(x, amplitudes[..., None]))
+    spectrum = decompose(Sample.of_snapshots(x * x.shape[-1] ** 0.5, weights))
     return blend(spectrum, 1 - identity, identity / spectrum.unit)
 
 
-def _flag(cov: Covariance, converged: Bool[Array, "*batch"]) -> Covariance:
-    return dataclasses.replace(cov, converged=cov.converged & converged)
-
-
 def _iterate(
-    update: Callable[[Weights], Weights], live: Weights, tol: float, max_iter: int
+    update: Callable[[Weights], Weights], live: Weights, given: Weights, tol: float, max_iter: int
 ) -> tuple[Weights, Bool[Array, "*batch"]]:
     """The fixed point of `update`, found in logarithms, where errors are relative."""
     least = 1e3 * float(jnp.finfo(live.dtype).eps)
 
+    def largest(weights: Weights) -> Array:
+        return jnp.where(given > 0, weights, 0).max(-1, keepdims=True)
+
     def step(logs: Weights) -> Weights:
         new = update(live * jnp.exp(logs))
-        return live * jnp.log(
-            jnp.maximum(new, least * jnp.maximum(new.max(-1, keepdims=True), least))
-        )
+        return live * jnp.log(jnp.maximum(new, least * jnp.maximum(largest(new), least)))
 
     logs, converged = fixed_point(step, jnp.zeros_like(live), tol, max_iter)
     # Weights that run down to their limit are heading for a singular matrix, not a fixed point.
     weights = live * jnp.exp(logs)
-    collapsed = (live > 0) & (weights < 1.5 * least * weights.max(-1, keepdims=True))
+    collapsed = (given > 0) & (weights < 1.5 * least * largest(weights))
     return weights, converged & ~collapsed.any(-1)

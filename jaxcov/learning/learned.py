@@ -4,7 +4,6 @@ import math
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxcov import checks, linalg, rules
@@ -38,28 +37,30 @@ class LearnedFNE(Estimator):
         return cls(weights)
 
     def from_spectrum(self, spectrum: Spectrum) -> Covariance:
-        k, n = spectrum.snapshots.shape[-2:]
-        d = spectrum.values[..., -min(k, n) :]
+        k, n = jnp.maximum(spectrum.sample.count("LearnedFNE"), 1), spectrum.values.shape[-1]
+        d = spectrum.values[..., -spectrum.vectors.shape[-2] :]
         empty = d[..., -1] == 0
         top = jnp.where(empty, 1, d[..., -1])
-        ranks = np.linspace(0, min(k, n) - 1, POINTS)
-        resample = np.maximum(1 - abs(np.arange(min(k, n))[:, None] - ranks), 0)
-        logs = jnp.log(
-            linalg.scaled(d, 1 / jnp.sqrt(top)[..., None]) / jnp.sqrt(top)[..., None]
-            + 1 / MOST_KAPPA
+        relative = linalg.scaled(d, 1 / jnp.sqrt(top)[..., None]) / jnp.sqrt(top)[..., None]
+        logs = jnp.log(jnp.where(d < 0, 0, relative) + 1 / MOST_KAPPA)
+        # Ranks count down from the top, over the eigenvalues that k snapshots can fill.
+        ranks = linalg.scaled(
+            jnp.linspace(1, 0, POINTS, dtype=d.dtype), jnp.minimum(k, n)[..., None] - 1
         )
-        log_floor, log_kappa = self._bounds(linalg.matmul(logs, resample.astype(d.dtype)), k, n)
+        places = jnp.arange(d.shape[-1] - 1, -1, -1, dtype=d.dtype)[:, None]
+        resample = jnp.maximum(
+            1 - abs(jnp.subtract(*jnp.broadcast_arrays(places, ranks[..., None, :]))), 0
+        )
+        log_floor, log_kappa = self._bounds((logs[..., None] * resample).sum(-2), k, n)
         floor = jnp.where(empty, 1, top * jnp.exp(jnp.maximum(log_floor, -math.log(MOST_KAPPA))))
         kappa = jnp.exp(jnp.minimum(log_kappa, math.log(MOST_KAPPA)))
         clipped = rules.balanced(spectrum.values, floor, kappa, False)
         return Covariance.from_spectrum(spectrum, *clipped)
 
-    def _bounds(self, logs: Float[Array, "*batch POINTS"], k: int, n: int) -> tuple[Array, Array]:
+    def _bounds(self, logs: Float[Array, "*batch POINTS"], k: Array, n: int) -> tuple[Array, Array]:
         """The floor is a weighted mean of the log spectrum plus an offset, relative to the top."""
-        sizes = jnp.array([math.log(k / n), math.log(n / 12)], logs.dtype)
-        x = jnp.concatenate(
-            [(logs - logs[..., :1]) / 4, jnp.broadcast_to(sizes, (*logs.shape[:-1], 2))], -1
-        )
+        sizes = jnp.stack([jnp.log(k / n), jnp.full_like(k, math.log(n / 12))], -1)
+        x = jnp.concatenate([(logs - logs[..., :1]) / 4, sizes], -1)
         for i in range(3):
             w, b = (jnp.asarray(self.weights[f"{part}{i}"], x.dtype) for part in "wb")
             x = linalg.matmul(jax.nn.relu(x) if i else x, w)

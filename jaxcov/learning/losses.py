@@ -6,7 +6,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact
 
 from jaxcov import checks, linalg
-from jaxcov.covariance import Covariance
+from jaxcov.covariance import CovarianceLike, as_covariance
 from jaxcov.detection import Detector, amf, mvdr
 from jaxcov.simulation import Scenario
 
@@ -14,7 +14,9 @@ Scalar = Float[Array, ""]
 TINY = 1e-30
 
 
-def sinr_loss_db(cov: Covariance, steering: Inexact[ArrayLike, "A N"], truth: Scenario) -> Scalar:
+def sinr_loss_db(
+    cov: CovarianceLike, steering: Inexact[ArrayLike, "A N"], truth: Scenario
+) -> Scalar:
     """How many dB the estimate's weights lose against the best ones, averaged over `steering`.
 
     `truth` is one scene, or one for each batch element; `Scenario(M)` wraps a known covariance.
@@ -24,7 +26,7 @@ def sinr_loss_db(cov: Covariance, steering: Inexact[ArrayLike, "A N"], truth: Sc
 
 
 def detection_loss(
-    cov: Covariance,
+    cov: CovarianceLike,
     absent: Inexact[ArrayLike, "*batch N"],
     present: Inexact[ArrayLike, "*batch N"],
     steering: Inexact[ArrayLike, "A N"],
@@ -38,6 +40,7 @@ def detection_loss(
     batch should hold several times 1 / pfa cells. Each statistic is the largest over `steering`.
     """
     checks.check_probability("pfa", pfa)
+    cov = as_covariance(cov)
     null, target = (
         jnp.log(detector(cov, jnp.asarray(cell), jnp.atleast_2d(steering)).max(-1) + TINY).ravel()
         for cell in (absent, present)
@@ -47,7 +50,7 @@ def detection_loss(
 
 
 def held_out_loss(
-    cov: Covariance,
+    cov: CovarianceLike,
     cells: Inexact[ArrayLike, "*batch H N"],
     steering: Inexact[ArrayLike, "A N"] | None = None,
 ) -> Scalar:
@@ -56,7 +59,7 @@ def held_out_loss(
     Alone, it is their Gaussian negative log likelihood per channel. With `steering` it is the dB
     of their power through the MVDR weights, which tracks the SINR loss up to a constant.
     """
-    cells = checks.as_inexact(cells)
+    cov, cells = as_covariance(cov), checks.as_inexact(cells)
     if steering is None:
         return (cov.logdet() + cov.quadratic(cells).mean(-1)).mean() / cells.shape[-1]
     residue = linalg.power(mvdr(cov, jnp.atleast_2d(steering)), cells) / cells.shape[-2]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxcov.covariance import Covariance
-from jaxcov.estimators.base import Estimator, static
+from jaxcov.estimators.base import Estimator, parameters, static
 from jaxcov.spectrum import Spectrum
 
 REACH = 69.0  # 1e-30 to 1e30, which leaves room for derivatives in single precision
@@ -40,7 +40,7 @@ class Unconstrained(Estimator):
     @classmethod
     def of(cls, estimator: Estimator, *names: str) -> "Unconstrained":
         """Makes the named fields trainable; by default, all of the numeric ones."""
-        fields = estimator._parameters()
+        fields = parameters(estimator)
         if not fields or not set(names) <= set(fields):
             raise ValueError(f"{estimator!r} has the trainable fields {list(fields)}; got {names}")
         lines = {name: MAPS[name][0](jnp.asarray(fields[name])) for name in names or fields}

@@ -1,7 +1,7 @@
 """Batched Hermitian decompositions and products: the only layer that knows of back ends."""
 
-from jaxcov.linalg.backends import Backend, check_backend, describe_backends
-from jaxcov.linalg.batching import chunk_length, in_chunks, in_ranges, over_shards
+from jaxcov.linalg.backends import Backend, check_backend, describe_backends, if_needed
+from jaxcov.linalg.batching import by_platform, chunk_length, in_chunks, in_ranges, over_shards
 from jaxcov.linalg.decomposition import eigh, resolution
 from jaxcov.linalg.products import (
     combine,
@@ -21,6 +21,7 @@ from jaxcov.linalg.selection import slide_in_lanes, strongest, support
 __all__ = [
     "Backend",
     "Rule",
+    "by_platform",
     "check_backend",
     "chunk_length",
     "clip_in_lanes",
@@ -30,6 +31,7 @@ __all__ = [
     "frobenius_with_tangent",
     "gram",
     "hermitian_part",
+    "if_needed",
     "in_chunks",
     "in_ranges",
     "inner",

@@ -1,7 +1,7 @@
 """Chooses between the CPU kernel and XLA."""
 
 from collections.abc import Callable
-from typing import Literal, TypeVar, get_args
+from typing import Any, Literal, TypeVar, get_args
 
 import jax
 import jax.numpy as jnp
@@ -48,6 +48,17 @@ def choose(
     if not use_kernel or any(0 in arg.shape for arg in args):
         return xla(*args)
     return jax.lax.platform_dependent(*args, cpu=kernel, default=xla)
+
+
+def if_needed(needed: Array, step: Callable[..., Result], state: Any, *rest: Array) -> Result:
+    """`step(*state, *rest)`, which returns `state` as it was unless it is `needed`.
+
+    A CPU skips it then. Other devices always run it, as a branch would make the host wait.
+    """
+    return jax.lax.platform_dependent(
+        cpu=lambda: jax.lax.cond(needed, lambda: step(*state, *rest), lambda: state),
+        default=lambda: step(*state, *rest),
+    )
 
 
 def describe_backends() -> list[str]:

@@ -77,10 +77,17 @@ def over_shards(
     return function(*args)
 
 
-def chunk_length(entries: int) -> int:
+def chunk_length(entries: int, platform: str | None = None) -> int:
     """How many items, each with a working set of this many numbers, to take at a time."""
-    budget = 2**20 if jax.default_backend() == "cpu" else 2**24  # a CPU's cache, or a full GPU
-    return max(budget // max(entries, 1), 1)
+    on_cpu = (platform or jax.default_backend()) == "cpu"
+    return max((2**20 if on_cpu else 2**24) // max(entries, 1), 1)  # a cache, or a full GPU
+
+
+def by_platform(function: Callable[[str], Result], like: Array) -> Result:
+    """`function(platform)` for where `like` is or, if it is traced, for where the program runs."""
+    if not isinstance(like, jax.core.Tracer):
+        return function(next(iter(like.devices())).platform)
+    return jax.lax.platform_dependent(cpu=lambda: function("cpu"), default=lambda: function("gpu"))
 
 
 def in_ranges(chunk: Callable[[Array, int], Result], total: int, limit: int) -> Result:

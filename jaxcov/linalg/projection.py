@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
+from jaxcov.autodiff import together
 from jaxcov.linalg import backends, batching, products, simd
 from jaxcov.linalg.decomposition import chunk_size, eigh
 
@@ -117,7 +118,8 @@ def frobenius_with_tangent(
             given.append(by_sigma2 + by_kappa)
         # custom_linear_solve is JAX's one way to give an opaque linear map a transpose under vmap.
         tangent, cotangent = (functools.partial(apply, name) for name in ("tangent", "cotangent"))
-        return m, jax.lax.custom_linear_solve(lambda x: x, given, tangent, cotangent)[0]
+        solved = jax.lax.custom_linear_solve(lambda x: x, together(given), tangent, cotangent)
+        return m, together(solved)[0]
 
     flat = jax.ShapeDtypeStruct((math.prod(batch), *shape[-2:]), ds.dtype)
     return backends.choose(

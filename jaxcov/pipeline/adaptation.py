@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Int
 
 from jaxcov import linalg
+from jaxcov.covariance import as_covariance
 from jaxcov.detection.sliding import fields_per_cell
 from jaxcov.detection.windows import training_cells
 from jaxcov.pipeline import layout, levels, search
@@ -58,7 +59,7 @@ def adapt(
         if design.censor:
             x = _without(x, _take(targets.ravel(), window))
         fields = {name: value.ravel()[tested[:, 0]] for name, value in per_cell.items()}
-        cov = (dataclasses.replace(estimator, **fields) if fields else estimator)(x)
+        cov = as_covariance((dataclasses.replace(estimator, **fields) if fields else estimator)(x))
         solved = cov.solve(own)
         if direct:
             return search.best_angle(own, solved, steering, cov.quadratic(steering), design.grid)

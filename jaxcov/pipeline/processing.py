@@ -11,8 +11,8 @@ from jaxcov import checks
 from jaxcov.covariance import Covariance
 from jaxcov.detection import Detector
 from jaxcov.detection.windows import check_window
-from jaxcov.estimators import FNE, AutoFNE, Estimator
-from jaxcov.estimators.base import as_pytree
+from jaxcov.estimators import FNE, AutoFNE
+from jaxcov.estimators.base import as_pytree, parameters
 from jaxcov.pipeline import calibration, filters, layout, rows, training
 from jaxcov.pipeline import frames as host
 from jaxcov.pipeline.chain import FrameMaps
@@ -172,7 +172,7 @@ class Pipeline:
 
 
 def _varies_by_cell(estimator: Any) -> bool:
-    fields = estimator._parameters().values() if isinstance(estimator, Estimator) else ()
+    fields = parameters(estimator).values()
     return any(np.shape(value)[-1:] > (1,) for value in fields)
 
 

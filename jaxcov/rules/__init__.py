@@ -6,7 +6,7 @@ lambda_i = min(kappa u, max(d_i, 1, u)), and the rules differ only in their choi
 
 from jaxcov.rules.bounds import Clipped
 from jaxcov.rules.cross_validation import automatic_floor
-from jaxcov.rules.dispatch import balanced, nearest
+from jaxcov.rules.dispatch import balanced, balanced_in_xla, nearest
 from jaxcov.rules.norms import KyFan, Norm, Schatten, canonical
 
 __all__ = [
@@ -16,6 +16,7 @@ __all__ = [
     "Schatten",
     "automatic_floor",
     "balanced",
+    "balanced_in_xla",
     "canonical",
     "nearest",
 ]

@@ -36,13 +36,13 @@ def automatic_floor(
 ) -> Float[Array, "*batch"]:
     """The floor for the ascending eigenvalues `d` of k snapshots on n channels, not all zero.
 
-    The search goes down to `least` times the trace.
+    k need not be whole. The search goes down to `least` times the trace.
     """
     lowest = round(math.log(max(least, 1e-14)))
     grid = np.exp(np.arange(lowest, 2)).astype(d.dtype)  # candidates, as fractions of the trace
     trace, k, n = d.sum(-1, keepdims=True), k[..., None], n[..., None]
     position = jnp.broadcast_to(jnp.arange(d.shape[-1], 0, -1, dtype=d.dtype), d.shape)
-    d, counted = d / trace, position <= jnp.minimum(k, n)
+    d, counted = d / trace, jnp.clip(jnp.minimum(k, n) + 1 - position, 0, 1)[..., None]
     x = d[..., None] * jnp.broadcast_to(1 / grid, (*d.shape, len(grid)))
     # The likelihood puts the floor at the mean of the noise eigenvalues, which leaves half of them
     # above it as false structure. This raises it by their spread, which vanishes as K grows.
@@ -63,12 +63,12 @@ def _quietest(x: Array, counted: Array, k: Column, n: Column, other: Column) -> 
     directions, the held-out output is f sum w (1 - w) / (K - sum (1 - w))^2 / (N - sum (1 - w))^2,
     with w = f / (d + f).
     """
-    w = jnp.where(counted[..., None], 1 / (1 + x), 0)
-    under, rank = w.sum(-2), jnp.minimum(k, n)
+    w = 1 / (1 + x)
+    under, rank = (counted * w).sum(-2), jnp.minimum(k, n)
     steps = jnp.broadcast_to(jnp.arange(x.shape[-1], dtype=x.dtype), under.shape)
     passed, *left = (
         jnp.log(jnp.maximum(a, 1e-30))
-        for a in ((w * w * x).sum(-2), k - rank + under, n - rank + under)
+        for a in ((counted * w * w * x).sum(-2), k - rank + under, n - rank + under)
     )
     score = steps + passed - 2 * sum(left)
     score -= score.min(-1, keepdims=True) + 0.02  # of floors that are as good, take the highest
@@ -83,13 +83,14 @@ def _quietest(x: Array, counted: Array, k: Column, n: Column, other: Column) -> 
 def _likeliest(x: Float[Array, "*batch R grid"], counted: Array, k: Column, n: Column) -> Column:
     """The step of the grid, between two candidates, with the best held-out likelihood."""
     rank = jnp.minimum(k, n)
-    soft = jnp.where(counted[..., None], 1 / (1 + x * x), 0)
+    soft = 1 / (1 + x * x)
     bump = x * soft
 
     # K g = real - i imaginary; the rates are their derivatives in log f.
-    under, imaginary = soft.sum(-2), bump.sum(-2)
+    under, imaginary, real_rate, imaginary_rate = (
+        (counted * terms).sum(-2) for terms in (soft, bump, 2 * bump * bump, bump * (1 - 2 * soft))
+    )
     real = k - rank + under
-    real_rate, imaginary_rate = 2 * (bump * bump).sum(-2), (bump * (1 - 2 * soft)).sum(-2)
     # Ratios to a constant scale, or the derivative of 1 / |g|^2 overflows single precision.
     scale = jax.lax.stop_gradient(1 / (real + imaginary))
     real, imaginary = real * scale, imaginary * scale

@@ -31,6 +31,8 @@ def nearest(
     """The nearest feasible eigenvalues. Gaps under `resolution` times the largest count as ties."""
     n = d.shape[-1]
     pinned = 0 if rank is None or rank >= n - 1 else n - rank  # one is always the lowest
+    if gauge == Schatten(2) and not pinned:
+        return balanced(d, sigma2, kappa, False)
     if gauge == Schatten(2):
         rule = functools.partial(balance, pinned=pinned, likelihood=False)
     elif gauge == KyFan(1) and not pinned:
@@ -44,17 +46,18 @@ def nearest(
 def balanced(d: Values, sigma2: Scalars, kappa: Scalars, likelihood: bool) -> Clipped:
     """The feasible eigenvalues nearest in the Frobenius norm, or of greatest likelihood."""
     values = linalg.clip_in_lanes(
-        lambda *point: _balanced(likelihood, *point).values, likelihood, d, sigma2, kappa
+        lambda *point: balanced_in_xla(likelihood, *point).values, likelihood, d, sigma2, kappa
     )
     return Clipped(values, values == jnp.broadcast_to(d, values.shape))
 
 
 @balanced.defjvp
 def _(likelihood: bool, primals: Any, tangents: Any) -> Any:
-    return jax.jvp(functools.partial(_balanced, likelihood), primals, tangents)
+    return jax.jvp(functools.partial(balanced_in_xla, likelihood), primals, tangents)
 
 
-def _balanced(likelihood: bool, *point: Array) -> Clipped:
+def balanced_in_xla(likelihood: bool, *point: Array) -> Clipped:
+    """`balanced` as it is defined, in plain JAX."""
     return _batched(functools.partial(balance, pinned=0, likelihood=likelihood), *point)
 
 

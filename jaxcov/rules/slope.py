@@ -14,6 +14,8 @@ from jaxtyping import Array
 
 from jaxcov.rules.bounds import Clipped, Scalar, Vector, clip, times_kappa
 
+ALL_AT_ONCE = 32  # up to this N, trying every breakpoint costs less than a loop
+
 
 def balance(d: Vector, sigma2: Scalar, kappa: Scalar, pinned: int, likelihood: bool) -> Clipped:
     low, high, lifted = _search(*jax.lax.stop_gradient((d, sigma2, kappa)), pinned, likelihood)
@@ -56,19 +58,23 @@ def _search(
         weighted = lowered / kappa if likelihood else jnp.where(lowered > 0, lowered * kappa, 0)
         return ((raised - weighted) / n).sum()
 
-    lifted = slope(sigma2, kappa * sigma2) < 0
+    def signs(a: Scalar, b: Scalar) -> tuple[Array, Array]:
+        """Whether the floor lies above a, and whether the ceiling reaches b."""
+        return slope(a, kappa * a) < 0, slope(b / kappa, b) <= 0
 
     # Two binary searches side by side, each for the length of a prefix of the sorted list.
-    def halve(step: Array, counts: tuple[Array, Array]) -> tuple[Array, Array]:
+    def halve(step: Array, counts: tuple[Array, ...]) -> tuple[Array, ...]:
         stride = jnp.int32(1 << (n.bit_length() - 1)) >> step
-        a, b = (jnp.maximum(d[jnp.minimum(count + stride, n) - 1], sigma2) for count in counts)
-        return (
-            jnp.where(slope(a, kappa * a) < 0, counts[0] + stride, counts[0]),
-            jnp.where(slope(b / kappa, b) <= 0, counts[1] + stride, counts[1]),
-        )
+        found = signs(*(points[jnp.minimum(count + stride, n) - 1] for count in counts))
+        return tuple(jnp.where(f, c + stride, c) for f, c in zip(found, counts, strict=True))
 
-    none = jnp.zeros_like(lifted, dtype=jnp.int32)
-    lows, others = jax.lax.fori_loop(np.int32(0), np.int32(n.bit_length()), halve, (none, none))
-    low = bound | (d < sigma2) | (lifted & (index < lows))
-    high = ~low & (d > kappa * sigma2) & (~lifted | (index >= others))
+    lifted, points = slope(sigma2, kappa * sigma2) < 0, jnp.maximum(d, sigma2)
+    if n <= ALL_AT_ONCE:
+        raised, kept = jax.vmap(signs)(points, points)
+    else:
+        none = (jnp.zeros_like(lifted, dtype=jnp.int32),) * 2
+        counts = jax.lax.fori_loop(np.int32(0), np.int32(n.bit_length()), halve, none)
+        raised, kept = (index < count for count in counts)
+    low = bound | (d < sigma2) | (lifted & raised)
+    high = ~low & (d > kappa * sigma2) & (~lifted | ~kept)
     return low, high, lifted

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Inexact
 
 from jaxcov import checks, linalg
-from jaxcov.covariance import Covariance
+from jaxcov.covariance import Covariance, as_covariance
 from jaxcov.detection import Detector, amf
 from jaxcov.estimators.base import as_pytree
 from jaxcov.simulation.scenario import Scenario
@@ -85,12 +85,15 @@ def as_steering(scenario: Scenario, steering: ArrayLike) -> np.ndarray:
     if len(shape) != 2:
         raise ValueError(f"this scenario is a pool of shape {shape[:-2]}; index it to pick one")
     if steering.shape[1:] != shape[1:] or not steering.size or not np.isfinite(steering).all():
-        raise ValueError(f"steering must be finite rows (A, {shape[0]}), got {steering.shape}")
+        hint = checks.transposition(steering.shape, shape[0]) * (steering.shape[1:] != shape[1:])
+        raise ValueError(
+            f"steering must be finite rows (A, {shape[0]}), got {steering.shape}{hint}"
+        )
     return steering
 
 
 def _largest(options: tuple[int, Detector], arguments: Any, index: Array, valid: Array) -> Array:
     (k, detector), (words, scenario, estimator, steering) = options, arguments
     x = scenario.draw(as_key(words), index, k + 1)
-    statistic = detector(estimator(x[:, 1:]), x[:, 0], steering)
+    statistic = detector(as_covariance(estimator(x[:, 1:])), x[:, 0], steering)
     return jax.lax.all_gather(jnp.max(statistic, -1), AXIS, tiled=True)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Complex, Float, Inexact, Int, PRNGKeyArray
 
 from jaxcov import checks, linalg
 from jaxcov.autodiff import divide, power_of_two
-from jaxcov.covariance import Covariance
+from jaxcov.covariance import CovarianceLike, as_covariance, as_rows, estimate_of
 from jaxcov.simulation import random
 
 
@@ -68,12 +68,13 @@ class Scenario:
         return linalg.power(jnp.asarray(steering), rows)
 
     def sinr(
-        self, cov: Covariance, steering: Inexact[ArrayLike, "A N"]
+        self, cov: CovarianceLike, steering: Inexact[ArrayLike, "A N"]
     ) -> Float[Array, "*batch A"]:
         """`jaxcov.sinr` of an estimate's weights in this scene, from squares that never cancel."""
-        s = cov._rows(steering)
+        cov = as_covariance(cov)
+        s = as_rows(cov, steering)
         weights = cov.solve(s)
-        if cov._spectrum.is_low_rank:
+        if estimate_of(cov).spectrum.is_low_rank:
             signal = (weights * s.conj()).real.sum(-1)
         else:
             signal = cov.quadratic(s)  # the same, in one pass of the kernel

@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact
 
 from jaxcov import checks, linalg
-from jaxcov.covariance import Covariance
+from jaxcov.covariance import Covariance, as_covariance
 from jaxcov.detection import Detector, amf
 from jaxcov.estimators import Estimator
 from jaxcov.estimators.base import as_pytree
@@ -157,9 +157,8 @@ def _measure(
     x, cell = x[:, :k], x[:, -1]
     spectrum, columns = decompose(x), []
     for estimator, threshold in zip(estimators, thresholds[k], strict=True):
-        cov = (
-            estimator.from_spectrum(spectrum) if isinstance(estimator, Estimator) else estimator(x)
-        )
+        shared = isinstance(estimator, Estimator)
+        cov = estimator.from_spectrum(spectrum) if shared else as_covariance(estimator(x))
         columns += [scenario.sinr(cov, steering), cov.converged[:, None]]
         if error:
             truth, size = scenario.covariance, abs(scenario.covariance).max()
