@@ -7,6 +7,7 @@ from benchmarks.harness import describe_machine
 
 NAMES = [
     "projection",
+    "release",
     "limit",
     "few_snapshots",
     "scan",

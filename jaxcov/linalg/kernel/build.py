@@ -18,6 +18,7 @@ SOURCES = Path(__file__).resolve().parent
 FLAGS = [
     *("-std=c++17", "-O3", "-fPIC", "-fvisibility=hidden", "-fno-math-errno"),
     *("-ffp-contract=fast", "-fno-strict-aliasing", "-Wno-psabi", "-Wno-attributes"),
+    "--param=max-completely-peeled-insns=3000",  # unrolls all of N = 4; clang ignores it
 ]
 PORTABLE = {"portable": ["-DVECTOR_BYTES=16"]}
 X86 = {

@@ -1,7 +1,7 @@
 // The Frobenius rule and its derivative in lanes, so that `project` is one pass over memory.
 // rules/slope.py and derivative.py hold the definitions; the tests keep the two in step.
 #pragma once
-#include "lanes.h"
+#include "matrices.h"
 
 namespace jaxcov {
 namespace {
@@ -13,55 +13,57 @@ struct Projected {
   V *values, *coupling, *by_sigma2, *by_kappa;
 };
 
-// With `likelihood` it is CML's rule, and only `values` is filled in.
+// With `likelihood` it is CML's rule. Without `rates`, only `values` is filled in.
 template <class L, class V = typename L::V>
-void clip(Index n, const V* d, V sigma2, V kappa, bool likelihood, Projected<V> out) {
-  V* side = out.coupling;
+INLINE void clip(Index n, const V* d, V sigma2, V kappa, bool likelihood, bool rates, Projected<V> out) {
   using Mask = typename L::Mask;
-  const V zero{}, one = L::all(1), share = one / typename L::Scalar(n), inverse = 1 / kappa;
-  const V pull = likelihood ? inverse : kappa;
-  auto slope = [&](V floor, V ceiling) {  // means, as sums could overflow
-    V raised{}, lowered{};
-    for (Index i = 0; i < n; ++i) {
-      raised += share * L::max(floor - d[i], zero);
-      lowered += share * L::max(d[i] - ceiling, zero);
-    }
-    return raised - (lowered > zero ? pull * lowered : zero);
-  };
-  Mask lifted = slope(sigma2, kappa * sigma2) < zero;
+  using T = typename L::Scalar;
+  // Sums could overflow, so they are taken over exact shares.
+  const T count = T(Index(2) << (63 - __builtin_clzll(n))), share = 1 / count;
+  const V zero{}, one = L::all(1), inverse = one / kappa, pull = likelihood ? inverse : kappa;
+  V *side = out.coupling, *parts = out.by_kappa;
+  for (Index i = 0; i < n; ++i) parts[i] = share * d[i];
+  auto slope = [&](V raised, V lowered) { return raised - L::keep(lowered > zero, pull * lowered); };
+  V raised{}, lowered{};
+  for (Index j = 0; j < n; ++j)
+    raised += L::max(share * sigma2 - parts[j], zero), lowered += L::max(parts[j] - share * sigma2 * kappa, zero);
+  const Mask lifted = slope(raised, lowered) < zero;
+  const bool searched = L::any(lifted);
   V lows{}, highs{}, low_sum{}, high_sum{};
   for (Index i = 0; i < n; ++i) {
     Mask low = d[i] < sigma2, high = d[i] > kappa * sigma2;
-    if (L::any(lifted)) {
-      low |= lifted & (slope(d[i], kappa * d[i]) < zero);
-      if (L::any(high)) high &= ~lifted | (slope(d[i] * inverse, d[i]) > zero);
-      high &= ~low;
+    if (searched) {
+      // The slope with the floor at d[i], and with the ceiling there.
+      V own = parts[i], ceiling = kappa * own, floor = inverse * own, under{}, over{};
+      raised = lowered = zero;
+      for (Index j = 0; j < n; ++j) {
+        V gap = parts[j] - own, excess = L::max(gap, zero);
+        under += excess - gap, lowered += L::max(parts[j] - ceiling, zero);
+        over += excess, raised += L::max(floor - parts[j], zero);
+      }
+      low |= lifted & (slope(under, lowered) < zero);
+      high &= ~low & (~lifted | (slope(raised, over) > zero));
     }
-    lows += low ? one : zero, low_sum += low ? share * d[i] : zero;
-    highs += high ? one : zero, high_sum += high ? share * d[i] : zero;
-    side[i] = low ? -one : high ? one : zero;
+    lows += L::keep(low, one), low_sum += L::keep(low, parts[i]);
+    highs += L::keep(high, one), high_sum += L::keep(high, parts[i]);
+    side[i] = L::keep(high, one) - L::keep(low, one);
   }
   Mask capped = highs > zero;
-  if (likelihood) {
-    V mean = (low_sum + inverse * high_sum) / (share * L::max(lows + highs, one));
-    V floor = lifted ? L::max(mean, sigma2) : sigma2;
-    for (Index i = 0; i < n; ++i) out.values[i] = side[i] < zero ? floor : side[i] > zero ? kappa * floor : d[i];
-    return;
-  }
-  V step = capped ? inverse : one;  // the floor, per unit of the level that is solved for
-  V weight = L::max(highs + step * step * lows, one);
-  V level = (high_sum + step * low_sum) / (share * weight);
-  V floor = lifted ? L::max(level * step, sigma2) : sigma2;
-  V ceiling = lifted ? level : kappa * sigma2;
-  V unit = lifted ? 1 / L::sqrt(weight) : zero;
-  V ceiling_rate = step * (2 * lows * floor - low_sum / share) * step / weight;
-  V floor_rate = lifted & capped ? step * (ceiling_rate - floor) : zero;
+  V step = pick(capped, inverse, one);  // the floor, per unit of the level that is solved for
+  V weight = L::max(likelihood ? lows + highs : highs + step * step * lows, one);
+  V level = (likelihood ? low_sum + step * high_sum : high_sum + step * low_sum) / (share * weight);
+  V floor = pick(lifted, L::max(likelihood ? level : level * step, sigma2), sigma2);
+  V ceiling = likelihood ? kappa * floor : pick(lifted, level, kappa * sigma2);
+  for (Index i = 0; i < n; ++i) out.values[i] = pick(side[i] < zero, floor, pick(side[i] > zero, ceiling, d[i]));
+  if (!rates) return;
+  V unit = L::keep(lifted, one / L::sqrt(weight));
+  V ceiling_rate = step * (T(2) * lows * floor - low_sum * count) * step / weight;
+  V floor_rate = L::keep(lifted & capped, step * (ceiling_rate - floor));
   for (Index i = 0; i < n; ++i) {
     Mask low = side[i] < zero, high = side[i] > zero;
-    out.values[i] = low ? floor : high ? ceiling : d[i];
-    out.coupling[i] = low ? step * unit : high ? unit : zero;
-    out.by_sigma2[i] = lifted ? zero : low ? one : high ? kappa : zero;
-    out.by_kappa[i] = low ? floor_rate : high ? (lifted ? ceiling_rate : sigma2) : zero;
+    out.coupling[i] = pick(low, step * unit, L::keep(high, unit));
+    out.by_sigma2[i] = L::keep(~lifted, pick(low, one, L::keep(high, kappa)));
+    out.by_kappa[i] = pick(low, floor_rate, L::keep(high, pick(lifted, ceiling_rate, sigma2)));
   }
 }
 

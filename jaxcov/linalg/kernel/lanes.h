@@ -1,4 +1,4 @@
-// Numbers and matrices with one batch element in each vector lane, and their loads and stores.
+// Vectors with one batch element in each lane.
 #pragma once
 #include <limits>
 #include <type_traits>
@@ -35,6 +35,7 @@ struct Lanes {
   static INLINE V all(T x) { return x - V{}; }
   static INLINE V max(V a, V b) { return a > b ? a : b; }
   static INLINE V min(V a, V b) { return a < b ? a : b; }
+  static INLINE V keep(Mask m, V a) { return (V)(m & (Mask)a); }
   static INLINE V abs(V a) { return (V)((Mask)a & ~(Mask)all(T(-0.0))); }
   static INLINE V copysign(V a, V sign) { return (V)((Mask)a | ((Mask)sign & (Mask)all(T(-0.0)))); }
   static INLINE V power_of_two_below(V a) { return (V)((Mask)a & (Mask)all(infinity)); }
@@ -60,8 +61,11 @@ struct Lanes {
 #endif
   }
 
-  // Element j of one half of a butterfly that swaps blocks of `step` between two vectors.
+  // Element j of one half of a stage of the transposition. Stages swap blocks of `step` between two
+  // vectors or, within 16 bytes, interleave them, as each of those is one instruction.
   static constexpr int source(int j, int step, bool upper) {
+    constexpr int block = 16 / sizeof(T);
+    if (step < block) return j / block * block + (j % block + (upper ? block : 0)) / 2 + (j & 1 ? width : 0);
     return (j & step ? width + j - step : j) + (upper ? step : 0);
   }
   template <int step, bool upper, int... j>
@@ -111,118 +115,9 @@ struct Lanes {
   }
 };
 
-template <class T>
-struct Real {
-  using L = Lanes<T>;
-  using V = typename L::V;
-  static constexpr int parts = 1;
-  V re;
-  INLINE Real conj() const { return *this; }
-  INLINE V norm() const { return re * re; }
-  INLINE V largest_part() const { return L::abs(re); }
-  INLINE V sum_of_parts() const { return re; }
-  INLINE Real operator*(V s) const { return {re * s}; }
-  INLINE Real operator+(Real b) const { return {re + b.re}; }
-  INLINE void add(Real a, Real b) { re += a.re * b.re; }
-  INLINE void sub(Real a, Real b) { re -= a.re * b.re; }
-  INLINE void add_conj(Real a, Real b) { add(a, b); }
-  INLINE void sub_conj(Real a, Real b) { sub(a, b); }
-};
-
-// add(a, b) adds a b, and add_conj(a, b) adds a conj(b). One product a statement, so each fuses.
-template <class T>
-struct Complex {
-  using L = Lanes<T>;
-  using V = typename L::V;
-  static constexpr int parts = 2;
-  V re, im;
-  INLINE Complex conj() const { return {re, -im}; }
-  INLINE V norm() const { return re * re + im * im; }
-  INLINE V largest_part() const { return L::max(L::abs(re), L::abs(im)); }
-  INLINE V sum_of_parts() const { return re + im; }
-  INLINE Complex operator*(V s) const { return {re * s, im * s}; }
-  INLINE Complex operator+(Complex b) const { return {re + b.re, im + b.im}; }
-  INLINE void add(Complex a, Complex b) {
-    re += a.re * b.re, im += a.im * b.re, re -= a.im * b.im, im += a.re * b.im;
-  }
-  INLINE void sub(Complex a, Complex b) {
-    re -= a.re * b.re, im -= a.im * b.re, re += a.im * b.im, im -= a.re * b.im;
-  }
-  INLINE void add_conj(Complex a, Complex b) {
-    re += a.re * b.re, im += a.im * b.re, re += a.im * b.im, im -= a.re * b.im;
-  }
-  INLINE void sub_conj(Complex a, Complex b) {
-    re -= a.re * b.re, im -= a.im * b.re, re -= a.im * b.im, im += a.re * b.im;
-  }
-};
-
-template <class Z>
-INLINE Z times(Z a, Z b) {
-  Z product{};
-  product.add(a, b);
-  return product;
-}
-
-template <class Z>
-struct Matrix {
-  Z* data;
-  Index rows, columns, row_step, column_step;
-  INLINE Z* operator[](Index i) const { return data + i * row_step; }
-  INLINE Matrix transposed() const { return {data, columns, rows, column_step, row_step}; }
-};
-
-// Long rows get an odd stride: a power of two would map a whole column to one cache set.
-constexpr Index padded(Index columns) { return columns < 16 ? columns : columns | 1; }
-
-// One thread's view of one group of batch elements, with the workspace that it hands out.
-template <class L>
-struct Group {
-  using T = typename L::Scalar;
-  using V = typename L::V;
-  Index first, batch;
-  char* free;
-
-  template <class Item>
-  Item* take(Index count) {
-    Item* items = reinterpret_cast<Item*>(free);
-    free += count * sizeof(Item);
-    return items;
-  }
-  template <class Z>
-  Matrix<Z> matrix(Index rows, Index columns) {
-    return {take<Z>(rows * padded(columns)), rows, columns, padded(columns), 1};
-  }
-
-  // Lanes past the end of the batch repeat its last element, so they store what it stores.
-  template <bool load, class Z>
-  void move(const Operand& operand, Matrix<Z> m, const typename L::Mask* row_order = nullptr) const {
-    bool whole = m.row_step == m.columns && !row_order;
-    Index length = m.columns * Z::parts, size = m.rows * length;
-    for (Index i = 0; i < (whole ? 1 : m.rows); ++i) {
-      T* memory[L::width];
-      for (int l = 0; l < L::width; ++l) {
-        Index element = first + l < batch ? first + l : batch - 1;
-        Index row = row_order ? row_order[i][l] : i;
-        memory[l] = reinterpret_cast<T*>(operand.data) + element * size + row * length;
-      }
-      L::template move<load>(memory, reinterpret_cast<V*>(m[i]), whole ? size : length);
-    }
-  }
-  template <class Z>
-  Matrix<Z> load(const Operand& operand) {
-    Matrix<Z> m = matrix<Z>(operand.rows, operand.columns);
-    const T* scalars = reinterpret_cast<const T*>(operand.data);
-    if (!operand.shared) move<true>(operand, m);
-    else for (Index i = 0; i < m.rows; ++i)
-      for (Index j = 0; j < m.columns * Z::parts; ++j) reinterpret_cast<V*>(m[i])[j] = L::all(*scalars++);
-    return m;
-  }
-  V* load_vector(const Operand& operand) { return &load<Real<T>>(operand).data->re; }
-  void store_vector(const Operand& operand, V* values) const {
-    Index n = operand.columns;
-    move<false>(operand, Matrix<Real<T>>{reinterpret_cast<Real<T>*>(values), 1, n, n, 1});
-  }
-};
+// m ? x : y in each lane.
+template <class Mask, class V>
+INLINE V pick(Mask m, V x, V y) { return m ? x : y; }
 
 }  // namespace
 }  // namespace jaxcov

@@ -8,6 +8,8 @@
 namespace jaxcov {
 namespace {
 
+bool decomposes(const Job& job) { return job.operation == Operation::eigh || job.operation == Operation::project; }
+
 template <class Z>
 struct Operations {
   using L = typename Z::L;
@@ -15,22 +17,26 @@ struct Operations {
   using V = typename L::V;
 
   // a -> ascending eigenvalues, eigenvectors as rows
+  template <Index N>
   static void eigh(const Job& job, Group<L> group) {
-    Eigh<Z> e(group, group.template load<Z>(job.in[0]));
-    auto* order = group.template take<typename L::Mask>(e.n);
-    e.rank(order);
-    e.spoil(e.values, e.n), e.spoil(e.vectors);
-    Matrix<Real<T>> column{reinterpret_cast<Real<T>*>(e.values), e.n, 1, 1, 1};
+    const Index n = N ? N : job.in[0].rows;
+    Eigh<Z> e(group, group.template load<Z>(job.in[0], n, n), job.in[0], job.out[1]);
+    Matrix<Z> vectors = group.template matrix<Z>(n, n);
+    auto* order = group.template take<typename L::Mask>(n);
+    e.vectors(vectors), e.rank(order);
+    e.spoil(e.values, n), e.spoil(vectors);
+    Matrix<Real<L>> column{reinterpret_cast<Real<L>*>(e.values), n, 1, 1, 1};
     group.template move<false>(job.out[0], column, order);
-    group.template move<false>(job.out[1], e.vectors, order);
+    group.template move<false>(job.out[1], vectors, order);
   }
 
-  static auto in_range(V sigma2, V kappa) { return (sigma2 > 0) & (sigma2 <= L::largest) & (kappa >= 1); }
+  static auto in_range(V sigma2, V kappa) { return (sigma2 > T(0)) & (sigma2 <= L::largest) & (kappa >= T(1)); }
 
   // The four fields of `Projected`, one after another.
-  static V* clipped_values(Group<L>& group, Index n, const V* d, V sigma2, V kappa, bool likelihood) {
+  static INLINE V* clipped_values(Group<L>& group, Index n, const V* d, V sigma2, V kappa, bool likelihood,
+                                  bool rates) {
     V* out = group.template take<V>(4 * n);
-    clip<L>(n, d, sigma2, kappa, likelihood, {out, out + n, out + 2 * n, out + 3 * n});
+    clip<L>(n, d, sigma2, kappa, likelihood, rates, {out, out + n, out + 2 * n, out + 3 * n});
     return out;
   }
 
@@ -38,8 +44,8 @@ struct Operations {
   static void rule(const Job& job, Group<L> group) {
     Index n = job.in[0].columns;
     const V* d = group.load_vector(job.in[0]);
-    V sigma2 = *group.load_vector(job.in[1]), kappa = *group.load_vector(job.in[2]);
-    V* clipped = clipped_values(group, n, d, sigma2, kappa, job.operation == Operation::likeliest);
+    V sigma2 = group.load_scalar(job.in[1]), kappa = group.load_scalar(job.in[2]);
+    V* clipped = clipped_values(group, n, d, sigma2, kappa, job.operation == Operation::likeliest, false);
     auto valid = in_range(sigma2, kappa);
     for (Index i = 0; i < n; ++i) valid &= L::abs(d[i]) <= L::largest;
     for (Index i = 0; i < n; ++i) clipped[i] = valid ? clipped[i] : L::all(L::nan);
@@ -47,29 +53,38 @@ struct Operations {
   }
 
   // S, sigma2, kappa -> M, and on request the vectors, d and the fields of `Projected`
+  template <Index N>
   static void project(const Job& job, Group<L> group) {
-    Matrix<Z> a = group.template load<Z>(job.in[0]);
-    V sigma2 = *group.load_vector(job.in[1]), kappa = *group.load_vector(job.in[2]);
-    Eigh<Z> e(group, a);
+    const Index n = N ? N : job.in[0].rows;
+    V sigma2 = group.load_scalar(job.in[1]), kappa = group.load_scalar(job.in[2]);
+    Eigh<Z> e(group, group.template load<Z>(job.in[0], n, n), job.in[0], job.out[0]);
     e.failed |= ~in_range(sigma2, kappa);
-    Index n = e.n;
-    V* clipped = clipped_values(group, n, e.values, sigma2, kappa, false);
-    if (job.outputs > 1) {
-      e.spoil(e.vectors);
-      group.template move<false>(job.out[1], e.vectors);
-      group.store_vector(job.out[2], e.values);
+    V* clipped = clipped_values(group, n, e.values, sigma2, kappa, false, job.outputs > 1);
+    Matrix<Z> m = group.template matrix<Z>(n, n);
+    if (job.outputs == 1) {
+      e.rebuild(clipped, m);
+    } else {
+      e.vectors(m), e.spoil(m);
+      if (job.outputs > 1) group.template move<false>(job.out[1], m), group.store_vector(job.out[2], e.values);
       for (int i = 3; i < job.outputs; ++i) group.store_vector(job.out[i], clipped + (i - 3) * n);
+      m = multiply_out(m, clipped, e.reflectors.v);
     }
-    V floor = clipped[0];
-    for (Index i = 1; i < n; ++i) floor = L::min(floor, clipped[i]);
+    e.spoil(m);
+    group.template move<false>(job.out[0], m);
+  }
+
+  // The matrix with these eigenpairs, in `out`. This uses up `vectors`.
+  static INLINE Matrix<Z> multiply_out(Matrix<Z> vectors, const V* values, Matrix<Z> out) {
+    const Index n = out.rows;
+    V floor = values[0];
+    for (Index i = 1; i < n; ++i) floor = L::min(floor, values[i]);
     for (Index i = 0; i < n; ++i) {
-      V root = L::sqrt(clipped[i] - floor);
-      for (Index k = 0; k < n; ++k) e.vectors[i][k] = e.vectors[i][k] * root;
+      V root = L::sqrt(values[i] - floor);
+      for (Index k = 0; k < n; ++k) vectors[i][k] = vectors[i][k] * root;
     }
-    hermitian_product<Right::conjugated>(e.vectors.transposed(), e.vectors.transposed(), a);
-    for (Index i = 0; i < n; ++i) a[i][i].re += floor;
-    e.spoil(a);
-    group.template move<false>(job.out[0], a);
+    hermitian_product<Right::conjugated>(vectors.transposed(), vectors.transposed(), out);
+    for (Index i = 0; i < n; ++i) out[i][i].re += floor;
+    return out;
   }
 
   // dS, diagonal, vectors, d, clipped, coupling -> dM, diag(U^H dS U). JAX's transpose of this map
@@ -162,10 +177,8 @@ struct Operations {
   static void run(const Job& job, int64_t first, char* workspace) {
     Group<L> group{first, job.batch, workspace};
     switch (job.operation) {
-      case Operation::eigh: return eigh(job, group);
       case Operation::nearest:
       case Operation::likeliest: return rule(job, group);
-      case Operation::project: return project(job, group);
       case Operation::tangent:
       case Operation::cotangent: return tangent(job, group);
       case Operation::strongest: return strongest(job, group);
@@ -175,21 +188,36 @@ struct Operations {
     }
   }
 
+  template <Index N>  // or 0 for any size
+  static void decompose(const Job& job, int64_t first, char* workspace) {
+    (job.operation == Operation::eigh ? eigh<N> : project<N>)(job, {first, job.batch, workspace});
+  }
+
   // Room for a copy of each operand, and for the short vectors in between.
-  static Plan plan(const Job& job) {
-    Index items = 12 * job.in[0].rows + 4 * job.in[0].columns;
+  static Plan plan(const Job& job, decltype(Plan::run) run) {
+    Index items = 14 * job.in[0].rows + 4 * job.in[0].columns;
+    if (decomposes(job)) items += job.in[0].rows * padded(job.in[0].columns);
     for (const Operand& operand : job.in) items += operand.rows * padded(operand.columns);
     for (const Operand& operand : job.out) items += operand.rows * padded(operand.columns);
     return {L::width, items * sizeof(Z), run};
   }
 };
 
+template <template <class> class Number, class T>
+Plan plan_for(const Job& job) {
+  using All = Operations<Number<Lanes<T>>>;
+  if (!decomposes(job)) return All::plan(job, All::run);
+  // At this size the loops cost as much as their bodies, so it gets a copy with none.
+  if constexpr (std::is_same_v<Number<Lanes<T>>, Complex<Lanes<float>>>)
+    if (job.in[0].rows == 4) return All::plan(job, All::template decompose<4>);
+  return All::plan(job, All::template decompose<0>);
+}
+
 }  // namespace
 
 Plan PLAN(const Job& job) {
-  if (job.is_complex)
-    return job.is_double ? Operations<Complex<double>>::plan(job) : Operations<Complex<float>>::plan(job);
-  return job.is_double ? Operations<Real<double>>::plan(job) : Operations<Real<float>>::plan(job);
+  if (job.is_complex) return job.is_double ? plan_for<Complex, double>(job) : plan_for<Complex, float>(job);
+  return job.is_double ? plan_for<Real, double>(job) : plan_for<Real, float>(job);
 }
 
 }  // namespace jaxcov

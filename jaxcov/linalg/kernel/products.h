@@ -1,6 +1,6 @@
 // Matrix products in lanes.
 #pragma once
-#include "lanes.h"
+#include "matrices.h"
 
 namespace jaxcov {
 namespace {
@@ -28,12 +28,14 @@ INLINE void tile(const Matrix<Z>& a, const Matrix<Z>& b, Index i, Index j, Emit&
 // Calls emit(i, j, sum_k a[i][k] b[j][k]), with b conjugated on request. Part::lower skips most
 // of the entries above the diagonal. A tile holds eight accumulators, which hides the FMA latency.
 template <Right right, Part part, class Z, class Emit>
-void multiply(const Matrix<Z> a, const Matrix<Z> b, Emit emit) {
+inline void multiply(const Matrix<Z> a, const Matrix<Z> b, Emit emit) {
   constexpr int width = 4 / Z::parts;
   Index i = 0;
   for (; i + 2 <= a.rows; i += 2) {
     Index end = part == Part::lower ? i + 2 : b.rows, j = 0;
     for (; j + width <= end; j += width) tile<2, width, right>(a, b, i, j, emit);
+    if constexpr (width > 2)
+      if (j + 2 <= end) tile<2, 2, right>(a, b, i, j, emit), j += 2;
     for (; j < end; ++j) tile<2, 1, right>(a, b, i, j, emit);
   }
   if (i < a.rows)
