@@ -15,8 +15,8 @@ def ours(estimator):
     return lambda x, s: estimator(x).solve(s)
 
 
-def plain(x, s):
-    d, u = plain_fne(jnp, x, FNE.sigma2, FNE.kappa)
+def plain(x, s, floor):
+    d, u = plain_fne(jnp, x, floor, FNE.kappa)
     return (u @ ((s @ u.conj()) / d)[..., None])[..., 0]
 
 
@@ -28,7 +28,8 @@ def against_eigh():
         "30 dB span": snapshots((64, 32, 224)),
         "68 dB jammer": np.asarray(jammed.draw(jax.random.key(0), 64, 32)),
     }.items():
-        runs = {"jaxcov": compiled(ours(FNE), x, s), "JAX": compiled(plain, x, s)}
+        floor = FNE(x).eigenvalues[:, :1]
+        runs = {"jaxcov": compiled(ours(FNE), x, s), "JAX": compiled(plain, x, s, floor)}
         check(name, runs["jaxcov"](), runs["JAX"](), 1e-3)
         t = race(runs)
         row(name, 1e6 * t["jaxcov"] / 64, 1e6 * t["JAX"] / 64, t["JAX"] / t["jaxcov"])

@@ -1,6 +1,5 @@
 """Timing that is fair to every contender: compiled first, checked, then run in turns."""
 
-import functools
 import platform
 import statistics
 import subprocess
@@ -68,21 +67,9 @@ def snapshots(shape, dtype=np.complex64, span_db=30):
     return np.fft.fft(x * np.logspace(0, span_db / 20, n), norm="ortho").astype(dtype)
 
 
-def plain_fne(xp, x, sigma2, kappa):
-    """FNE's eigenvalues and eigenvectors as a NumPy or JAX user would write it, by bisection."""
+def plain_fne(xp, x, floor, kappa):
+    """FNE's eigenvalues and eigenvectors as a NumPy or JAX user would write it, given the floor."""
     d, u = xp.linalg.eigh(x.mT @ x.conj() / x.shape[-2])
-    low, high = xp.full_like(d[..., :1], sigma2), xp.maximum(d[..., -1:], sigma2)
-
-    def halve(_, ends):
-        floor = xp.sqrt(ends[0] * ends[1])
-        slope = xp.maximum(floor - d, 0) - kappa * xp.maximum(d - kappa * floor, 0)
-        below = slope.sum(-1, keepdims=True) < 0
-        return xp.where(below, floor, ends[0]), xp.where(below, ends[1], floor)
-
-    if xp is np:
-        floor = functools.reduce(lambda ends, i: halve(i, ends), range(20), (low, high))[1]
-    else:
-        floor = jax.lax.fori_loop(0, 20, halve, (low, high))[1]
     return xp.clip(d, floor, kappa * floor), u
 
 

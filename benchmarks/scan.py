@@ -14,9 +14,12 @@ def ours(cube, steering):
     return jaxcov.scan(cube, steering, jaxcov.FNE(SIGMA2, KAPPA), train=TRAIN, guard=GUARD)
 
 
-def plain(cube, steering):
-    windows = cube[:, training_cells(jnp.arange(cube.shape[1]), cube.shape[1], TRAIN, GUARD)]
-    d, u = plain_fne(jnp, windows, SIGMA2, KAPPA)
+def windows(cube):
+    return cube[:, training_cells(jnp.arange(cube.shape[1]), cube.shape[1], TRAIN, GUARD)]
+
+
+def plain(cube, steering, floor):
+    d, u = plain_fne(jnp, windows(cube), floor, KAPPA)
     s, x = (
         jnp.einsum(p, u.conj(), v)
         for p, v in (("drnk,an->drak", steering), ("drnk,drn->drk", cube))
@@ -29,8 +32,9 @@ def plain(cube, steering):
 def main():
     steering = jaxcov.line_steering(8, np.linspace(-60, 60, 32, dtype="f4"))
     small, large = (snapshots((rows, 256, 8)) for rows in (128, 1280))
+    floor = jaxcov.FNE(SIGMA2, KAPPA)(windows(small)).eigenvalues[..., :1]
     runs = {
-        "plain JAX, 128 x 256": compiled(plain, small, steering),
+        "plain JAX, 128 x 256": compiled(plain, small, steering, floor),
         "scan, 128 x 256": compiled(ours, small, steering),
         "scan, 1280 x 256": compiled(ours, large, steering),
     }

@@ -13,6 +13,10 @@ from jaxcov import simulation
 
 SCENE = simulation.Scenario(simulation.sea_clutter() + simulation.ground_clutter(), 1.0)
 TRIALS, CHUNK = 20_000, 1000
+# The peers draw their own trials, so they are handed the mean floor, which saves them any search.
+FLOOR = float(
+    jaxcov.FNE(1.0, SCENE.kappa)(SCENE.draw(jax.random.key(0), 2000, 16)).eigenvalues[:, 0].mean()
+)
 
 
 def directions(count):
@@ -25,7 +29,7 @@ def ours(steering, trials=TRIALS):
 
 
 def peer(xp, white, s):
-    d, u = plain_fne(xp, white @ SCENE.root.astype("c8"), 1.0, float(SCENE.kappa))
+    d, u = plain_fne(xp, white @ SCENE.root.astype("c8"), FLOOR, float(SCENE.kappa))
     w = ((s @ u.conj()) / d[:, None]) @ u.mT
     noise = (w.conj() * (w @ SCENE.covariance.T.astype("c8"))).real.sum(-1)
     return (abs((w.conj() * s).sum(-1)) ** 2 / noise).mean(0)
@@ -56,7 +60,7 @@ def speed():
             "NumPy": lambda s=s: with_numpy(s),
         }
         for name in "JAX", "NumPy":
-            check(name, runs[name](), ours(s), 0.01)
+            check(name, runs[name](), ours(s), 0.03)
         t = race(runs)
         row(
             count,

@@ -41,16 +41,18 @@ def _powers(x: Array, power: float) -> Array:
     return x if power == 1 else reciprocal(x if power == -1 else jnp.sqrt(x))
 
 
-def _act(power: float, m: Estimate, v: Array, products: Any = None) -> Array:
-    """M ** power on each row. Tangents need XLA's `products`, which JAX can transpose."""
-    inner, combine = products or (linalg.inner, linalg.combine)
-    u = m.spectrum.vectors.astype(v.dtype)
-    f = _powers(eigenvalues(m), power)[..., None, :]
-    c = inner(v, u)
+def _act(power: float, m: Estimate, v: Array, filtered: Any = linalg.filtered) -> Array:
+    """M ** power on each row."""
+    u, f = m.spectrum.vectors.astype(v.dtype), _powers(eigenvalues(m), power)
     if not m.spectrum.is_low_rank:
-        return combine(linalg.scaled(c, f), u)
+        return filtered(v, u, f)
     floor = f[..., :1]
-    return linalg.scaled(v, floor) + combine(linalg.scaled(c, f[..., -u.shape[-2] :] - floor), u)
+    return linalg.scaled(v, floor[..., None]) + filtered(v, u, f[..., -u.shape[-2] :] - floor)
+
+
+def _filtered(v: Array, u: Array, gains: Array) -> Array:
+    """For tangents, as JAX can transpose only XLA's products."""
+    return linalg.matmul(linalg.scaled(_inner(v, u), gains[..., None, :]), u)
 
 
 def _inner(a: Array, b: Array) -> Array:
@@ -111,7 +113,7 @@ def apply(power: float, m: Estimate, v: Array) -> Array:
 @apply.defjvp
 def _(power: float, primals: Any, tangents: Any) -> tuple[Array, Array]:
     (m, v), (moved, dv) = first_order_only(primals), tangents
-    direct = _act(power, m, dv, (_inner, linalg.matmul))
+    direct = _act(power, m, dv, _filtered)
     return _act(power, m, v), direct + _tangent(power, m, moved, v)
 
 
@@ -138,8 +140,7 @@ def quadratic(m: Estimate, v: Array) -> Array:
     if m.spectrum.is_low_rank:
         return _whitened_length(m, v)
     m = first_order_only(m)
-    weights = _powers(eigenvalues(m), -0.5)[..., None]
-    return linalg.power(v, linalg.scaled(m.spectrum.vectors, weights))
+    return linalg.power(v, m.spectrum.vectors, _powers(eigenvalues(m), -0.5))
 
 
 quadratic.defjvp(lambda primals, tangents: jax.jvp(_whitened_length, primals, tangents))

@@ -83,7 +83,7 @@ def decompose(sample: Sample | Inexact[Array, "*batch K N"]) -> Spectrum:
         d, vectors = linalg.eigh(jax.lax.stop_gradient(sample.data))
     else:
         fixed = jax.lax.stop_gradient(sample).snapshots
-        d, vectors = linalg.eigh(linalg.gram(fixed) if k < n else linalg.outer(fixed))
+        d, vectors = linalg.eigh(linalg.gram(fixed)) if k < n else linalg.principal(fixed)
         d = jnp.maximum(d / k, 0)
     reach = 2.0 ** (jnp.finfo(d.dtype).maxexp // 2 - 4)  # leaves room for a far-off sigma2
     unit = jnp.clip(power_of_two(d[..., -1]), 1 / reach, reach)

@@ -8,13 +8,16 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jaxcov
 from jaxcov import linalg
 from jaxcov.linalg import products, simd
+from jaxcov.simulation import random
 from tests import reference as ref
 
+KEY = np.array([5, 2**32 - 77], "u4")
 FAMILIES = "graded", "clustered", "wilkinson", "diagonal", "rank one", "subnormal", "near overflow"
 
 
@@ -90,6 +93,19 @@ def every_operation(x, s, backend):
     own = products.XLA if backend == "xla" else vars(linalg)
     rules = [kind(0.5, 4.0)(x).eigenvalues for kind in (jaxcov.FNE, jaxcov.CML)]
     rest = [own[name](*operands).squeeze() for name, operands in pairs.items()]
+    long, gains = jnp.tile(x, 15), x.real[:, 0]  # several panels of columns
+    rest += [
+        own["gram"](long),
+        own["inner"](long, long[:, :3]),
+        own["combine"](x[..., :2], long[:, :2]),
+    ]
+    if backend == "xla":
+        rest += [own[name](x, s, gains[:, None]) for name in ("filter", "power")]
+        rest += [random.normal(KEY, jnp.arange(len(x), dtype="u4"), 3, 5) @ s.astype("c8")]
+    else:
+        rest += [linalg.filtered(x, s, gains), linalg.power(x, s, gains)]
+        rest += [random.complex_normal(KEY, jnp.arange(len(x), dtype="u4"), 3, 5, s.astype("c8"))]
+    rules += [linalg.principal(x)[0] if backend == "simd" else jnp.linalg.eigvalsh(x.mT @ x.conj())]
     return m, linear(s, 1.0), jax.linear_transpose(linear, s, 0.5)(s)[0], *rules, *rest
 
 
@@ -103,9 +119,8 @@ def check_batches(batches, dtypes=ref.DTYPES, n=5):
         def one(batch, x=x, s=s, wanted=wanted):
             with jax.enable_x64(True):
                 for got, want in zip(run(x[:batch], s[:batch], "simd"), wanted, strict=True):
-                    assert (
-                        ref.error(got.ravel(), want[:batch].ravel()) < 3e3 * np.finfo(s.dtype).eps
-                    )
+                    error = ref.error(got.ravel(), want[:batch].ravel())
+                    assert error < 3e3 * np.finfo(want.dtype).eps
 
         with ThreadPoolExecutor(4) as pool:
             list(pool.map(one, 8 * [*batches]))

@@ -4,11 +4,13 @@ import subprocess
 import sys
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 from jaxcov import rules
 from jaxcov.linalg.kernel.build import compile_kernel
+from jaxcov.simulation import random
 from tests import hard_matrices
 from tests import reference as ref
 
@@ -53,3 +55,10 @@ def test_a_matrix_that_does_not_converge_is_nan_never_wrong(tmp_path, monkeypatc
         "assert 0 < (lost := check_eigh(a)[0].mean()) < 0.9, lost"
     )
     subprocess.run([sys.executable, "-c", program], check=True)
+
+
+def test_the_gaussian_numbers_match_their_definition_into_the_tails():
+    key, trials = jnp.array([0x7FA00001, 1], "u4"), jnp.arange(3000, dtype="u4")  # a NaN's bits
+    wanted = random.normal(key, trials, 7, 41)
+    assert abs(wanted.real).max() > 3
+    np.testing.assert_allclose(random.complex_normal(key, trials, 7, 41), wanted, atol=5e-5)

@@ -2,9 +2,11 @@
 
 from jaxcov.linalg.backends import Backend, check_backend, describe_backends, if_needed
 from jaxcov.linalg.batching import by_platform, chunk_length, in_chunks, in_ranges, over_shards
-from jaxcov.linalg.decomposition import eigh, resolution
+from jaxcov.linalg.decomposition import eigh, principal, resolution
+from jaxcov.linalg.draws import normal_in_lanes
 from jaxcov.linalg.products import (
     combine,
+    filtered,
     gram,
     hermitian_part,
     inner,
@@ -28,6 +30,7 @@ __all__ = [
     "combine",
     "describe_backends",
     "eigh",
+    "filtered",
     "frobenius_with_tangent",
     "gram",
     "hermitian_part",
@@ -36,9 +39,11 @@ __all__ = [
     "in_ranges",
     "inner",
     "matmul",
+    "normal_in_lanes",
     "outer",
     "over_shards",
     "power",
+    "principal",
     "rebuild",
     "resolution",
     "scaled",

@@ -1,5 +1,6 @@
 """The batched Hermitian eigendecomposition. It is never differentiated."""
 
+import functools
 import math
 
 import jax
@@ -8,7 +9,7 @@ from jaxtyping import Array, Float, Inexact
 
 from jaxcov.autodiff import power_of_two
 from jaxcov.linalg import backends, batching, simd
-from jaxcov.linalg.products import scaled
+from jaxcov.linalg.products import LARGEST_IN_LANES, XLA, outer, scaled
 
 # cuSOLVER's batched solvers are reported to fail near 32,768 matrices, and do not split a batch.
 MOST_MATRICES = 16384
@@ -42,9 +43,27 @@ def eigh(
     return batching.flat_batch(flat, a)
 
 
-def _kernel(a: Array) -> tuple[Array, Array]:
-    values = jax.ShapeDtypeStruct((*a.shape[:2], 1), jnp.finfo(a.dtype).dtype)
-    d, vectors = simd.call("eigh", [values, jax.ShapeDtypeStruct(a.shape, a.dtype)], a)
+def principal(
+    x: Inexact[Array, "*batch K N"],
+) -> tuple[Float[Array, "*batch N"], Inexact[Array, "*batch N N"]]:
+    """eigh(outer(x)), which the kernel does in one pass."""
+
+    def flat(x: Array) -> tuple[Array, Array]:
+        batch, k, n = x.shape
+        square = jax.ShapeDtypeStruct((batch, n, n), x.dtype)
+        fills_lanes = 2 * batch >= backends.lanes(x) and k * n <= LARGEST_IN_LANES
+        if fills_lanes and backends.decomposes_in_lanes(square, "auto"):
+            kernel = functools.partial(_kernel, operation="principal")
+            return backends.choose(True, kernel, lambda x: eigh(XLA["outer"](x), "xla"), x)
+        return eigh(outer(x))
+
+    return batching.flat_batch(flat, x)
+
+
+def _kernel(a: Array, operation: str = "eigh") -> tuple[Array, Array]:
+    batch, _, n = a.shape
+    values = jax.ShapeDtypeStruct((batch, n, 1), jnp.finfo(a.dtype).dtype)
+    d, vectors = simd.call(operation, [values, jax.ShapeDtypeStruct((batch, n, n), a.dtype)], a)
     return d[..., 0], vectors
 
 

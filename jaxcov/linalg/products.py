@@ -41,11 +41,17 @@ def hermitian_part(a: Inexact[Array, "*batch N N"]) -> Inexact[Array, "*batch N 
     return a / 2 + a.mT.conj() / 2
 
 
+def _along(a: Array, b: Array, gains: Array | None = None) -> Array:
+    c = matmul(a, b.mT.conj())
+    return c if gains is None else scaled(c, gains)
+
+
 XLA: dict[str, Callable[..., Array]] = {
     "gram": lambda a: hermitian_part(matmul(a, a.mT.conj())),
     "outer": lambda a: hermitian_part(matmul(a.mT, a.conj())),
-    "inner": lambda a, b: matmul(a, b.mT.conj()),
-    "power": lambda a, b: squared(matmul(a, b.mT.conj())).sum(-1)[..., None, :],
+    "inner": _along,
+    "power": lambda *operands: squared(_along(*operands)).sum(-1)[..., None, :],
+    "filter": lambda a, b, gains: matmul(_along(a, b, gains), b),
     "combine": matmul,
 }
 
@@ -65,9 +71,20 @@ def inner(a: Inexact[Array, "... A N"], b: Inexact[Array, "... B N"]) -> Inexact
     return _product("inner", a, b)
 
 
-def power(a: Inexact[Array, "... A N"], b: Inexact[Array, "... B N"]) -> Float[Array, "... A"]:
-    """The squared length of each row of inner(a, b), which the kernel never stores."""
-    return _product("power", a, b)[..., 0, :]
+def power(
+    a: Inexact[Array, "... A N"],
+    b: Inexact[Array, "... B N"],
+    gains: Float[Array, "... B"] | None = None,
+) -> Float[Array, "... A"]:
+    """The squared length of each row of inner(a, b) * gains, which the kernel never stores."""
+    return _product("power", a, b, gains=gains)[..., 0, :]
+
+
+def filtered(
+    a: Inexact[Array, "... A N"], b: Inexact[Array, "... B N"], gains: Float[Array, "... B"]
+) -> Inexact[Array, "... A N"]:
+    """combine(inner(a, b) * gains, b) in one pass, for B <= N."""
+    return _product("filter", a, b, gains=gains)
 
 
 def combine(
@@ -77,13 +94,14 @@ def combine(
     return _product("combine", a, b)
 
 
-def _product(name: str, *operands: Array) -> Array:
+def _product(name: str, *operands: Array, gains: Array | None = None) -> Array:
     with jax.numpy_dtype_promotion("standard"):
         dtype = jnp.result_type(*operands)
-    rank = max(a.ndim for a in operands)
-    return _aligned(
-        name, *(jax.lax.expand_dims(a.astype(dtype), range(rank - a.ndim)) for a in operands)
-    )
+    arrays = [a.astype(dtype) for a in operands]
+    if gains is not None:
+        arrays.append(gains[..., None, :].astype(jnp.finfo(dtype).dtype))
+    rank = max(a.ndim for a in arrays)
+    return _aligned(name, *(jax.lax.expand_dims(a, range(rank - a.ndim)) for a in arrays))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

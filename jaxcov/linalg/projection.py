@@ -39,7 +39,7 @@ def clip_in_lanes(rule: Rule, likelihood: bool, d: Array, *parameters: Scalars) 
         d = jnp.broadcast_to(d, jnp.broadcast_shapes(d.shape, *(p.shape for p in parameters)))
         name = "likeliest" if likelihood else "nearest"
         return backends.choose(
-            backends.lanes(d) > 0 and d.shape[-1] <= 64,  # the kernel's search is quadratic in N
+            backends.lanes(d) > 0 and d.shape[-1] <= 512,  # the kernel's search is quadratic in N
             lambda d, *rest: simd.call(name, [_like(d)], d, *rest)[0],
             lambda d, sigma2, kappa: rule(d, sigma2[..., 0], kappa[..., 0]),
             d,

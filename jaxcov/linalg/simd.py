@@ -18,7 +18,7 @@ VECTOR_BYTES = {"portable": 16, "avx2": 32, "avx512": 64}
 OPERATIONS = (
     *("eigh", "nearest", "likeliest", "project", "tangent", "cotangent"),
     *("gram", "outer", "inner", "power", "combine"),
-    *("strongest", "slide", "support"),
+    *("strongest", "slide", "support", "filter", "normal", "principal"),
 )
 
 

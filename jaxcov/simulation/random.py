@@ -4,6 +4,7 @@ Threefry's two counters are the trial and the position within it. `jax.random` w
 trial is four times slower on a CPU, and its Gamma sampler takes seconds to compile.
 """
 
+import functools
 import math
 from typing import Any
 
@@ -11,6 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, UInt32
+
+from jaxcov import linalg
 
 Key = UInt32[Array, "2"]
 Trials = UInt32[Array, "*trials"]
@@ -33,10 +36,20 @@ def substream(key: Key, number: Array | int) -> Key:
     return key + jnp.array([0, 0x9E3779B9], jnp.uint32) * jnp.asarray(number, jnp.uint32)
 
 
-def complex_normal(key: Key, trials: Trials, k: int, n: int) -> Complex[Array, "*trials K N"]:
-    """Unit-power circular Gaussians, the same in either precision; each part stops at 5.4 sigma."""
-    parts = [jax.lax.erf_inv(part) for part in _uniform_pair(key, trials, k * n)]
-    return jax.lax.complex(*(part.astype(float) for part in parts)).reshape(*trials.shape, k, n)
+def complex_normal(
+    key: Key, trials: Trials, k: int, n: int, root: Complex[Array, "... N N"] | None = None
+) -> Complex[Array, "*trials K N"]:
+    """Unit-power circular Gaussians, the same in either precision; each part stops at 5.4 sigma.
+
+    With `root`, they combine its rows.
+    """
+    general = functools.partial(normal, k=k, n=n)
+    return linalg.normal_in_lanes(general, key, trials, (k, n), root).astype(complex)
+
+
+def normal(key: Key, trials: Trials, k: int, n: int) -> Complex[Array, "*trials K N"]:
+    parts = map(jax.lax.erf_inv, _uniform_pair(key, trials, k * n))
+    return jax.lax.complex(*parts).reshape(*trials.shape, k, n)
 
 
 def gamma(key: Key, trials: Trials, k: int, shape: float) -> Float[Array, "*trials K"]:
@@ -45,8 +58,8 @@ def gamma(key: Key, trials: Trials, k: int, shape: float) -> Float[Array, "*tria
 
     def attempt(state: Any) -> Any:
         number, found = state
-        normal, uniform = _uniform_pair(substream(key, 8 + number), trials, k)
-        x = math.sqrt(2) * jax.lax.erf_inv(normal)
+        first, uniform = _uniform_pair(substream(key, 8 + number), trials, k)
+        x = math.sqrt(2) * jax.lax.erf_inv(first)
         v = (1 + x / math.sqrt(9 * d)) ** 3
         accepted = jnp.log(abs(uniform)) < x * x / 2 + d * (1 - v + jnp.log(v))  # False for v < 0
         return number + 1, jnp.where((found == 0) & accepted, d * v, found)

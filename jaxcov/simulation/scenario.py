@@ -113,12 +113,11 @@ def _draw(scenario: Scenario, key: PRNGKeyArray, trials: Array, k: int) -> Array
     n = scenario.root.shape[-1]
     trials = jnp.broadcast_arrays(trials, scenario.noise)[0]
     words = jax.random.key_data(key)[:2]
-    speckle = random.complex_normal(words, trials, k, n)
     if scenario.texture is None:
-        return linalg.combine(speckle, scenario.root)
+        return random.complex_normal(words, trials, k, n, scenario.root)
     texture = random.gamma(random.substream(words, 1), trials, k, scenario.texture)
     white = random.complex_normal(random.substream(words, 2), trials, k, n)
-    clutter = linalg.combine(speckle, scenario._interference_root)
+    clutter = random.complex_normal(words, trials, k, n, scenario._interference_root)
     return linalg.scaled(clutter, jnp.sqrt(texture)[..., None]) + linalg.scaled(
         white, jnp.sqrt(scenario.noise)[..., None, None]
     )

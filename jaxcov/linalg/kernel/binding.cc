@@ -92,6 +92,7 @@ ffi::Future handle(ffi::ThreadPool pool, int32_t operation, ffi::RemainingArgs i
     ask_for_huge_pages(buffer);
   }
   ffi::DataType type = in.get<ffi::AnyBuffer>(0)->element_type();
+  if (job.operation == Operation::normal) type = ffi::C64;
   job.is_complex = type == ffi::C64 || type == ffi::C128;
   job.is_double = type == ffi::F64 || type == ffi::C128;
 

@@ -30,9 +30,11 @@ INLINE void clip(Index n, const V* d, V sigma2, V kappa, bool likelihood, bool r
   const Mask lifted = slope(raised, lowered) < zero;
   const bool searched = L::any(lifted);
   V lows{}, highs{}, low_sum{}, high_sum{};
+  Mask low{}, high{};
   for (Index i = 0; i < n; ++i) {
-    Mask low = d[i] < sigma2, high = d[i] > kappa * sigma2;
-    if (searched) {
+    const bool repeated = n > 16 && i > 0 && !L::any(d[i] != d[i - 1]);  // as the zeros are for K < N
+    if (!repeated) low = d[i] < sigma2, high = d[i] > kappa * sigma2;
+    if (searched && !repeated) {
       // The slope with the floor at d[i], and with the ceiling there.
       V own = parts[i], ceiling = kappa * own, floor = inverse * own, under{}, over{};
       raised = lowered = zero;

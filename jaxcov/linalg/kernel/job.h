@@ -9,7 +9,7 @@ namespace jaxcov {
 // The order matches OPERATIONS in simd.py.
 enum class Operation : int32_t {
   eigh, nearest, likeliest, project, tangent, cotangent, gram, outer, inner, power, combine,
-  strongest, slide, support
+  strongest, slide, support, filter, normal, principal
 };
 
 struct Operand {

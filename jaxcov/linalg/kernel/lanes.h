@@ -32,7 +32,11 @@ struct Lanes {
   // A sum of squares above this has lost nothing that matters to underflow.
   static constexpr T safe = smallest / eps;
 
-  static INLINE V all(T x) { return x - V{}; }
+  static INLINE V all(T x) {  // copies the bits, which may be an integer's
+    Integer bits;
+    __builtin_memcpy(&bits, &x, sizeof(T));
+    return (V)(bits + Mask{});
+  }
   static INLINE V max(V a, V b) { return a > b ? a : b; }
   static INLINE V min(V a, V b) { return a < b ? a : b; }
   static INLINE V keep(Mask m, V a) { return (V)(m & (Mask)a); }
@@ -69,7 +73,7 @@ struct Lanes {
     return (j & step ? width + j - step : j) + (upper ? step : 0);
   }
   template <int step, bool upper, int... j>
-  static INLINE V butterfly(V a, V b, std::integer_sequence<int, j...>) {
+  static INLINE V shuffle(V a, V b, std::integer_sequence<int, j...>) {
 #if defined(__clang__)
     return __builtin_shufflevector(a, b, source(j, step, upper)...);
 #else
@@ -82,8 +86,8 @@ struct Lanes {
     UNROLL for (int i = 0; i < width; ++i) {
       if (i & step) continue;
       V a = block[i], b = block[i + step];
-      block[i] = butterfly<step, false>(a, b, order);
-      block[i + step] = butterfly<step, true>(a, b, order);
+      block[i] = shuffle<step, false>(a, b, order);
+      block[i + step] = shuffle<step, true>(a, b, order);
     }
     if constexpr (step > 1) transpose<step / 2>(block);
   }

@@ -93,31 +93,35 @@ struct Group {
   }
 
   // Lanes past the end of the batch repeat its last element, so they store what it stores.
+  INLINE Index element(int lane) const { return first + lane < batch ? first + lane : batch - 1; }
+
+  // Moves `m` from or to the operand's columns from `column` on.
   template <bool load, class Z>
-  INLINE void move(const Operand& operand, Matrix<Z> m, const typename L::Mask* row_order = nullptr) const {
-    bool whole = m.row_step == m.columns && !row_order;
-    Index length = m.columns * Z::parts, size = m.rows * length;
+  INLINE void move(const Operand& operand, Matrix<Z> m, const typename L::Mask* row_order = nullptr,
+                   Index column = 0) const {
+    const Index length = operand.columns * Z::parts, size = m.rows * length;
+    T* const data = reinterpret_cast<T*>(operand.data) + column * Z::parts;
+    if (load && operand.shared) {
+      for (Index i = 0; i < m.rows; ++i)
+        for (Index j = 0; j < m.columns * Z::parts; ++j) reinterpret_cast<V*>(m[i])[j] = L::all(data[i * length + j]);
+      return;
+    }
+    bool whole = m.row_step == m.columns && m.columns == operand.columns && !row_order;
     for (Index i = 0; i < (whole ? 1 : m.rows); ++i) {
       T* memory[L::width];
-      for (int l = 0; l < L::width; ++l) {
-        Index element = first + l < batch ? first + l : batch - 1;
-        Index row = row_order ? row_order[i][l] : i;
-        memory[l] = reinterpret_cast<T*>(operand.data) + element * size + row * length;
-      }
-      L::template move<load>(memory, reinterpret_cast<V*>(m[i]), whole ? size : length);
+      for (int l = 0; l < L::width; ++l)
+        memory[l] = data + element(l) * size + (row_order ? row_order[i][l] : i) * length;
+      L::template move<load>(memory, reinterpret_cast<V*>(m[i]), whole ? size : m.columns * Z::parts);
     }
   }
   template <class Z>
-  Matrix<Z> load(const Operand& operand) { return load<Z>(operand, operand.rows, operand.columns); }
-  template <class Z>
-  INLINE Matrix<Z> load(const Operand& operand, Index rows, Index columns) {
+  INLINE Matrix<Z> load(const Operand& operand, Index rows, Index columns, Index column = 0) {
     Matrix<Z> m = matrix<Z>(rows, columns);
-    const T* scalars = reinterpret_cast<const T*>(operand.data);
-    if (!operand.shared) move<true>(operand, m);
-    else for (Index i = 0; i < m.rows; ++i)
-      for (Index j = 0; j < m.columns * Z::parts; ++j) reinterpret_cast<V*>(m[i])[j] = L::all(*scalars++);
+    move<true>(operand, m, nullptr, column);
     return m;
   }
+  template <class Z>
+  Matrix<Z> load(const Operand& operand) { return load<Z>(operand, operand.rows, operand.columns); }
   INLINE V load_scalar(const Operand& operand) {
     return operand.shared ? L::all(*reinterpret_cast<const T*>(operand.data)) : *load_vector(operand);
   }

@@ -3,12 +3,16 @@
 #include "eigh.h"
 #include "frobenius.h"
 #include "products.h"
+#include "random.h"
 #include "selection.h"
 
 namespace jaxcov {
 namespace {
 
-bool decomposes(const Job& job) { return job.operation == Operation::eigh || job.operation == Operation::project; }
+bool decomposes(const Job& job) {
+  return job.operation == Operation::eigh || job.operation == Operation::principal || job.operation == Operation::project;
+}
+Index size(const Job& job) { return job.in[0].columns; }
 
 template <class Z>
 struct Operations {
@@ -16,11 +20,18 @@ struct Operations {
   using T = typename L::Scalar;
   using V = typename L::V;
 
-  // a -> ascending eigenvalues, eigenvectors as rows
+  // a -> ascending eigenvalues and eigenvectors as rows, of a or, for `principal`, of outer(a)
   template <Index N>
   static void eigh(const Job& job, Group<L> group) {
-    const Index n = N ? N : job.in[0].rows;
-    Eigh<Z> e(group, group.template load<Z>(job.in[0], n, n), job.in[0], job.out[1]);
+    const Index n = N ? N : size(job);
+    Matrix<Z> a = group.template matrix<Z>(n, n);
+    if (job.operation == Operation::eigh) {
+      group.template move<true>(job.in[0], a);
+    } else {
+      Matrix<Z> columns = Group<L>(group).template load<Z>(job.in[0]).transposed();
+      hermitian_product<Right::conjugated>(columns, columns, a);
+    }
+    Eigh<Z> e(group, a, job.in[0], job.out[1]);
     Matrix<Z> vectors = group.template matrix<Z>(n, n);
     auto* order = group.template take<typename L::Mask>(n);
     e.vectors(vectors), e.rank(order);
@@ -55,7 +66,7 @@ struct Operations {
   // S, sigma2, kappa -> M, and on request the vectors, d and the fields of `Projected`
   template <Index N>
   static void project(const Job& job, Group<L> group) {
-    const Index n = N ? N : job.in[0].rows;
+    const Index n = N ? N : size(job);
     V sigma2 = group.load_scalar(job.in[1]), kappa = group.load_scalar(job.in[2]);
     Eigh<Z> e(group, group.template load<Z>(job.in[0], n, n), job.in[0], job.out[0]);
     e.failed |= ~in_range(sigma2, kappa);
@@ -112,22 +123,76 @@ struct Operations {
     group.store_vector(job.out[1], diagonal);
   }
 
-  // products.py defines these five.
-  static void products(const Job& job, Group<L> group) {
-    Matrix<Z> a = group.template load<Z>(job.in[0]);
-    if (job.operation == Operation::power) {
-      V* sums = group.template take<V>(a.rows);
-      for (Index i = 0; i < a.rows; ++i) sums[i] = V{};
-      multiply<Right::conjugated, Part::full>(a, group.template load<Z>(job.in[1]),
-                                              [sums](Index i, Index, Z z) { sums[i] += z.norm(); });
-      return group.store_vector(job.out[0], sums);
-    }
-    Matrix<Z> out = group.template matrix<Z>(job.out[0].rows, job.out[0].columns);
-    if (job.operation == Operation::gram) hermitian_product<Right::conjugated>(a, a, out);
-    else if (job.operation == Operation::outer) hermitian_product<Right::conjugated>(a.transposed(), a.transposed(), out);
-    else if (job.operation == Operation::inner) product<Right::conjugated>(a, group.template load<Z>(job.in[1]), out);
-    else product<Right::plain>(a, group.template load<Z>(job.in[1]).transposed(), out);
+  // products.py defines these. Long rows go a panel of columns at a time, which stays in the cache.
+  static constexpr Index panel = 32;
+  static Index width_from(Index column, Index columns) { return columns - column < 2 * panel ? columns - column : panel; }
+
+  static void outer(const Job& job, Group<L> group) {
+    Matrix<Z> a = group.template load<Z>(job.in[0]), out = group.template matrix<Z>(a.columns, a.columns);
+    hermitian_product<Right::conjugated>(a.transposed(), a.transposed(), out);
     group.template move<false>(job.out[0], out);
+  }
+
+  static void inner(const Job& job, Group<L> group) {
+    const bool gram = job.operation == Operation::gram;
+    Matrix<Z> out = group.template matrix<Z>(job.out[0].rows, job.out[0].columns);
+    for (Index column = 0, width; column < job.in[0].columns; column += width) {
+      Group<L> own = group;
+      width = width_from(column, job.in[0].columns);
+      auto add = [=](Index i, Index j, Z z) { out[i][j] = column ? out[i][j] + z : z; };
+      Matrix<Z> a = own.template load<Z>(job.in[0], out.rows, width, column);
+      if (gram) multiply<Right::conjugated, Part::lower>(a, a, add);
+      else multiply<Right::conjugated, Part::full>(a, own.template load<Z>(job.in[1], out.columns, width, column), add);
+    }
+    for (Index i = 0; gram && i < out.rows; ++i) {
+      for (Index j = 0; j < i; ++j) out[j][i] = out[i][j].conj();
+      out[i][i] = Z{out[i][i].re};
+    }
+    group.template move<false>(job.out[0], out);
+  }
+
+  static void combine(const Job& job, Group<L> group) {
+    Matrix<Z> a = group.template load<Z>(job.in[0]);
+    for (Index column = 0, width; column < job.out[0].columns; column += width) {
+      Group<L> own = group;
+      width = width_from(column, job.out[0].columns);
+      Matrix<Z> out = own.template matrix<Z>(a.rows, width);
+      product<Right::plain>(a, own.template load<Z>(job.in[1], a.columns, width, column).transposed(), out);
+      own.template move<false>(job.out[0], out, nullptr, column);
+    }
+  }
+
+  // a, b and perhaps gains -> the squared length of each row of inner(a, b) * gains
+  static void power(const Job& job, Group<L> group) {
+    Matrix<Z> a = group.template load<Z>(job.in[0]), b = group.template load<Z>(job.in[1]);
+    const V* gains = job.in[2].data ? group.load_vector(job.in[2]) : nullptr;
+    V* sums = group.template take<V>(a.rows);
+    for (Index i = 0; i < a.rows; ++i) sums[i] = V{};
+    multiply<Right::conjugated, Part::full>(a, b, [=](Index i, Index j, Z z) { sums[i] += (gains ? z * gains[j] : z).norm(); });
+    group.store_vector(job.out[0], sums);
+  }
+
+  // a, b, gains -> combine(inner(a, b) * gains, b), where b has no more rows than columns
+  static void filter(const Job& job, Group<L> group) {
+    Matrix<Z> a = group.template load<Z>(job.in[0]), b = group.template load<Z>(job.in[1]);
+    Matrix<Z> along = group.template matrix<Z>(a.rows, b.rows);
+    const V* gains = group.load_vector(job.in[2]);
+    multiply<Right::conjugated, Part::full>(a, b, [=](Index i, Index j, Z z) { along[i][j] = z * gains[j]; });
+    product<Right::plain>(along, b.transposed(), a);
+    group.template move<false>(job.out[0], a);
+  }
+
+  // trial, key and perhaps a square matrix -> complex Gaussians, combined with it
+  static void normal(const Job& job, Group<L> group) {
+    if constexpr (std::is_same_v<Z, Complex<Lanes<float>>>) {
+      const V *trial = group.load_vector(job.in[0]), *key = group.load_vector(job.in[1]);
+      Matrix<Z> x = group.template matrix<Z>(job.out[0].rows, job.out[0].columns);
+      Random::fill((Random::Words)trial[0], (Random::Words)key[0], (Random::Words)key[1], x);
+      if (!job.in[2].data) return group.template move<false>(job.out[0], x);
+      Matrix<Z> out = group.template matrix<Z>(x.rows, x.columns);
+      product<Right::plain>(x, group.template load<Z>(job.in[2]).transposed(), out);
+      group.template move<false>(job.out[0], out);
+    }
   }
 
   // a, b, weights -> for each row of a, the index of the row of b that it matches best
@@ -184,19 +249,25 @@ struct Operations {
       case Operation::strongest: return strongest(job, group);
       case Operation::slide: return order_statistic(job, group);
       case Operation::support: return support(job, group);
-      default: return products(job, group);
+      case Operation::normal: return normal(job, group);
+      case Operation::outer: return outer(job, group);
+      case Operation::combine: return combine(job, group);
+      case Operation::power: return power(job, group);
+      case Operation::filter: return filter(job, group);
+      default: return inner(job, group);
     }
   }
 
   template <Index N>  // or 0 for any size
   static void decompose(const Job& job, int64_t first, char* workspace) {
-    (job.operation == Operation::eigh ? eigh<N> : project<N>)(job, {first, job.batch, workspace});
+    (job.operation == Operation::project ? project<N> : eigh<N>)(job, {first, job.batch, workspace});
   }
 
   // Room for a copy of each operand, and for the short vectors in between.
   static Plan plan(const Job& job, decltype(Plan::run) run) {
-    Index items = 14 * job.in[0].rows + 4 * job.in[0].columns;
-    if (decomposes(job)) items += job.in[0].rows * padded(job.in[0].columns);
+    Index items = 14 * (job.in[0].rows + job.in[0].columns);
+    if (decomposes(job)) items += 2 * size(job) * padded(size(job));
+    if (job.operation == Operation::normal) items += job.out[0].rows * padded(job.out[0].columns);
     for (const Operand& operand : job.in) items += operand.rows * padded(operand.columns);
     for (const Operand& operand : job.out) items += operand.rows * padded(operand.columns);
     return {L::width, items * sizeof(Z), run};
@@ -209,7 +280,7 @@ Plan plan_for(const Job& job) {
   if (!decomposes(job)) return All::plan(job, All::run);
   // At this size the loops cost as much as their bodies, so it gets a copy with none.
   if constexpr (std::is_same_v<Number<Lanes<T>>, Complex<Lanes<float>>>)
-    if (job.in[0].rows == 4) return All::plan(job, All::template decompose<4>);
+    if (size(job) == 4) return All::plan(job, All::template decompose<4>);
   return All::plan(job, All::template decompose<0>);
 }
 

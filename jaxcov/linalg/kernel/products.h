@@ -38,8 +38,10 @@ inline void multiply(const Matrix<Z> a, const Matrix<Z> b, Emit emit) {
       if (j + 2 <= end) tile<2, 2, right>(a, b, i, j, emit), j += 2;
     for (; j < end; ++j) tile<2, 1, right>(a, b, i, j, emit);
   }
-  if (i < a.rows)
-    for (Index j = 0; j < b.rows; ++j) tile<1, 1, right>(a, b, i, j, emit);
+  if (i == a.rows) return;
+  Index j = 0;
+  for (; j + 4 <= b.rows; j += 4) tile<1, 4, right>(a, b, i, j, emit);
+  for (; j < b.rows; ++j) tile<1, 1, right>(a, b, i, j, emit);
 }
 
 template <Right right, class Z>
