@@ -6,7 +6,7 @@ KERNEL := $(wildcard $(addprefix jaxcov/linalg/kernel/,*.h *.cc build.py))
 # Installs skip compiling bytecode, so Python must be free to write what it uses.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all lint bench stress install-check
+.PHONY: demo test test-all lint bench stress gpu-check install-check
 
 demo: .venv/has-core
 	$(BIN)/jaxcov demo --out out/demo
@@ -30,6 +30,12 @@ bench: .venv/has-core
 
 stress: .venv/has-test
 	$(BIN)/python -m tests.stress
+
+# The compiler goes in a folder of its own, where it cannot disturb the tests.
+gpu-check: .venv/has-test
+	test -d .venv/cuda || $(BIN)/pip install -q --no-deps --target .venv/cuda nvidia-cuda-nvcc-cu12 \
+		$$($(BIN)/python -c "from jaxlib.version import __version__ as v; print(f'jax-cuda12-plugin=={v} jax-cuda12-pjrt=={v}')")
+	PYTHONPATH=.venv/cuda JAX_PLATFORMS=cpu $(BIN)/python -m tests.gpu
 
 install-check:
 	$(PYTHON) tests/install.py $(ONLY)

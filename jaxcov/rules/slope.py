@@ -14,7 +14,7 @@ from jaxtyping import Array
 
 from jaxcov.rules.bounds import Clipped, Scalar, Vector, clip, times_kappa
 
-ALL_AT_ONCE = 32  # up to this N, trying every breakpoint costs less than a loop
+ALL_AT_ONCE = 256  # up to this N a GPU tries every breakpoint at once, which saves it a loop
 
 
 def balance(d: Vector, sigma2: Scalar, kappa: Scalar, pinned: int, likelihood: bool) -> Clipped:
@@ -68,13 +68,14 @@ def _search(
         found = signs(*(points[jnp.minimum(count + stride, n) - 1] for count in counts))
         return tuple(jnp.where(f, c + stride, c) for f, c in zip(found, counts, strict=True))
 
-    lifted, points = slope(sigma2, kappa * sigma2) < 0, jnp.maximum(d, sigma2)
-    if n <= ALL_AT_ONCE:
-        raised, kept = jax.vmap(signs)(points, points)
-    else:
+    def by_halving() -> tuple[Array, ...]:
         none = (jnp.zeros_like(lifted, dtype=jnp.int32),) * 2
         counts = jax.lax.fori_loop(np.int32(0), np.int32(n.bit_length()), halve, none)
-        raised, kept = (index < count for count in counts)
+        return tuple(index < count for count in counts)
+
+    lifted, points = slope(sigma2, kappa * sigma2) < 0, jnp.maximum(d, sigma2)
+    at_once = (lambda: jax.vmap(signs)(points, points)) if n <= ALL_AT_ONCE else by_halving
+    raised, kept = jax.lax.platform_dependent(cpu=by_halving, default=at_once)
     low = bound | (d < sigma2) | (lifted & raised)
     high = ~low & (d > kappa * sigma2) & (~lifted | ~kept)
     return low, high, lifted
