@@ -173,3 +173,12 @@ def test_reproduce_matches_the_paper(tmp_path, monkeypatch, cases):
     rows = [row for row in table(tmp_path / "gains.csv") if row["paper_db"]]
     assert len(rows) == {6: 24, 2: 6}[len(chosen)] and (tmp_path / "doppler.png").exists()
     assert max(abs(float(row["paper_db"]) - float(row["measured_db"])) for row in rows) < 0.15
+
+
+@pytest.mark.slow
+def test_the_self_check_passes_and_catches_a_wrong_answer(capsys, monkeypatch):
+    assert main(["info", "--check"]) == 0
+    assert capsys.readouterr().out.count("| right |") == 12
+    monkeypatch.setattr("jaxcov.projection.project", lambda s, **bounds: s)
+    monkeypatch.setattr(selfcheck, "run", lambda run=selfcheck.run: [next(run())])
+    assert main(["info", "--check"]) == 1 and "| WRONG |" in capsys.readouterr().out

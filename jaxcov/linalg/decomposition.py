@@ -68,7 +68,13 @@ def _kernel(a: Array, operation: str = "eigh") -> tuple[Array, Array]:
 
 
 def _xla(a: Array) -> tuple[Array, Array]:
-    finite = jnp.isfinite(a).all((1, 2), keepdims=True)
-    scale = power_of_two(jnp.maximum(abs(a.real), abs(a.imag)).max((1, 2), keepdims=True))
-    d, vectors = jnp.linalg.eigh(jnp.where(finite, scaled(a, 1 / scale), 0))
-    return jnp.where(finite[:, 0], d * scale[:, 0], jnp.nan), jnp.where(finite, vectors.mT, jnp.nan)
+    # One reduction finds the scale, which is a power of two, or zero if the matrix is not finite.
+    inverses = 1 / power_of_two(
+        jnp.maximum(jnp.maximum(abs(a.real), abs(a.imag)), jnp.finfo(a.dtype).tiny)
+    )
+    inverse = jnp.where(jnp.isfinite(a), inverses, 0).min((1, 2), keepdims=True)
+    finite = inverse > 0
+    d, vectors = jnp.linalg.eigh(scaled(jnp.where(jnp.isfinite(a), a, 0), inverse))
+    return jnp.where(finite[:, 0], d / inverse[:, 0], jnp.nan), jnp.where(
+        finite, vectors.mT, jnp.nan
+    )

@@ -20,16 +20,23 @@ Scalars = Float[Array, "*#batch"]
 
 
 def rebuild(
-    values: Float[Array, "*batch N"], vectors: Inexact[Array, "*batch R N"], backend: str = "auto"
+    values: Float[Array, "*batch N"],
+    vectors: Inexact[Array, "*batch R N"],
+    backend: str = "auto",
+    floor: Float[Array, "*batch 1"] | None = None,
 ) -> Matrices:
     """The Hermitian matrix with these eigenpairs; the first N - R values must be the smallest.
 
-    Equal eigenvalues give an exact multiple of I.
+    Equal eigenvalues give an exact multiple of I. `floor` is any number up to the least of them.
     """
-    floor = values.min(-1, keepdims=True)
-    rows = products.scaled(vectors, jnp.sqrt(values - floor)[..., -vectors.shape[-2] :, None])
-    excess = products.XLA["outer"](rows) if backend == "xla" else products.outer(rows)
-    return excess + products.scaled(jnp.eye(values.shape[-1], dtype=rows.dtype), floor[..., None])
+    floor = values.min(-1, keepdims=True) if floor is None else floor
+    rise = jnp.maximum(values - floor, 0)[..., -vectors.shape[-2] :]
+    if backend == "xla":
+        rows = products.scaled(vectors, rise[..., None])
+        excess = products.hermitian_part(products.matmul(rows.mT, vectors.conj()))
+    else:
+        excess = products.outer(products.scaled(vectors, jnp.sqrt(rise)[..., None]))
+    return excess + products.scaled(jnp.eye(values.shape[-1], dtype=excess.dtype), floor[..., None])
 
 
 def clip_in_lanes(rule: Rule, likelihood: bool, d: Array, *parameters: Scalars) -> Array:
@@ -58,11 +65,16 @@ def shrink(
 
     def flat(s: Array, *parameters: Array) -> Array:
         in_lanes = backends.decomposes_in_lanes(s, backend)
-        chosen = backend if in_lanes else "xla"
+        chosen = backend if in_lanes and not frobenius else "xla"
 
         def chunk(s: Array, sigma2: Array, kappa: Array) -> Array:
             d, vectors = eigh(s, chosen)
-            return rebuild(rule(d, sigma2[:, 0, 0], kappa[:, 0, 0]), vectors, chosen)
+            values = rule(d, sigma2[:, 0, 0], kappa[:, 0, 0])
+            # On a GPU, picking out the least value would take a kernel of its own.
+            floor = jax.lax.platform_dependent(
+                cpu=lambda: values[:, :1], default=lambda: sigma2[:, 0] + jnp.zeros_like(d[:, :1])
+            )
+            return rebuild(values, vectors, chosen, floor)
 
         return backends.choose(
             frobenius and in_lanes,
