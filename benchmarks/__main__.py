@@ -18,6 +18,7 @@ NAMES = [
     "start_up",
     "estimators",
     "learning",
+    "training",
 ]
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)

@@ -34,7 +34,7 @@ class FirstAutoFNE(jaxcov.Estimator):
         d = spectrum.values[..., -spectrum.vectors.shape[-2] :]
         lowest, trace = -25 if spectrum.is_low_rank else -16, d.sum(-1, keepdims=True)
         x = (d / trace)[..., None] / np.exp(np.arange(lowest, 2, dtype="f4"))
-        step = lowest + cross_validation._likeliest(x, d >= 0, k, n)
+        step = lowest + cross_validation._likeliest(x, 1.0, k, n)
         return floored(spectrum, (trace * jax.numpy.exp(step) * (1 + np.sqrt(n / k)))[..., 0])
 
 

@@ -93,13 +93,13 @@ def as_covariance(cov: CovarianceLike) -> Covariance:
         return cov
     if callable(cov):
         raise ValueError(f"expected a covariance, got {cov!r}; call the estimator on snapshots")
-    cov = linalg.over_shards(_wrap, (checks.as_hermitian("the covariance", cov),), (2,))
-    d = cov._estimate.spectrum.values
+    wrapped = linalg.over_shards(_wrap, (checks.as_hermitian("the covariance", cov),), (2,))
+    d = estimate_of(wrapped).spectrum.values
     if not isinstance(d, jax.core.Tracer) and (d[..., 0] < -1e-4 * d[..., -1]).any():
         raise ValueError(
             "the covariance has a negative eigenvalue; jaxcov.project gives the nearest valid one"
         )
-    return cov
+    return wrapped
 
 
 def as_rows(cov: Covariance, v: ArrayLike) -> Array:

@@ -184,4 +184,6 @@ def _compiled(options: Options, *point: Array) -> Array:
     fast = functools.partial(_project, options)
     if not options.is_frobenius:
         return fast(*point)
-    return with_curvature(fast, lambda *point: expand(*point, False).matrix())(*point)
+    return with_curvature(fast, lambda s, sigma2, kappa: expand(s, sigma2, kappa, False).matrix())(
+        *point
+    )

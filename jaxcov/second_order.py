@@ -36,13 +36,15 @@ def with_curvature(fast: Callable[..., Any], model: Callable[..., Any] | None) -
 
         def along(function: Any, point: Leaves, moves: Moves) -> Any:
             def moved(new: Moves) -> Any:
-                return function(*structure.unflatten(new.get(i, a) for i, a in enumerate(point)))
+                return function(
+                    *jax.tree.unflatten(structure, [new.get(i, a) for i, a in enumerate(point)])
+                )
 
             return jax.jvp(moved, ({i: point[i] for i in moves},), (moves,))
 
         @jax.custom_jvp
         def function(*point: Array) -> Any:
-            return fast(*structure.unflatten(point))
+            return fast(*jax.tree.unflatten(structure, point))
 
         @functools.partial(function.defjvp, symbolic_zeros=True)
         def _(point: Leaves, tangents: Leaves) -> Any:
@@ -73,7 +75,9 @@ def _defer(term: Term, value: Any, point: Leaves, linear: Leaves) -> Any:
     """`value`, whose tangent gains `term` if `point` moves."""
     leaves, structure = jax.tree.flatten(value)
     sizes = len(leaves), len(point)
-    return structure.unflatten(_deferred.bind(*leaves, *point, *linear, term=term, sizes=sizes))
+    return jax.tree.unflatten(
+        structure, _deferred.bind(*leaves, *point, *linear, term=term, sizes=sizes)
+    )
 
 
 def _split(operands: Leaves, sizes: tuple[int, int]) -> tuple[list[Any], list[Any], list[Any]]:

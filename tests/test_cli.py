@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from jaxcov import selfcheck
 from jaxcov.cli import main
 from jaxcov.simulation import paper
 from tests import reference as ref

@@ -9,6 +9,7 @@ import pytest
 
 import jaxcov as jc
 from benchmarks.recordings import measured
+from jaxcov import AutoFNE, capon
 from jaxcov.files import Recording, read_array
 from jaxcov.pipeline import Radar
 from tests import reference as ref

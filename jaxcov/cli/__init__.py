@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 
 import jax
 
-from jaxcov.cli import demo, detect, info, inspect, project, reproduce, start_up, sweep
+from jaxcov.cli import demo, detect, info, inspect, project, reproduce, start_up, sweep, train
 
 
 class Parser(argparse.ArgumentParser):
@@ -27,14 +27,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser = Parser(prog="jaxcov", description="Interference covariances from few snapshots.")
     parser.add_argument("--version", action="version", version=version("jaxcov"))
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for module in demo, detect, inspect, project, sweep, reproduce, info:
+    for module in demo, detect, inspect, train, project, sweep, reproduce, info:
         name = module.__name__.rpartition(".")[2]
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
         command.set_defaults(run=module.run, precision="single")
         module.add_arguments(command)
     args = parser.parse_args(arguments)
     if arguments is None:  # the process is the command's own
-        start_up.prepare(draws=args.run in (demo.run, detect.run))
+        start_up.prepare(draws=args.run in (demo.run, detect.run, train.run))
     try:
         with warnings.catch_warnings(), jax.enable_x64(args.precision == "double"):
             once = functools.cache(functools.partial(_say, "warning"))

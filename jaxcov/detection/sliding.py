@@ -88,7 +88,7 @@ def _scan(
 
         def judge(first: Array, count: int) -> Array:
             part = jax.tree.map(lambda a: jax.lax.dynamic_slice_in_dim(a, first, count), tested)
-            return detector(*part, steering)
+            return detector(part[0], part[1], steering)
 
         # Many steering vectors limit how many cells are judged at once, but not the estimates.
         most = linalg.chunk_length(steering.size, platform)

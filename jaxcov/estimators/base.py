@@ -136,7 +136,7 @@ def power(estimator: Estimator, name: str, spectrum: Spectrum) -> Float[Array, "
     return linalg.scaled(number(estimator, name, spectrum), 1 / spectrum.unit)
 
 
-def as_pytree(estimator: Callable[[Array], Covariance]) -> Any:
+def as_pytree(estimator: Callable[[Array], Any]) -> Any:
     """Lets a plain function of the snapshots stand where an estimator does, under `jit`."""
     if not callable(estimator) or isinstance(estimator, type):
         raise ValueError(

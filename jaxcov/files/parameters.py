@@ -10,13 +10,13 @@ import numpy as np
 from jaxcov import estimators, rules
 from jaxcov.estimators import Estimator
 from jaxcov.files.documents import read_document, write_document
-from jaxcov.learning import LearnedFNE, Unconstrained
+from jaxcov.learning import LearnedFNE, Unconstrained, WeightedFNE
 
 ESTIMATORS: dict[str, Any] = {
     name: getattr(estimators, name) for name in estimators.__all__ if name != "Estimator"
 }
 KINDS = ESTIMATORS | {
-    k.__name__: k for k in (LearnedFNE, Unconstrained, rules.KyFan, rules.Schatten)
+    k.__name__: k for k in (LearnedFNE, Unconstrained, WeightedFNE, rules.KyFan, rules.Schatten)
 }
 
 

@@ -13,7 +13,7 @@ from jaxcov.pipeline import Radar, Receiver
 from jaxcov.pipeline.chain import Tuning
 from jaxcov.pipeline.design import Design
 
-NUMBERS = *Tuning._fields[1:], "pfa"
+NUMBERS = *Tuning._fields[2:], "pfa"
 
 
 def save_receiver(path: str | os.PathLike[str], receiver: Receiver) -> None:
@@ -31,6 +31,7 @@ def save_receiver(path: str | os.PathLike[str], receiver: Receiver) -> None:
     content = {
         "design": fields | {"radar": radar, "detector": names[design.detector]},
         "estimator": encode(receiver.estimator),
+        "network": encode(receiver.network),
         "basis": receiver.basis,
     }
     write_document(path, "receiver", content | {k: float(getattr(receiver, k)) for k in NUMBERS})
@@ -46,7 +47,7 @@ def load_receiver(path: str | os.PathLike[str]) -> Receiver:
         fields["radar"], fields["shape"] = Radar(**fields["radar"]), tuple(fields["shape"])
         fields["detector"] = fields["detector"] and DETECTORS[fields["detector"]]
         numbers = {name: float(content[name]) for name in NUMBERS}
-        estimator, basis = decode(content["estimator"]), str(content["basis"])
-        return Receiver(estimator=estimator, design=Design(**fields), basis=basis, **numbers)
+        learned = {name: decode(content[name]) for name in ("estimator", "network")}
+        return Receiver(design=Design(**fields), basis=str(content["basis"]), **learned, **numbers)
     except (LookupError, TypeError, AttributeError, ValueError) as error:
         raise ValueError(f"{path} holds no valid receiver ({error}); save it again") from None

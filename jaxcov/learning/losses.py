@@ -1,7 +1,10 @@
 """Losses of a `Covariance`, each averaged over its batch. Lower is better."""
 
+import math
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact
 
@@ -33,20 +36,31 @@ def detection_loss(
     *,
     pfa: float = 1e-2,
     detector: Detector = amf,
+    shared: int | tuple[int, ...] = (),
 ) -> Scalar:
     """A smooth miss probability, for cells without and with a target.
 
-    The threshold is the mean level of the highest `pfa` of the target-free statistics, so the
-    batch should hold several times 1 / pfa cells. Each statistic is the largest over `steering`.
+    A target's statistic is its largest over `steering`. Each scene has its own threshold for `pfa`.
+
+    Args:
+        shared: The batch axes along which cells come from one scene. Their threshold is the mean
+            level of the highest `pfa` of them, so they should hold several times 1 / pfa cells.
+            With none, each cell is a scene, whose threshold is the multiple of its target-free
+            statistic that an exponential distribution would give. That cannot see an estimate's
+            scale vary within a scene, and is least noisy if `present` is `absent` plus the target.
     """
     checks.check_probability("pfa", pfa)
-    cov = as_covariance(cov)
-    null, target = (
-        jnp.log(detector(cov, jnp.asarray(cell), jnp.atleast_2d(steering)).max(-1) + TINY).ravel()
-        for cell in (absent, present)
-    )
-    threshold = jax.lax.top_k(null, max(round(pfa * null.size), 1))[0].mean()
-    return jax.nn.sigmoid(4 * (threshold - target)).mean()
+    cov, steering = as_covariance(cov), jnp.atleast_2d(steering)
+    null, target = (detector(cov, jnp.asarray(cell), steering) + TINY for cell in (absent, present))
+    target = jnp.log(target.max(-1))
+    if shared == ():
+        threshold = jnp.log(null.mean(-1) * math.log(null.shape[-1] / pfa))
+        return jax.nn.sigmoid(threshold - target).mean()
+    axes = np.lib.array_utils.normalize_axis_tuple(shared, null.ndim - 1, "shared")
+    null = jnp.moveaxis(jnp.log(null.max(-1)), axes, range(-len(axes), 0))
+    null = null.reshape(*null.shape[: null.ndim - len(axes)], -1)
+    threshold = jax.lax.top_k(null, max(round(pfa * null.shape[-1]), 1))[0].mean(-1)
+    return jax.nn.sigmoid(4 * (jnp.expand_dims(threshold, axes) - target)).mean()
 
 
 def held_out_loss(

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxcov.pipeline import frames as host
 from jaxcov.pipeline import statistic, tails, targets
+from jaxcov.pipeline.chain import Evidence
 from jaxcov.pipeline.design import Design
 from jaxcov.pipeline.lookalikes import lookalikes
 from jaxcov.pipeline.receiver import Receiver, run_batch
@@ -52,6 +53,18 @@ class Trial(NamedTuple):
             )
         return trial
 
+    def level_db(self, receiver: Receiver, size: int, most: int | None = None) -> tails.Levels:
+        """The adaptive level under the receiver's statistic, in the first `most` frames."""
+        evidence = jax.tree.map(lambda a: a[:most], Evidence(self.fixed, self.adaptive))
+        return statistic.levels_db(evidence, receiver.tuning, receiver.design, size)
+
+    def point_targets(self, receiver: Receiver, size: int) -> np.ndarray:
+        """The cells filled by echoes from one direction. The others count as interference."""
+        design, seen = receiver.design, self.fixed_db > receiver.confirm_db
+        amf_db = self.level_db(dataclasses.replace(receiver, network=None, blend=0, local=1), size)
+        points = targets.shadows(self.fixed, self.fixed_db, seen, design, points=True)
+        return points | targets.matching(self.adaptive, amf_db, design, 1e-5)
+
 
 def calibrate(
     receiver: Receiver, frames: np.ndarray, cells: np.ndarray, size: int, pooled: bool, quick: bool
@@ -62,10 +75,7 @@ def calibrate(
     replaced.
     """
     design, pfa = receiver.design, receiver.pfa
-    wanted = 2e4 if quick else min(max(200 / pfa, 5e4), 3e5)
-    source = lookalikes(cells, design, host.working_dtype(frames))
-    count = size * min(math.ceil(affordable(design, wanted) / size), MOST_CALLS)
-    simulated = Trial.of(receiver, itertools.islice(source, count), size)
+    simulated = simulate(receiver, frames, cells, size, quick)
     if design.cfar != "none":
         receiver = dataclasses.replace(receiver, confirm_db=TYPICAL_CONFIRM_DB)
     measured = Trial.of(receiver, frames, size)
@@ -82,30 +92,48 @@ def calibrate(
     )
     measured = Trial.of(receiver, frames, size) if rerun else measured
 
-    def level_db(trial: Trial, blend: float, local: float, most: int | None = None) -> np.ndarray:
-        looks = jax.tree.map(lambda a: a[:most], trial.adaptive)
-        return statistic.levels_db(looks, blend, local, design, size)
+    def level_db(blend: float, local: float) -> np.ndarray:
+        return measured.level_db(dataclasses.replace(receiver, blend=blend, local=local), size, few)
 
-    # Echoes that match no steering vector count as interference when the statistic is chosen.
-    seen = measured.fixed_db > confirm_db
-    points = targets.shadows(measured.fixed, measured.fixed_db, seen, design, points=True)
-    points |= targets.matching(measured.adaptive, level_db(measured, 0, 1), design, 1e-5)
     few = affordable(design, 1.5e5)
-    blend, local = statistic.choose(
-        lambda blend, local: level_db(measured, blend, local, few), ~points[:few], design, pooled
-    )
+    usable = ~measured.point_targets(receiver, size)[:few]
+    blend, local = statistic.choose(level_db, usable, design, pooled)
+    receiver = dataclasses.replace(receiver, blend=blend, local=local)
+    return with_threshold(receiver, measured, simulated, size, spiky or blend > 0.5, quiet=quick)
 
-    spiky, levels_db = spiky or blend > 0.5, level_db(measured, blend, local)
+
+def simulate(
+    receiver: Receiver, frames: np.ndarray, cells: np.ndarray, size: int, quick: bool = False
+) -> Trial:
+    """The receiver on Gaussian look-alikes of the frames."""
+    wanted = 2e4 if quick else min(max(200 / receiver.pfa, 5e4), 3e5)
+    source = lookalikes(cells, receiver.design, host.working_dtype(frames))
+    count = size * min(math.ceil(affordable(receiver.design, wanted) / size), MOST_CALLS)
+    return Trial.of(receiver, itertools.islice(source, count), size)
+
+
+def with_threshold(
+    receiver: Receiver,
+    measured: Trial,
+    simulated: Trial,
+    size: int,
+    spiky: bool,
+    *,
+    only: np.ndarray | None = None,
+    quiet: bool = False,
+) -> Receiver:
+    """Sets the adaptive threshold from the measured cells or, given a mask, `only` from those."""
+    design, levels_db = receiver.design, measured.level_db(receiver, size)
+    seen = measured.fixed_db > receiver.confirm_db
     known = targets.shadows(measured.fixed, measured.fixed_db, seen, design)
     known |= targets.matching(measured.adaptive, levels_db, design) & spiky
-    reference = tails.Reference(level_db(simulated, blend, local))
+    only = np.broadcast_to(True if only is None else only, known.shape)
+    reference = tails.Reference(simulated.level_db(receiver, size))
     model = tails.Model(reference)
-    if known.mean() < 0.6:
-        model = tails.fit_tail(_less(levels_db, known), reference, spiky)
-    basis = _basis(model, pfa, levels_db.size, quick)
-    return dataclasses.replace(
-        receiver, blend=blend, local=local, threshold_db=float(model(pfa)), basis=basis
-    )
+    if known[only].mean() < 0.6:
+        model = tails.fit_tail(_less(levels_db, known | ~only), reference, spiky)
+    basis = _basis(model, receiver.pfa, int(only.sum()), quiet)
+    return dataclasses.replace(receiver, threshold_db=float(model(receiver.pfa)), basis=basis)
 
 
 def _less(levels_db: tails.Levels, left_out: np.ndarray) -> tails.Levels:
@@ -121,6 +149,6 @@ def _basis(model: tails.Model, pfa: float, cells: int, quiet: bool) -> str:
         warnings.warn(
             f"the interference is not Gaussian, and the threshold for {pfa:g} is extrapolated from "
             f"{source}, so the realised rate may differ; more frames, with fewer targets, help",
-            stacklevel=5,
+            stacklevel=6,
         )
     return f"{'extrapolated' if extrapolated else 'set'} from {source}"

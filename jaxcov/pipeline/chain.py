@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Inexact
 
 from jaxcov.autodiff import divide
-from jaxcov.pipeline import adaptation, filters, layout, levels, search, sidelobes
+from jaxcov.pipeline import adaptation, filters, layout, levels, network, search, sidelobes
 from jaxcov.pipeline.design import Design
 
 Map = Float[Array, "*batch doppler range"]
@@ -51,6 +51,7 @@ class Tuning(NamedTuple):
     """The numbers of a `Receiver`, which has their meanings."""
 
     estimator: Any
+    network: Any
     blend: Any
     local: Any
     threshold_db: Any
@@ -69,7 +70,7 @@ def process(
     frames: Inexact[Array, "F P C S"], tuning: Tuning, design: Design
 ) -> tuple[FrameMaps, Evidence]:
     real = jnp.finfo(frames.dtype).dtype
-    blend, local, *limits_db = (jnp.asarray(value, real) for value in tuning[1:])
+    limits_db = [jnp.asarray(value, real) for value in tuning[-3:]]
     threshold, conventional, confirm = (10 ** (limit / 10) for limit in limits_db)
 
     cells = filters.range_cells(frames, design)
@@ -78,7 +79,7 @@ def process(
     fixed_level = levels.normalised(fixed.statistic, design)
     cube = spectra if design.adapt == "channels" else layout.snapshots(cells, design)
     looks = adaptation.adapt(cube, fixed_level > confirm, tuning.estimator, design)
-    level = levels.adaptive_level(looks, blend, local, design)
+    level = adaptive_level(Evidence(fixed, looks), tuning, design)
 
     fixed_gain = design.range_gain * float(design.doppler_taper.sum()) ** 2
     fixed_power = fixed.matched / (design.channels * fixed_gain)
@@ -108,6 +109,16 @@ def process(
         conventional=view(fixed_level, (fixed.up, fixed.across), seen, limits_db[1], fixed_power),
         spectra=spectra,
     ), Evidence(fixed, looks)
+
+
+def adaptive_level(evidence: Evidence, tuning: Tuning, design: Design) -> Map:
+    """The adaptive filter's own level, linear, before the fixed beams have their say."""
+    fixed, looks = evidence
+    blend, local = (jnp.asarray(value, looks.gain.dtype) for value in (tuning.blend, tuning.local))
+    level = levels.adaptive_level(looks, blend, local, design)
+    if tuning.network is None:
+        return level
+    return level * network.correction(tuning.network, looks, fixed, design)
 
 
 def _pick(

@@ -26,7 +26,7 @@ def adaptive_level(looks: Looks, blend: Scalar, local: Scalar, design: Design) -
     statistic = looks.statistic
     if design.detector is None and design.dimension > 1:
         rest = jnp.maximum(looks.energy - looks.matched, 0)
-        statistic = divide(statistic, 1 - blend + blend * divide(rest, _typical(rest)))
+        statistic = divide(statistic, 1 - blend + blend * divide(rest, typical(rest)))
     return normalised(statistic, design, local)
 
 
@@ -34,10 +34,15 @@ def normalised(statistic: Values, design: Design, local: Scalar | None = None) -
     """Over the level of the neighbours in range or, as `local` goes to 0, that of the frame."""
     if design.cfar == "none":
         return statistic
-    around = background(statistic, design.reach, design.guard, QUANTILES[design.cfar])
+    level = around(statistic, design)
     if local is not None:
-        around = local * around + (1 - local) * _typical(statistic)
-    return divide(statistic, around)
+        level = local * level + (1 - local) * typical(statistic)
+    return divide(statistic, level)
+
+
+def around(values: Values, design: Design) -> Values:
+    """The level of each cell's neighbours in range."""
+    return background(values, design.reach, design.guard, QUANTILES.get(design.cfar))
 
 
 def persistence(
@@ -60,7 +65,7 @@ def persistence(
     return jnp.maximum(sums / (2 * reach), 1)
 
 
-def _typical(values: Values) -> Float[Array, "F 1 1"]:
+def typical(values: Values) -> Float[Array, "F 1 1"]:
     """The geometric mean of each frame's positive values, which a few targets hardly move."""
     live = values > 0
     sums = jnp.stack([jnp.log(jnp.where(live, values, 1)), live.astype(values.dtype)])

@@ -148,6 +148,18 @@ class Radar:
         echoes = np.exp(2j * np.pi * np.outer(offsets, np.arange(samples) / samples))
         return abs(np.fft.fft(echoes * weights)) / (weights.sum() if self.compressed else 1)
 
+    def echoes(self, samples: int, cells: Float[np.ndarray, " T"]) -> Complex[np.ndarray, "T S"]:
+        """The samples of unit echoes at these ranges, which are in cells and need not be whole."""
+        s, cells = np.arange(samples), cells[:, None]
+        if self.compressed:
+            return (s == np.rint(cells)).astype(complex)
+        if not self.chirp_duration:
+            return np.exp(2j * np.pi * np.sign(self.slope or 1) * cells * s / samples)
+        assert self.slope and self.sample_rate
+        length = len(self._replica())
+        t = s - cells - (length - 1) / 2
+        return np.exp(1j * np.pi * self.slope * (t / self.sample_rate) ** 2) * (abs(t) < length / 2)
+
     def range_spectrum(self, cells: int, window: str) -> Float[np.ndarray, " cells"]:
         """The power spectrum along range, of mean 1, that compression leaves on white noise."""
         if self.compressed:

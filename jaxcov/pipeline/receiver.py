@@ -25,7 +25,8 @@ class Receiver:
     """What `Pipeline.fit` returns: a frozen pytree, whose call is pure JAX.
 
     Attributes:
-        estimator: Its numeric fields can be differentiated, as can the next five.
+        estimator: Its numeric fields can be differentiated, as can the next six.
+        network: If trained, the weights of a correction to the level.
         blend: The statistic, from the AMF at 0 to ACE near 1.
         local: The background, from the whole frame's at 0 to the neighbours' in range at 1.
         threshold_db: For `level_db`, at the false-alarm rate `pfa`.
@@ -36,6 +37,7 @@ class Receiver:
     """
 
     estimator: Any
+    network: Any = None
     blend: Any = 0.0
     local: Any = 1.0
     threshold_db: Any = 300.0
@@ -70,6 +72,7 @@ class Receiver:
         else:
             statistic = f"between AMF and ACE (blend {self.blend:.2g})" if self.blend else "AMF"
             statistic += f", at {design.steps} looks to a Doppler bin" * (design.steps > 1)
+        statistic += ", corrected by a trained network" * (self.network is not None)
         around = {"os": "an order statistic", "ca": "the mean"}.get(design.cfar)
         around = around and f"over {around} of {design.reach} cells on each side"
         background = around if self.local else "over the frame's level"

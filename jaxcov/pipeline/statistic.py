@@ -6,15 +6,14 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from jaxcov.pipeline import levels, tails
+from jaxcov.pipeline import chain, tails
 from jaxcov.pipeline.design import Design
-from jaxcov.pipeline.search import Looks
 
 BLENDS = 0.0, 0.5, 0.8, 0.95, 0.99
 RATE = 3e-3
 MARGIN_DB = 0.4  # by which a pair must beat the AMF over its neighbours, the safest in general
 
-_level = jax.jit(levels.adaptive_level, static_argnums=3)
+_level = jax.jit(chain.adaptive_level, static_argnums=2)
 
 
 def choose(
@@ -40,12 +39,13 @@ def choose(
     return pairs[int(needed.argmin())] if needed.min() < needed[0] - MARGIN_DB else pairs[0]
 
 
-def levels_db(looks: Looks, blend: float, local: float, design: Design, size: int) -> tails.Levels:
-    """The adaptive level of looks that are held on the host, `size` frames at a time."""
-    total, real = len(looks.matched), looks.matched.dtype.type
-    parts = []
+def levels_db(
+    evidence: chain.Evidence, tuning: chain.Tuning, design: Design, size: int
+) -> tails.Levels:
+    """The adaptive level of evidence that is held on the host, `size` frames at a time."""
+    total, parts = len(evidence.fixed.matched), []
+    numbers = chain.Tuning(None, tuning.network, float(tuning.blend), float(tuning.local), 0, 0, 0)
     for start in range(0, total, size):
         index = np.minimum(np.arange(start, start + size), total - 1)
-        batch = Looks(*(field[index] for field in looks))
-        parts.append(_level(batch, real(blend), real(local), design))
+        parts.append(_level(jax.tree.map(lambda a, i=index: a[i], evidence), numbers, design))
     return 10 * np.log10(np.maximum(np.concatenate(parts)[:total], 1e-30))

@@ -3,5 +3,6 @@
 from jaxcov.plots.curves import paper_figure as paper_figure
 from jaxcov.plots.curves import sweep_curves
 from jaxcov.plots.maps import radar_maps, receiver_maps
+from jaxcov.plots.training import training_curves
 
-__all__ = ["radar_maps", "receiver_maps", "sweep_curves"]
+__all__ = ["radar_maps", "receiver_maps", "sweep_curves", "training_curves"]

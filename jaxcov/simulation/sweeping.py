@@ -1,11 +1,9 @@
 """`sweep`: Monte Carlo averages over estimators, snapshot counts and steering directions."""
 
-import hashlib
 import math
-import re
 import time
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +19,7 @@ from jaxcov.estimators import Estimator
 from jaxcov.estimators.base import as_pytree
 from jaxcov.progress import progress_bar
 from jaxcov.simulation.calibration import as_steering, calibrate
+from jaxcov.simulation.resuming import Store, digests
 from jaxcov.simulation.scenario import Scenario
 from jaxcov.simulation.trials import as_key, merge, moments, seed_words, stream
 from jaxcov.spectrum import decompose
@@ -42,18 +41,6 @@ class Sweep(NamedTuple):
     converged: Float[np.ndarray, "E K"]  # the share of trials
     error: Average | None  # (E, K): ||estimate - M||^2 / ||M||^2, in the Frobenius norm
     detection: Average | None  # (E, K, A, T)
-
-
-class Store(Protocol):
-    """Where a sweep keeps its state; `jaxcov.files.Checkpoint` is one."""
-
-    @property
-    def every(self) -> float:
-        """Seconds between saves."""
-
-    def load(self, settings: dict[str, str]) -> tuple[int, np.ndarray] | None: ...
-
-    def save(self, settings: dict[str, str], done: int, tally: np.ndarray) -> None: ...
 
 
 def sweep(
@@ -93,7 +80,7 @@ def sweep(
     rules = [as_pytree(estimator) for estimator in estimators.values()]
     bound = (steering.conj() * np.linalg.solve(scenario.covariance, steering.T).T).sum(-1).real
     amplitudes = np.sqrt(10 ** (np.ravel(target_sinr_db) / 10) / bound[:, None])
-    settings = _describe(
+    settings = digests(
         scenario=scenario,
         estimators=(str(list(estimators)), rules),
         steering=steering,
@@ -173,24 +160,3 @@ def _measure(
             found = jax.vmap(by_target, out_axes=1)(steering, amplitudes) > threshold
             columns.append(found.reshape(len(index), -1))
     return moments(jnp.concatenate([column.astype(float) for column in columns], -1), valid)
-
-
-def _describe(**settings: Any) -> dict[str, str]:
-    """A digest of each setting. Numbers count to nine digits, and functions by their names."""
-
-    def text(leaf: Any) -> str:
-        if np.asarray(leaf).dtype.kind not in "fc":
-            return str(leaf)
-        parts = np.ravel([np.real(leaf), np.imag(leaf)]).astype(float)
-        size = abs(parts).max(initial=1e-300)
-        return f"{np.shape(leaf)} {size:.8e} {np.rint(parts / size * 1e9).astype(int).tolist()}"
-
-    def digest(value: Any) -> str:
-        # A scenario's roots depend on the LAPACK in use, and follow from its other parts.
-        parts = (
-            (value.covariance, value.noise, value.texture) if isinstance(value, Scenario) else value
-        )
-        whole = repr(jax.tree.map(text, parts))
-        return hashlib.sha256(re.sub(r" at 0x\w+", "", whole).encode()).hexdigest()[:16]
-
-    return {name: digest(value) for name, value in settings.items()}
