@@ -93,19 +93,18 @@ def learned_against_the_rest(k):
     return model
 
 
-def learned_detector(model, k):
-    """Tunes on for detection, as the SINR loss is blind to the estimate's scale."""
-    seen = sim.random_scenes(0, 4096, N)
+def learned_detector(model, k, draws):
+    """Trains on with the detection loss alone, on 512 cells with so many `draws` to each scene."""
+    seen, count = sim.random_scenes(0, 4096, N), 512 // draws
 
     def loss(model, key):
         pick, look, draw = jax.random.split(key, 3)
-        scenes, s = (
-            seen[jax.random.randint(pick, (512,), 0, 4096)],
-            jax.random.choice(look, STEERING, (1,)),
-        )
-        x = scenes.draw(draw, 512, k + 1)
-        cov, target = model(x[:, 1:]), jnp.sqrt(20 / scenes.best_sinr(s)) * s
-        return detection_loss(cov, x[:, 0], x[:, 0] + target, s) + sinr_loss_db(cov, s, scenes) / 10
+        scenes = seen[jax.random.randint(pick, (count, 1), 0, 4096)]
+        s = jax.random.choice(look, STEERING, (1,))
+        x = scenes.draw(draw, np.arange(count * draws).reshape(count, draws), k + 1)
+        cov, cell = model(x[..., 1:, :]), x[..., 0, :]
+        target = jnp.sqrt(20 / scenes.best_sinr(s)) * s
+        return detection_loss(cov, cell, cell + target, s, pfa=0.03, shared=1 if draws > 1 else ())
 
     adam = optax.adam(optax.cosine_decay_schedule(0.003, 1000))
     return train(model, loss, steps=1000, optimizer=adam, progress=False)[0]
@@ -114,7 +113,8 @@ def learned_detector(model, k):
 def detection(model, k):
     levels, bounds = np.arange(8, 17, 2), (1.0, CLUTTER.kappa)
     rivals = {
-        "LearnedFNE, detection loss": learned_detector(model, k),
+        "LearnedFNE, detection loss": learned_detector(model, k, 1),
+        "LearnedFNE, detection loss, shared": learned_detector(model, k, 128),
         "LearnedFNE, SINR loss alone": model,
         "AutoFNE": jc.AutoFNE(),
         "FNE": jc.FNE(*bounds),

@@ -27,10 +27,13 @@ PFA = 1e-3
 class Filters(jaxcov.Estimator):
     """No projection and no adaptation: a learned, fixed whitening, before the same network."""
 
-    root: jax.Array
+    prior: jax.Array
+    gains: jax.Array
+    mixing: jax.Array
 
     def __call__(self, x):
-        rows = jax.lax.complex(*self.root)
+        turn = jnp.diag(jnp.exp(3 * self.gains)) + 0.01 * jax.lax.complex(*self.mixing)
+        rows = turn @ jax.lax.complex(*jax.lax.stop_gradient(self.prior))
         return jaxcov.SCM()(jnp.broadcast_to(rows, (len(x), *rows.shape)))
 
 
@@ -40,7 +43,6 @@ def needed_db(receiver, case, count):
 
 
 def judge(name, trained, fitted, case, count=600):
-    """Prints a row, and returns the gain."""
     needs = (needed_db(receiver, case, count) for receiver in (fitted, trained.receiver))
     gain = sensitivity.median_gain(*needs)
     level_db = sensitivity.free_cells(case, sensitivity.adaptive_db(trained.receiver, case.frames))
@@ -55,7 +57,6 @@ def judge(name, trained, fitted, case, count=600):
         rate,
         sum(map(np.size, weights)),
     )
-    return gain[0]
 
 
 def halves(case):
@@ -69,25 +70,26 @@ def pipeline(case):
 def without_projection(case, prior):
     """Kept whether or not it helped, so that a loss shows."""
     with mock.patch("jaxcov.learning.receivers.MARGIN_DB", -np.inf):
-        return learning.train_receiver(case.frames, pipeline(case), estimator=Filters(prior))
+        filters = Filters(prior, 0 * prior[0, 0], 0 * prior)
+        return learning.train_receiver(case.frames, pipeline(case), estimator=filters)
 
 
 def main(only=""):
     warnings.simplefilter("ignore")
     columns = "test gain dB", "its own estimate", "kept", "realised / asked", "numbers"
     table("Training over fit", "trained on", *columns)
-    cases = measured() | {"sea, spiky": simulated("sea, spiky", 64)}
+    cases = measured() or {"sea, spiky": simulated("sea, spiky", 64)}
     cases = {name: case for name, case in cases.items() if re.search(only, name)}
     seas = {name: halves(case) for name, case in cases.items() if case.adapt == "pulses"}
     fitted = {name: pipeline(first).fit(first.frames) for name, (first, _) in seas.items()}
-    for name, (first, last) in seas.items():
+    for name, (first, _) in seas.items():
         start = time.perf_counter()
         trained = learning.train_receiver(first.frames, pipeline(first))
-        judge(f"{name}, in {time.perf_counter() - start:.0f} s", trained, fitted[name], last)
-        for other in (other for other in seas if other != name and other[:4] == name[:4]):
-            judge(f"{name}, tested on {other}", trained, fitted[other], seas[other][1])
+        seconds = time.perf_counter() - start
         peer = without_projection(first, trained.receiver.estimator.prior)
-        judge(f"{name}, no projection", peer, fitted[name], last)
+        for kind, result in (f"in {seconds:.0f} s", trained), ("no projection", peer):
+            for other in (other for other in seas if other[:4] == name[:4]):
+                judge(f"{name}, {kind}, tested on {other}", result, fitted[other], seas[other][1])
     for name, case in cases.items():
         if name not in seas:  # one frame, so the only unseen cells are the training's held-out ones
             result = learning.train_receiver(case.frames, pipeline(case))

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -44,19 +45,45 @@ def background(
     power: Float[Array, "*batch R"], train: int, guard: int, quantile: float | None
 ) -> Float[Array, "*batch R"]:
     """The mean of each cell's training window or, given `quantile`, that order statistic."""
-    length = power.shape[-1]
-    rank = max(round((quantile or 0) * 2 * train), 1) - 1
+    if quantile is None:
+        return _by_rows(lambda around, _: around.mean(-1), train, guard, power, power)
+    return _order_statistic(train, guard, max(round(quantile * 2 * train), 1) - 1, power)
 
-    def chunk(rows: Array) -> Array:
-        around = rows[:, training_cells(jnp.arange(length), length, train, guard)]
-        if quantile is None:
-            return around.mean(-1)
+
+def _by_rows(reduce: Any, train: int, guard: int, power: Array, other: Array) -> Array:
+    """`reduce(each cell's window of power, other)`, a few rows at a time."""
+    length = power.shape[-1]
+
+    def chunk(rows: Array, other: Array) -> Array:
+        return reduce(rows[:, training_cells(jnp.arange(length), length, train, guard)], other)
+
+    rows = power.reshape(-1, length), other.reshape(-1, length)
+    return linalg.in_chunks(chunk, linalg.chunk_length(2 * train * length), *rows).reshape(
+        power.shape
+    )
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
+def _order_statistic(train: int, guard: int, rank: int, power: Array) -> Array:
+    def ranked(around: Array, _: Array) -> Array:
         return jax.lax.top_k(around, 2 * train - rank)[0].min(-1)
 
-    general = functools.partial(linalg.in_chunks, chunk, linalg.chunk_length(2 * train * length))
-    if quantile is None:
-        return general(power.reshape(-1, length)).reshape(power.shape)
-    return linalg.slide_in_lanes(general, train, guard, rank, power)
+    return linalg.slide_in_lanes(
+        lambda x: _by_rows(ranked, train, guard, x, x), train, guard, rank, power
+    )
+
+
+@_order_statistic.defjvp
+def _(train: int, guard: int, rank: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """The value is one of the window's cells. Finding which is far cheaper than ranking them."""
+    length, value = primals[0].shape[-1], _order_statistic(train, guard, rank, *primals)
+
+    def source(around: Array, value: Array) -> Array:
+        cells = training_cells(jnp.arange(length), length, train, guard)[None]
+        return jnp.where(around == value[..., None], cells, 0).max(-1)
+
+    index = _by_rows(source, train, guard, *jax.lax.stop_gradient((primals[0], value)))
+    return value, jnp.take_along_axis(tangents[0], index, -1)
 
 
 def peaks(level: Float[ArrayLike, "*batch D R"], threshold: ArrayLike) -> Bool[Array, "*batch D R"]:

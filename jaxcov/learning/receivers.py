@@ -16,7 +16,16 @@ from jaxcov.learning import sensitivity
 from jaxcov.learning.echoes import Echoes, added
 from jaxcov.learning.training import Run
 from jaxcov.learning.weighted import WeightedFNE
-from jaxcov.pipeline import Pipeline, Receiver, calibration, chain, filters, layout, levels, network
+from jaxcov.pipeline import (
+    Pipeline,
+    Receiver,
+    calibration,
+    chain,
+    layout,
+    levels,
+    network,
+    sidelobes,
+)
 from jaxcov.pipeline import frames as host
 from jaxcov.pipeline.design import Design
 from jaxcov.pipeline.receiver import batch_length
@@ -24,7 +33,7 @@ from jaxcov.progress import progress_bar
 
 MOST_CELLS = 5e5  # taken from the recording
 BATCH_CELLS = 2**14  # without a target, in each step
-STEPS = 400  # or fewer, where they would take more work than this many of a small receiver's
+STEPS = 800  # or fewer, where they would take more work than this many of a small receiver's
 STRIPE = 4  # range cells; every third stripe is held out
 APART = 16  # range cells to each added target
 CHECKS = 20  # on the held-out cells, over the run
@@ -83,7 +92,7 @@ def train_receiver(
         frames: One frame (pulse, channel, sample), a stack or a `Recording`. They may hold targets.
         pipeline: The radar, the false-alarm rate and any other settings.
         estimator: A pytree to train, such as a `LearnedFNE`; by default a `WeightedFNE`.
-        steps: By default 400, or fewer for large frames.
+        steps: By default 800, or fewer for large frames.
     """
     pipeline = pipeline or Pipeline()
     if pipeline.detector is not None:
@@ -108,11 +117,7 @@ def train_receiver(
     before, after = (probe.needed_db(receiver, size) for receiver in (fitted, trained))
     gain, stderr = sensitivity.median_gain(before, after)
     if helped := gain > MARGIN_DB + 2 * stderr:
-        cells = filters.range_cells(host.thinned(x, 2**18 // x[0].size) * np.float64(1), design)
-        trials = (
-            calibration.Trial.of(trained, x, size),
-            calibration.simulate(trained, x, cells, size),
-        )
+        trials = calibration.Trial.of(trained, x, size), calibration.simulate(trained, x, size)
         spiky = fitted.blend > 0.5
         trained = calibration.with_threshold(trained, *trials, size, spiky, only=_held_out(design))
     power_db = 10 * np.log10((abs(x).astype(float) ** 2).mean())
@@ -129,7 +134,7 @@ def _held_out(design: Design) -> Bool[np.ndarray, " R"]:
 def _lessons(fitted: Receiver, x: np.ndarray, size: int, rng: np.random.Generator) -> list[Lesson]:
     design, trial = fitted.design, calibration.Trial.of(fitted, x, size)
     level_db, looks = trial.level_db(fitted, size), trial.adaptive
-    empty = ~trial.point_targets(fitted, size) & (level_db > -250)
+    empty = ~_real_targets(fitted, trial, x, size) & (level_db > -250)
     shares = ~_held_out(design), _held_out(design)
     if min((empty & share).sum() for share in shares) < 1000:
         raise ValueError(
@@ -148,9 +153,20 @@ def _lessons(fitted: Receiver, x: np.ndarray, size: int, rng: np.random.Generato
     ]
 
 
+def _real_targets(
+    fitted: Receiver, trial: calibration.Trial, x: np.ndarray, size: int
+) -> np.ndarray:
+    """What the fitted receiver finds at a rate too low to matter here, and the cells round it."""
+    level_db, spiky = trial.level_db(fitted, size), fitted.blend > 0.5
+    strict = dataclasses.replace(fitted, pfa=sensitivity.RATE / 20)
+    simulated = calibration.simulate(strict, x, size, quick=True)
+    strict = calibration.with_threshold(strict, trial, simulated, size, spiky, quiet=True)
+    found = sidelobes.highest_near(level_db > strict.threshold_db)
+    return found | trial.known_targets(fitted, level_db, spiky)
+
+
 def _first_estimator(key: PRNGKeyArray, lesson: Lesson, design: Design) -> WeightedFNE:
-    frames = host.thinned(lesson.frames, 2**20 // lesson.frames[0].size)
-    cube = layout.snapshots(filters.range_cells(frames * np.float64(1), design), design)
+    cube = layout.snapshots(calibration.some_cells(lesson.frames, design, 2**20), design)
     pool = cube[:, :, ~_held_out(design)].reshape(-1, design.dimension)
     pool = host.thinned(pool[pool.any(-1)], 2**14)
     plenty = len(pool) >= PLENTY * design.dimension and design.snapshots >= design.dimension
@@ -174,7 +190,8 @@ def _loss(start: Receiver, batch: int, model: Any, key: PRNGKeyArray, lesson: Le
     which = jax.random.randint(keys[2], (loaded, each), 0, len(lesson.echoes.cell))
     echoes = jax.tree.map(lambda a: a[which], lesson.echoes)
     place = busy[:, None], echoes.row, echoes.cell
-    strength = 10 ** (jax.random.uniform(keys[3], which.shape, lesson.needs.dtype, -6, 4) / 20)
+    # Most are strong enough to pass, or the loss would reward a level that ignores its input.
+    strength = 10 ** (jax.random.uniform(keys[3], which.shape, lesson.needs.dtype, -4, 6) / 20)
     with_targets = added(lesson.frames[busy], echoes, lesson.needs[place] * strength)
 
     evidence = chain.process(jnp.concatenate([lesson.frames[clean], with_targets]), tuning, design)[
@@ -208,7 +225,7 @@ def _optimise(
     steps = steps or int(
         np.clip(STEPS * calibration.affordable(design, 2e5) / (12 * batch), 60, STEPS)
     )
-    schedule = optax.cosine_decay_schedule(0.02, steps, 0.05)
+    schedule = optax.cosine_decay_schedule(0.02, steps, 0.02)
     rule = optax.chain(optax.clip_by_global_norm(3.0), optax.adam(schedule))
     loss = functools.partial(_loss, start, batch)
     taught, held = jax.device_put((taught, held))

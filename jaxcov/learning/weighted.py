@@ -25,16 +25,16 @@ class WeightedFNE(Estimator):
 
     Attributes:
         bounds: Sets the floor and the condition number for each cell.
-        exponent: g, as a logit: from the plain mean at 0 to Tyler's weights at 1.
-        mirror: 2 m, as a logit; None where reversed snapshots are not alike.
-        shrinkage_logit: r.
+        exponent: g, from the plain mean at 0 to Tyler's weights at 1, as a third of its logit.
+        mirror: 2 m, in the same way; None where reversed snapshots are not alike.
+        trust: r, in the same way.
         prior: Orthogonal rows whose x x^H sum to P, as real and imaginary parts; None for no prior.
     """
 
     bounds: LearnedFNE
     exponent: Float[Array, ""]
     mirror: Float[Array, ""] | None
-    shrinkage_logit: Float[Array, ""] | None
+    trust: Float[Array, ""] | None
     prior: Float[Array, "2 N N"] | None
     _reads = "each snapshot's power"
 
@@ -46,16 +46,14 @@ class WeightedFNE(Estimator):
         bounds = LearnedFNE.initial(key, 8)
         bounds.weights["b2"] = bounds.weights["b2"].at[:POINTS].set(-np.arange(POINTS))
         zero, prior = jnp.zeros(()), None if pool is None else jnp.asarray(_shape(pool))
-        return cls(
-            bounds, zero, zero if mirrored else None, None if pool is None else zero - 2, prior
-        )
+        return cls(bounds, zero, zero if mirrored else None, None if pool is None else zero, prior)
 
     def from_spectrum(self, spectrum: Spectrum) -> Covariance:
         sample, real = spectrum.sample, spectrum.values.dtype
         x = sample.data if self.prior is None else sample.data + 0j
 
         def share(logit: Array) -> Array:
-            return jax.nn.sigmoid(jnp.asarray(logit, real))
+            return jax.nn.sigmoid(3 * jnp.asarray(logit, real))
 
         if self.prior is None:
             power = linalg.squared(x).mean(-1)
@@ -72,8 +70,8 @@ class WeightedFNE(Estimator):
             m = share(self.mirror) / 2
             x = jnp.concatenate([x, x[..., ::-1].conj()], -2)
             weights = jnp.concatenate([(1 - m) * weights, m * weights], -1)
-        if self.prior is not None and self.shrinkage_logit is not None:
-            r, n = share(self.shrinkage_logit), x.shape[-1]
+        if self.prior is not None and self.trust is not None:
+            r, n = share(self.trust), x.shape[-1]
             rows = linalg.scaled(prior, root(n * level)[..., None, None])
             x = jnp.concatenate([x, rows], -2)
             weights = jnp.concatenate([(1 - r) * weights, jnp.full(rows.shape[:-1], r / n)], -1)

@@ -1,8 +1,6 @@
 """Picking from many values without storing them all: a best match, a count, an order statistic."""
 
-import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -61,13 +59,13 @@ def support(x: Inexact[Array, "... K N"]) -> tuple[Float[Array, "..."], Float[Ar
     return counts[..., 0, 0], counts[..., 0, 1]
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2, 3))
 def slide_in_lanes(
     general: Callable[[Array], Array], train: int, guard: int, rank: int, x: Float[Array, "... R"]
 ) -> Float[Array, "... R"]:
     """`general`, the value of a given rank in each cell's training window, by the kernel's copy.
 
     The kernel keeps the window sorted as it slides. `general` takes rows (batch, R).
+    It is not differentiable.
     """
 
     def kernel(x: Array) -> Array:
@@ -80,10 +78,3 @@ def slide_in_lanes(
         )
 
     return batching.flat_batch(flat, x[..., None, :])[..., 0, :]
-
-
-@slide_in_lanes.defjvp
-def _(general: Any, train: int, guard: int, rank: int, primals: Any, tangents: Any) -> Any:
-    return jax.jvp(
-        lambda x: general(x.reshape(-1, x.shape[-1])).reshape(x.shape), primals, tangents
-    )

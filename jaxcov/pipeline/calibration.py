@@ -10,8 +10,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxcov.pipeline import filters, statistic, tails, targets
 from jaxcov.pipeline import frames as host
-from jaxcov.pipeline import statistic, tails, targets
 from jaxcov.pipeline.chain import Evidence
 from jaxcov.pipeline.design import Design
 from jaxcov.pipeline.lookalikes import lookalikes
@@ -30,6 +30,13 @@ def affordable(design: Design, cells: float) -> int:
     looks = design.looks if design.detector else min(design.looks, 2 * n + 64)
     work = design.rows * design.cells * n * (min(n, k) * (looks + 4 * k) / design.block + looks)
     return math.ceil(min(cells / (design.pulses * design.cells), MOST_WORK / work))
+
+
+def some_cells(frames: np.ndarray, design: Design, samples: int = 2**18) -> np.ndarray:
+    """The range cells of frames that hold about so many samples, in double precision."""
+    return filters.range_cells(
+        host.thinned(frames, samples // frames[0].size) * np.float64(1), design
+    )
 
 
 class Trial(NamedTuple):
@@ -58,24 +65,23 @@ class Trial(NamedTuple):
         evidence = jax.tree.map(lambda a: a[:most], Evidence(self.fixed, self.adaptive))
         return statistic.levels_db(evidence, receiver.tuning, receiver.design, size)
 
-    def point_targets(self, receiver: Receiver, size: int) -> np.ndarray:
-        """The cells filled by echoes from one direction. The others count as interference."""
+    def known_targets(self, receiver: Receiver, level_db: tails.Levels, spiky: bool) -> np.ndarray:
+        """The cells that sure targets, and their sidelobes, fill."""
         design, seen = receiver.design, self.fixed_db > receiver.confirm_db
-        amf_db = self.level_db(dataclasses.replace(receiver, network=None, blend=0, local=1), size)
-        points = targets.shadows(self.fixed, self.fixed_db, seen, design, points=True)
-        return points | targets.matching(self.adaptive, amf_db, design, 1e-5)
+        known = targets.shadows(self.fixed, self.fixed_db, seen, design)
+        return known | targets.matching(self.adaptive, level_db, design) & spiky
 
 
 def calibrate(
-    receiver: Receiver, frames: np.ndarray, cells: np.ndarray, size: int, pooled: bool, quick: bool
+    receiver: Receiver, frames: np.ndarray, size: int, pooled: bool, quick: bool
 ) -> Receiver:
-    """`cells` are some of the frames' range cells, and `size` the batch that is compiled.
+    """`size` is the batch that is compiled.
 
     `pooled` allows the frame's level as the background. `quick` is for thresholds that will be
     replaced.
     """
     design, pfa = receiver.design, receiver.pfa
-    simulated = simulate(receiver, frames, cells, size, quick)
+    simulated = simulate(receiver, frames, size, quick)
     if design.cfar != "none":
         receiver = dataclasses.replace(receiver, confirm_db=TYPICAL_CONFIRM_DB)
     measured = Trial.of(receiver, frames, size)
@@ -92,22 +98,29 @@ def calibrate(
     )
     measured = Trial.of(receiver, frames, size) if rerun else measured
 
-    def level_db(blend: float, local: float) -> np.ndarray:
-        return measured.level_db(dataclasses.replace(receiver, blend=blend, local=local), size, few)
+    def level_db(blend: float, local: float, *most: int) -> np.ndarray:
+        return measured.level_db(
+            dataclasses.replace(receiver, blend=blend, local=local), size, *most
+        )
 
+    # Echoes that match no steering vector count as interference when the statistic is chosen.
+    seen = measured.fixed_db > confirm_db
+    points = targets.shadows(measured.fixed, measured.fixed_db, seen, design, points=True)
+    points |= targets.matching(measured.adaptive, level_db(0, 1), design, 1e-5)
     few = affordable(design, 1.5e5)
-    usable = ~measured.point_targets(receiver, size)[:few]
-    blend, local = statistic.choose(level_db, usable, design, pooled)
+    blend, local = statistic.choose(
+        lambda *pair: level_db(*pair, few), ~points[:few], design, pooled
+    )
     receiver = dataclasses.replace(receiver, blend=blend, local=local)
     return with_threshold(receiver, measured, simulated, size, spiky or blend > 0.5, quiet=quick)
 
 
-def simulate(
-    receiver: Receiver, frames: np.ndarray, cells: np.ndarray, size: int, quick: bool = False
-) -> Trial:
+def simulate(receiver: Receiver, frames: np.ndarray, size: int, quick: bool = False) -> Trial:
     """The receiver on Gaussian look-alikes of the frames."""
     wanted = 2e4 if quick else min(max(200 / receiver.pfa, 5e4), 3e5)
-    source = lookalikes(cells, receiver.design, host.working_dtype(frames))
+    source = lookalikes(
+        some_cells(frames, receiver.design), receiver.design, host.working_dtype(frames)
+    )
     count = size * min(math.ceil(affordable(receiver.design, wanted) / size), MOST_CALLS)
     return Trial.of(receiver, itertools.islice(source, count), size)
 
@@ -123,10 +136,8 @@ def with_threshold(
     quiet: bool = False,
 ) -> Receiver:
     """Sets the adaptive threshold from the measured cells or, given a mask, `only` from those."""
-    design, levels_db = receiver.design, measured.level_db(receiver, size)
-    seen = measured.fixed_db > receiver.confirm_db
-    known = targets.shadows(measured.fixed, measured.fixed_db, seen, design)
-    known |= targets.matching(measured.adaptive, levels_db, design) & spiky
+    levels_db = measured.level_db(receiver, size)
+    known = measured.known_targets(receiver, levels_db, spiky)
     only = np.broadcast_to(True if only is None else only, known.shape)
     reference = tails.Reference(simulated.level_db(receiver, size))
     model = tails.Model(reference)

@@ -118,7 +118,7 @@ def adaptive_level(evidence: Evidence, tuning: Tuning, design: Design) -> Map:
     level = levels.adaptive_level(looks, blend, local, design)
     if tuning.network is None:
         return level
-    return level * network.correction(tuning.network, looks, fixed, design)
+    return network.corrected(tuning.network, level, looks, fixed, design)
 
 
 def _pick(

@@ -21,7 +21,7 @@ from jaxcov.pipeline.search import Looks, Values
 Weights = dict[str, Array]
 MOST_DB = 15
 LAGS = 2, 3, 4  # Doppler bins away, on each side
-FEATURES = 7 + 4 * len(LAGS)
+FEATURES = 11 + 4 * len(LAGS)
 
 
 def initial(key: PRNGKeyArray, width: int = 16) -> Weights:
@@ -33,18 +33,21 @@ def initial(key: PRNGKeyArray, width: int = 16) -> Weights:
     }
 
 
-def correction(weights: Weights, looks: Looks, fixed: Looks, design: Design) -> Values:
-    """The factor on each cell's level."""
-    x = _features(looks, fixed, design)
+def corrected(
+    weights: Weights, level: Values, looks: Looks, fixed: Looks, design: Design
+) -> Values:
+    x = _features(level, looks, fixed, design)
     w = {name: jnp.asarray(value, x.dtype) for name, value in weights.items()}
     hidden = linalg.matmul(x, w["in"])
     hidden = jnp.tanh(hidden + jnp.broadcast_to(w["bias"], hidden.shape))
     output = linalg.matmul(jnp.concatenate([x, hidden], -1), w["out"])
     reach = MOST_DB * math.log(10) / 10
-    return jnp.exp(reach * jnp.tanh(output / reach))
+    return level * jnp.exp(reach * jnp.tanh(output / reach))
 
 
-def _features(looks: Looks, fixed: Looks, design: Design) -> Float[Array, "F D R features"]:
+def _features(
+    level: Values, looks: Looks, fixed: Looks, design: Design
+) -> Float[Array, "F D R features"]:
     def logs(ratio: Values) -> Values:
         return jnp.log(jnp.clip(ratio, 1e-5, 1e5)) / 2
 
@@ -58,8 +61,14 @@ def _features(looks: Looks, fixed: Looks, design: Design) -> Float[Array, "F D R
         gain,
         divide(rest, levels.typical(rest)),
         divide(looks.matched, looks.statistic),
+        divide(adaptive, level),
         linalg.matmul(far, beam),
         linalg.matmul(far, adaptive),
+        *(
+            divide(linalg.matmul(far, gain * a), linalg.matmul(far, gain))
+            for a in (adaptive, gain * beam)
+        ),
+        jnp.exp(2 * linalg.matmul(far, logs(beam))),
         *(levels.around(a, design) for a in (adaptive, beam)),
     ]
     beside = [

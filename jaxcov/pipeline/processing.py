@@ -13,7 +13,7 @@ from jaxcov.detection import Detector
 from jaxcov.detection.windows import check_window
 from jaxcov.estimators import FNE, AutoFNE
 from jaxcov.estimators.base import as_pytree, parameters
-from jaxcov.pipeline import calibration, filters, layout, rows, training
+from jaxcov.pipeline import calibration, layout, rows, training
 from jaxcov.pipeline import frames as host
 from jaxcov.pipeline.chain import FrameMaps
 from jaxcov.pipeline.design import Design, check_choice
@@ -145,8 +145,7 @@ class Pipeline:
         design = self._design(np.asarray(frames[0])[None])
         chosen = host.sample(frames, max(int(MOST_CELLS / (design.pulses * design.cells)), 1))
         host.check_range(chosen)
-        few = host.thinned(chosen, 2**18 // chosen[0].size)
-        cells = filters.range_cells(few * np.float64(1), design)
+        cells = calibration.some_cells(chosen, design)
         cube = layout.snapshots(cells, design).reshape(-1, design.cells, design.dimension)
         if self.train is None:
             clear = training.without_targets(cube, cells, design)
@@ -162,7 +161,7 @@ class Pipeline:
         size = host.batch_size(len(frames), batch_length(design))
         receiver = Receiver(estimator=estimator, design=design, pfa=self.pfa)
         pooled, quick = self.cfar is None, thresholds is not None
-        receiver = calibration.calibrate(receiver, chosen, cells, size, pooled, quick)
+        receiver = calibration.calibrate(receiver, chosen, size, pooled, quick)
         if thresholds is None:
             return receiver
         fixed, adaptive = map(float, thresholds)
