@@ -6,7 +6,7 @@ KERNEL := $(wildcard $(addprefix jaxcov/linalg/kernel/,*.h *.cc build.py))
 # Installs skip compiling bytecode, so Python must be free to write what it uses.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all lint bench stress gpu-check install-check
+.PHONY: demo test test-all lint bench stress gpu-check platforms install-check dist docs
 
 demo: .venv/has-core
 	$(BIN)/jaxcov demo --out out/demo
@@ -36,6 +36,22 @@ gpu-check: .venv/has-test
 	test -d .venv/cuda || $(BIN)/pip install -q --no-deps --target .venv/cuda nvidia-cuda-nvcc-cu12 \
 		$$($(BIN)/python -c "from jaxlib.version import __version__ as v; print(f'jax-cuda12-plugin=={v} jax-cuda12-pjrt=={v}')")
 	PYTHONPATH=.venv/cuda JAX_PLATFORMS=cpu $(BIN)/python -m tests.gpu
+
+# Needs Debian's clang, g++-aarch64-linux-gnu and qemu-user.
+platforms: .venv/has-test
+	$(BIN)/python -m tests.platforms
+
+docs: .venv/has-docs
+	PATH="$(CURDIR)/$(BIN):$$PATH" mkdocs build --strict
+
+dist: .venv/has-dist
+	rm -rf dist
+	$(BIN)/python -m build --outdir dist
+	PATH="$(CURDIR)/$(BIN):$$PATH" auditwheel repair --wheel-dir dist dist/*-linux_*.whl
+	rm dist/*-linux_*.whl
+	$(BIN)/auditwheel show dist/*.whl
+	$(BIN)/twine check --strict dist/*
+	$(PYTHON) tests/install.py --from dist wheel sdist
 
 install-check:
 	$(PYTHON) tests/install.py $(ONLY)

@@ -120,3 +120,7 @@ def write(folder, p, name="run_Raw_0.bin", **scene):
     (folder / name).write_bytes(words(p, x))
     (folder / "profile.cfg").write_text(cfg(p))
     return folder / name, folder / "profile.cfg", as_frames(x)
+
+
+def pairs(cube):
+    return np.stack([cube.real, cube.imag], -1).astype("<i2")

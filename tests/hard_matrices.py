@@ -50,9 +50,13 @@ def hard(rng, family, count, n, dtype):
     return a.astype(dtype)
 
 
-def check_eigh(a):
+def in_lanes(a):
+    return jax.jit(linalg.eigh, static_argnums=1)(a, "simd")
+
+
+def check_eigh(a, eigh=in_lanes):
     """Which came out NaN, and the worst error of the others, in units of N times rounding."""
-    d, rows = map(ref.widen, jax.jit(linalg.eigh, static_argnums=1)(a, "simd"))
+    d, rows = map(ref.widen, eigh(a))
     info, n, lost = np.finfo(a.dtype), a.shape[-1], np.isnan(d).any(-1)
     assert np.isnan(d[lost]).all() and np.isnan(rows[lost]).all()
     # XLA flushes subnormal numbers to zero, so an entry is known only to within the least normal.
@@ -71,14 +75,14 @@ def check_eigh(a):
     return lost & ~overflows, worst
 
 
-def check_families(count, sizes=(2, 3, 4, 7, 8, 16, 21, 33)):
+def check_families(count, sizes=(2, 3, 4, 7, 8, 16, 21, 33), eigh=in_lanes):
     rng, total, worst = np.random.default_rng(0), 0, np.zeros(3)
     shares = 1 / np.array(sizes) / sum(1 / np.array(sizes))
     for dtype in ref.DTYPES:
         for n, share in zip(sizes, shares, strict=True):
             each = int(np.ceil(count * share / len(ref.DTYPES) / len(FAMILIES)))
             a = rng.permutation(np.concatenate([hard(rng, f, each, n, dtype) for f in FAMILIES]))
-            lost, errors = check_eigh(a)
+            lost, errors = check_eigh(a, eigh)
             assert not lost.any(), f"{lost.sum()} did not converge at N = {n}, {dtype}"
             total, worst = total + len(a), np.maximum(worst, errors)
     return total, worst

@@ -1,9 +1,11 @@
 """Installs jaxcov as a stranger would, in clean environments outside the checkout.
 
-`python tests/install.py [CASE ...]`; with no name it runs every case. The wheel is built from the
-sdist, and the git case installs the last commit. JAXCOV_NEWEST_PYTHON names another interpreter.
+`python tests/install.py [--from FOLDER] [CASE ...]`; with no name it runs every case. Without a
+folder of distributions it builds the sdist, and the wheel from that. The git case installs the last
+commit. JAXCOV_NEWEST_PYTHON names another interpreter.
 """
 
+import argparse
 import os
 import re
 import subprocess
@@ -24,23 +26,22 @@ CASES = {
 }
 
 
-def main(names):
+def main(names, source):
     with tempfile.TemporaryDirectory() as folder:
 
         def run(*command, **variables):
             options = {"cwd": folder, "env": os.environ | variables, "text": True}
             return subprocess.check_output(command, **options)
 
-        sdist = [sys.executable, "-m", "hatchling", "build", "-t", "sdist", "-d", folder]
-        run(sys.executable, "-m", "pip", "install", "-q", "--target", "tools", "hatchling")
-        subprocess.run(
-            sdist, cwd=ROOT, check=True, env=os.environ | {"PYTHONPATH": f"{folder}/tools"}
-        )
-        run(sys.executable, "-m", "pip", "wheel", "-q", "--no-deps", *Path(folder).glob("*.tar.gz"))
-        built = {
-            "wheel": next(Path(folder).glob("*.whl")),
-            "sdist": next(Path(folder).glob("*.tar.gz")),
-        }
+        if source is None:
+            source = Path(folder)
+            sdist = [sys.executable, "-m", "hatchling", "build", "-t", "sdist", "-d", folder]
+            run(sys.executable, "-m", "pip", "install", "-q", "--target", "tools", "hatchling")
+            subprocess.run(
+                sdist, cwd=ROOT, check=True, env=os.environ | {"PYTHONPATH": f"{folder}/tools"}
+            )
+            run(sys.executable, "-m", "pip", "wheel", "-q", "--no-deps", *source.glob("*.tar.gz"))
+        built = {"wheel": next(source.glob("*.whl")), "sdist": next(source.glob("*.tar.gz"))}
         for name in names:
             python, wanted, variables, has_kernel = CASES[name]
             run(python, "-m", "venv", name)
@@ -57,4 +58,8 @@ def main(names):
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or CASES)
+    parser = argparse.ArgumentParser()
+    parser.add_argument("names", nargs="*")
+    parser.add_argument("--from", dest="source", type=lambda text: Path(text).resolve())
+    args = parser.parse_args()
+    main(args.names or CASES, args.source)

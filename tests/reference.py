@@ -94,3 +94,24 @@ def pairing(gradient, direction):
 def label(value):
     """A test id with no memory address in it."""
     return re.sub(r" at 0x\w+", "", str(value))
+
+
+def nearest_outside_guard(cell, length, train, guard):
+    others = [i for i in range(length) if abs(i - cell) > guard]
+    return sorted(sorted(others, key=lambda i: abs(i - cell))[: 2 * train])
+
+
+def dense_statistics(m, cell, s, k):
+    w = np.linalg.solve(m, s.T).T
+    matched = abs(w.conj() @ cell) ** 2 / (w.conj() * s).sum(-1).real
+    energy = (cell.conj() @ np.linalg.solve(m, cell)).real
+    return matched, matched / (k + energy), matched / energy
+
+
+def check_lowering(f, platform, *arguments):
+    text = jax.export.export(jax.jit(f), platforms=[platform])(*arguments).mlir_module()
+    targets = set(re.findall(r"custom_call @(\w+)", text))
+    assert targets and not any(re.search("jaxcov|lapack|callback", name) for name in targets)
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert products and all("[HIGHEST, HIGHEST]" in line for line in products)
+    return text

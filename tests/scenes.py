@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from tests import reference as ref
+
 SHAPE = 32, 8, 128
 
 
@@ -48,3 +50,9 @@ def tally(rows, targets, shape=SHAPE):
             hits[i, j] = near and abs(row["angle_deg"] - target[2]) < 2
     counts = hits.sum(0)
     return np.array([(counts == 0).sum(), np.maximum(counts - 1, 0).sum(), (~hits.any(1)).sum()])
+
+
+def frame_with_target(rng, cell=20, doppler=-3, sine=0.5, shape=(8, 4, 64)):
+    p, c, s = np.ix_(*map(np.arange, shape))
+    cycles = doppler * p / shape[0] + sine * c / 2 + cell * s / shape[2]
+    return ref.normal(rng, shape) + np.exp(2j * np.pi * cycles)

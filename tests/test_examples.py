@@ -1,21 +1,15 @@
 """Runs the notebooks, and every example in the README and the docs."""
 
 import re
-import shlex
 from pathlib import Path
 
 import nbclient
 import nbformat
-import numpy as np
 import pytest
 
 import jaxcov
 from jaxcov import files, learning, pipeline, plots, results, simulation
-from jaxcov.cli import main
-from tests import captures
-from tests import reference as ref
-from tests.test_files import pairs
-from tests.test_pipeline import frame_with_target
+from tests import examples
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -31,33 +25,20 @@ def test_notebook_runs_and_draws(path):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_page(page, tmp_path, monkeypatch, rng, single_precision):
-    """Python blocks share a namespace. Each `jaxcov` line of an `sh` block runs on small files."""
     monkeypatch.chdir(tmp_path)
-    frame = 100 * frame_with_target(rng)
-    np.save("cube.npy", frame)
-    np.save("covariances.npy", ref.covariance(frame.mT))
-    pairs(np.stack([frame] * 2)).tofile("samples.dat")
-    captures.write(tmp_path, captures.profile())
-    text, names = page.read_text(), {}
-    for language, block in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
-        if language == "python":
-            exec(block, names)
-        lines = block.replace("\\\n", "").splitlines() if language == "sh" else ()
-        for words in (shlex.split(line, comments=True) for line in lines):
-            # The other three have tests of their own, which check their results as well.
-            if words[:1] == ["jaxcov"] and not re.match(
-                "demo|reproduce|detect t38", " ".join(words[1:])
-            ):
-                assert main(words[1:]) == 0, words
-    for link in re.findall(r"\]\((?!http)([^)#]+)", text):
+    examples.run(re.findall(r"```(\w+)\n(.*?)```", page.read_text(), re.DOTALL), rng)
+    for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
         assert (page.parent / link).exists(), link
 
 
-def test_the_reference_names_everything_public():
-    text = (ROOT / "docs/reference.md").read_text()
-    public = [
-        name
-        for m in (jaxcov, files, learning, pipeline, plots, results, simulation)
-        for name in m.__all__
-    ]
-    assert [name for name in public if not re.search(rf"`{name}\b", text)] == []
+def test_everything_public_has_a_docstring_for_the_reference():
+    for module in jaxcov, files, learning, pipeline, plots, results, simulation:
+        assert (
+            f"::: {module.__name__}\n"
+            in (ROOT / f"docs/reference/{module.__name__.split('.')[-1]}.md").read_text()
+        )
+        values = {name: getattr(module, name) for name in module.__all__}
+        written = {name: value.__doc__ or "" for name, value in values.items() if callable(value)}
+        assert [
+            name for name, text in written.items() if not text or text.startswith(f"{name}(")
+        ] == []

@@ -13,10 +13,11 @@ from jaxcov import AutoFNE, capon
 from jaxcov.files import Recording, read_array
 from jaxcov.pipeline import Radar
 from tests import reference as ref
-from tests.test_cli import jaxcov, table
-from tests.test_detection import nearest_outside_guard
-from tests.test_files import pairs, ways
-from tests.test_fit import fit, gain_db, realised
+from tests.captures import pairs
+from tests.commands import jaxcov, table
+from tests.files.test_files import ways
+from tests.pipeline.test_fit import fit, gain_db, realised
+from tests.reference import nearest_outside_guard
 
 MOUNTAIN_TOP = "mountaintop/t38pre01v1_cpi_6.mat"
 

@@ -1,9 +1,11 @@
-"""Loads the CPU kernel on first use, and calls it."""
+"""Loads the CPU kernel on first use, proves it, and calls it."""
 
 import ctypes
 import functools
 import os
+import warnings
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
@@ -39,16 +41,37 @@ def status() -> Status:
         cause = f" ({excuse.read_text(encoding='utf-8')})" if excuse.exists() else ""
         return Status(None, f"it was not built{cause}; install a C++17 compiler and reinstall")
     try:
+        # With the back end started, registration is not put off to a time when it would stop JAX.
+        cpu = jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return Status(None, "JAX has no CPU back end")
+    try:
         library = ctypes.CDLL(str(path))
         jax.ffi.register_ffi_target("jaxcov", jax.ffi.pycapsule(library.jaxcov_kernel), "cpu")
-    except (OSError, RuntimeError) as error:
-        return Status(None, f"it does not load ({error}); reinstall jaxcov")
+        with ThreadPoolExecutor(1) as pool:  # a thread of its own is outside the caller's tracing
+            pool.submit(_prove, cpu).result()
+    except Exception as error:  # a later jaxlib may object in any way
+        cause = str(error).strip().partition("\n")[0]
+        reason = (
+            f"it does not run with JAX {jax.__version__} ({cause}); reinstall or upgrade jaxcov"
+        )
+        warnings.warn(
+            f"jaxcov runs on XLA, which is slower, and not its kernel: {reason}", stacklevel=2
+        )
+        return Status(None, reason)
     names = list(VECTOR_BYTES)
     widest = library.jaxcov_widest()
     if wanted and names.index(wanted) < widest:
         library.jaxcov_allow(names.index(wanted))
         return Status(wanted, f"JAXCOV_SIMD={wanted} is set")
     return Status(names[widest], "the widest that this CPU runs")
+
+
+def _prove(cpu: jax.Device) -> None:
+    rows = jax.device_put(np.array([[[3, 4]]], np.float32), cpu)
+    square = jax.jit(lambda rows: call("gram", [jax.ShapeDtypeStruct((1, 1, 1), rows.dtype)], rows))
+    if (found := square(rows)[0].item()) != 25:
+        raise RuntimeError(f"it gives {found} for 3^2 + 4^2")
 
 
 def call(operation: str, results: Sequence[jax.ShapeDtypeStruct], *operands: Array) -> list[Array]:

@@ -32,7 +32,7 @@ def lookalikes(
 
 
 def _roots(spectra: Complex[np.ndarray, "F D R C"]) -> Complex[np.ndarray, "D C C"]:
-    """A square root of each bin's covariance, less what is only targets or sampling error."""
+    """The Hermitian root of each bin's covariance, less targets and sampling error."""
     x = spectra.swapaxes(0, 1).reshape(spectra.shape[1], -1, spectra.shape[-1])
     power = (abs(x) ** 2).sum(-1, keepdims=True)
     kept = power <= OUTLIER * np.quantile(power, 0.6, axis=1, keepdims=True)
@@ -46,4 +46,4 @@ def _roots(spectra: Complex[np.ndarray, "F D R C"]) -> Complex[np.ndarray, "D C 
     lowest = np.where(live, d, d[:, -1:]).min(-1, keepdims=True)
     noise = live & (d <= lowest * ((1 + ratio) / (1 - ratio)) ** 2)
     mean = (d * noise).sum(-1, keepdims=True) / np.maximum(noise.sum(-1, keepdims=True), 1)
-    return u * np.sqrt(np.where(noise, mean, d * live))[:, None]
+    return (u * np.sqrt(np.where(noise, mean, d * live))[:, None]) @ u.conj().mT

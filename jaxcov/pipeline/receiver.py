@@ -53,12 +53,13 @@ class Receiver:
         run = functools.partial(_with_batch_axes, self.tuning, self.design_for(frames))
         return linalg.over_shards(run, (frames,), (3,))
 
-    def rows(self, maps: FrameMaps) -> list[dict[str, Any]]:
+    def rows(self, maps: FrameMaps, *, conventional: bool = False) -> list[dict[str, Any]]:
         """On the host, one dictionary for each target; in each frame the highest level first.
 
         The keys are the columns of `detections.csv`. `frame` counts through all the batch axes.
+        `conventional` gives the fixed beams' detections instead.
         """
-        return rows.tabulate(maps, self.design)
+        return rows.tabulate(maps, self.design, conventional)
 
     def describe(self) -> str:
         """What was chosen, in three lines."""

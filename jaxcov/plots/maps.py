@@ -8,8 +8,6 @@ from jaxtyping import Float
 from matplotlib.figure import Figure
 
 from jaxcov.pipeline import FrameMaps, Map, Maps, Receiver
-from jaxcov.pipeline.design import Design
-from jaxcov.pipeline.rows import tabulate
 
 
 class Scale(NamedTuple):
@@ -54,14 +52,14 @@ def receiver_maps(
         )
     maps, design = jax.device_get(maps), receiver.design
     both: list[Any] = [maps.conventional, maps]
-    along, across = _scales(design)
+    along, across = _scales(receiver)
     views = Maps(
         *(
             Map(
                 v.level_db,
                 v.angle_deg,
                 v.threshold_db.item(),
-                tabulate(maps, design, v is not maps),
+                receiver.rows(maps, conventional=v is not maps),
             )
             for v in both
         )
@@ -77,7 +75,7 @@ def receiver_maps(
     figure.colorbar(image, cax=bar, label="Level over the background (dB)", extend="both")
     places = iter([grid[1, 0], grid[1, 1]] if below == 2 else [grid[-1, :]])
     if design.grid.across.points > 1:
-        _from_above(figure.add_subplot(next(places)), maps, views.adaptive, design, along)
+        _from_above(figure.add_subplot(next(places)), maps, views.adaptive, receiver, along)
     if history is not None:
         levels, frames = history
         near, far = along.at(np.array([0, levels.shape[1]]) - 0.5)
@@ -90,7 +88,8 @@ def receiver_maps(
     return figure
 
 
-def _scales(design: Design) -> tuple[Scale, Scale]:
+def _scales(receiver: Receiver) -> tuple[Scale, Scale]:
+    design = receiver.design
     steps, along, across = {k: step for k, (_, step) in design.units().items()}, RANGE, DOPPLER
     if "range_m" in steps:
         along = Scale("range_m", "Range (m)", steps["range_m"], -design.radar.range_bias)
@@ -120,9 +119,9 @@ def _both_maps(panels: Any, maps: Maps, along: Scale, across: Scale) -> Any:
     return image
 
 
-def _from_above(axes: Any, maps: FrameMaps, view: Map, design: Design, along: Scale) -> None:
+def _from_above(axes: Any, maps: FrameMaps, view: Map, receiver: Receiver, along: Scale) -> None:
     """The fixed beams' strongest echo at each range and azimuth, under the adaptive detections."""
-    grid, cells = design.grid, maps.level_db.shape[1]
+    grid, cells = receiver.design.grid, maps.level_db.shape[1]
     half = np.arcsin(min(grid.across.width / 2, 1)) if grid.cosines else grid.across.width / 2
     edges = np.linspace(-half, half, 91)
     middles = np.degrees(edges[1:] + edges[:-1]) / 2

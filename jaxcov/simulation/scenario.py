@@ -1,5 +1,6 @@
 """A true covariance, and snapshots drawn from it."""
 
+import copy
 import functools
 from typing import Any
 
@@ -13,6 +14,8 @@ from jaxcov import checks, linalg
 from jaxcov.autodiff import divide, power_of_two
 from jaxcov.covariance import CovarianceLike, as_covariance, as_rows, estimate_of
 from jaxcov.simulation import random
+
+ARRAYS = "noise", "covariance", "root", "_interference", "_interference_root", "_whitener", "_kappa"
 
 
 @jax.tree_util.register_pytree_node_class
@@ -28,7 +31,8 @@ class Scenario:
 
     Attributes:
         covariance: interference + noise I.
-        root: Rows r with covariance = sum r r^H.
+        root: Rows r with covariance = sum r r^H. They form the Hermitian square root, which,
+            unlike the eigenvectors, is the same on every machine.
     """
 
     def __init__(
@@ -49,23 +53,26 @@ class Scenario:
                 f"the covariance has a negative eigenvalue, {d.min():.3g}; "
                 "jaxcov.project gives the nearest valid one"
             )
-        d = np.maximum(d, 0)[..., None]
-        self.noise, self.texture = noise, texture
-        self.covariance = matrix + noise[..., None, None] * np.eye(d.shape[-2], dtype=complex)
-        self.root = np.sqrt(d + noise[..., None, None]) * u.mT
-        self._interference_root = np.sqrt(d) * u.mT
+        # The root of a rounding error would be far larger than the error, and as arbitrary.
+        d = np.where(d > 1e-15 * d.shape[-1] ** 0.5 * d[..., -1:], d, 0)
+        whole = d + noise[..., None]
+        self.noise, self.texture, self._interference = noise, texture, matrix.astype(complex)
+        self.covariance = matrix + noise[..., None, None] * np.eye(d.shape[-1], dtype=complex)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            self.root, self._interference_root, self._whitener = (
+                (u.conj() * gains[..., None, :]) @ u.mT
+                for gains in (whole**0.5, d**0.5, whole**-0.5)
+            )
+            self._kappa = whole[..., -1] / whole[..., 0]
 
     @property
     def kappa(self) -> Float[ArrayLike, "*batch"]:
         """The condition number of the covariance."""
-        eigenvalues = (abs(self.root) ** 2).sum(-1)
-        with np.errstate(divide="ignore"):
-            return eigenvalues[..., -1] / eigenvalues[..., 0]
+        return self._kappa
 
     def best_sinr(self, steering: Inexact[ArrayLike, "A N"]) -> Float[Array, "*batch A"]:
         """s^H M^-1 s, which no estimate can exceed."""
-        rows = linalg.scaled(self.root, 1 / linalg.squared(self.root).sum(-1, keepdims=True))
-        return linalg.power(jnp.asarray(steering), rows)
+        return linalg.power(jnp.asarray(steering), jnp.asarray(self._whitener))
 
     def sinr(
         self, cov: CovarianceLike, steering: Inexact[ArrayLike, "A N"]
@@ -98,14 +105,22 @@ class Scenario:
         )
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], float | None]:
-        return (self.noise, self.covariance, self.root, self._interference_root), self.texture
+        return tuple(getattr(self, name) for name in ARRAYS), self.texture
 
     @classmethod
     def tree_unflatten(cls, texture: float | None, arrays: tuple[Any, ...]) -> "Scenario":
         self = object.__new__(cls)
-        self.noise, self.covariance, self.root, self._interference_root = arrays
-        self.texture = texture
+        vars(self).update(zip(ARRAYS, arrays, strict=True), texture=texture)
         return self
+
+
+def with_eigenvector_roots(scenario: Scenario) -> Scenario:
+    """The scenario as version 0.1 drew from it, which its checkpoints need in order to resume."""
+    d, u = np.linalg.eigh(np.asarray(scenario._interference))
+    d, old = np.maximum(d, 0)[..., None], copy.copy(scenario)
+    old.root = np.sqrt(d + scenario.noise[..., None, None]) * u.mT
+    old._interference_root = np.sqrt(d) * u.mT
+    return old
 
 
 @functools.partial(jax.jit, static_argnums=3)

@@ -20,9 +20,11 @@ from jaxcov.estimators.base import as_pytree
 from jaxcov.progress import progress_bar
 from jaxcov.simulation.calibration import as_steering, calibrate
 from jaxcov.simulation.resuming import Store, digests
-from jaxcov.simulation.scenario import Scenario
+from jaxcov.simulation.scenario import Scenario, with_eigenvector_roots
 from jaxcov.simulation.trials import as_key, merge, moments, seed_words, stream
 from jaxcov.spectrum import decompose
+
+ROOTS = {"roots": "Hermitian"}  # in a checkpoint's settings
 
 
 class Average(NamedTuple):
@@ -94,7 +96,12 @@ def sweep(
     widths = np.array([len(steering), 1, error, amplitudes.size])
     done, tally = 0, np.zeros((2, len(rules), len(counts), widths.sum()))
     if checkpoint:
-        done, tally = checkpoint.load(settings) or (done, tally)
+        try:
+            stored = checkpoint.load(settings | ROOTS)
+            settings |= ROOTS
+        except ValueError:  # unless it is refused again, version 0.1 wrote it
+            stored, scenario = checkpoint.load(settings), with_eigenvector_roots(scenario)
+        done, tally = stored or (done, tally)
         if jax.process_count() > 1:
             multihost_utils.assert_equal(done, "every host must see the same checkpoint file")
 

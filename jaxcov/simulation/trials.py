@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
@@ -39,7 +40,7 @@ def stream(
     if first >= trials:
         return
     everywhere = NamedSharding(mesh, PartitionSpec())
-    arguments = jax.device_put(jax.device_get(arguments), everywhere)
+    arguments = jax.device_put(_agreed(jax.device_get(arguments), mesh), everywhere)
     with ThreadPoolExecutor() as pool:  # one program compiles while the next is traced
         lowered = (
             _step.lower(reduce, o, mesh, size, arguments, np.zeros(2, "u4")) for o in options
@@ -54,6 +55,21 @@ def stream(
         pending = min(size * mesh.size, trials - start), results
     if pending:
         yield jax.device_get(pending)
+
+
+def _agreed(arguments: Any, mesh: Mesh) -> Any:
+    """The first host's values. Unlike CPUs round differently, and JAX wants the very same bits."""
+    if not mesh.is_multi_process:
+        return arguments
+
+    def first(values: np.ndarray) -> np.ndarray:
+        size = abs(values[np.isfinite(values)].astype(complex)).max(initial=0)
+        slack = 1e-3 * size * (values.dtype.kind in "fc")
+        if not np.allclose(values, values[0], rtol=0, atol=slack, equal_nan=True):
+            raise ValueError("the hosts were given different sweeps; make the same call on each")
+        return values[0]
+
+    return jax.tree.map(first, multihost_utils.process_allgather(arguments))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))

@@ -12,8 +12,7 @@ from jaxcov.cli import main
 from jaxcov.files import Recording, read_array, read_config
 from jaxcov.pipeline import Pipeline, Radar
 from tests import captures
-from tests.captures import TARGET, profile
-from tests.test_files import pairs
+from tests.captures import TARGET, pairs, profile
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 AXES = "frame,pulse,channel,sample"

@@ -1,10 +1,8 @@
 """The command line, as a user meets it."""
 
-import csv
 import os
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,21 +12,8 @@ from jaxcov.cli import main
 from jaxcov.simulation import paper
 from tests import reference as ref
 from tests import scenes
-from tests.test_pipeline import frame_with_target
-
-
-def words(*parts):
-    return [
-        word for part in parts for word in ([str(part)] if isinstance(part, Path) else part.split())
-    ]
-
-
-def jaxcov(*parts):
-    return main(words(*parts))
-
-
-def table(path):
-    return list(csv.DictReader(path.read_text().splitlines()))
+from tests.commands import jaxcov, table, words
+from tests.scenes import frame_with_target
 
 
 def test_importing_changes_nothing_and_loads_no_heavy_library():

@@ -8,8 +8,7 @@ import pytest
 import jaxcov
 from jaxcov import FNE
 from tests import reference as ref
-from tests.reference import error
-from tests.test_transformations import check_lowering
+from tests.reference import check_lowering, error
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 

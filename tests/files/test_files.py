@@ -10,12 +10,9 @@ import scipy.io
 
 from jaxcov.files import Recording, read_array
 from jaxcov.files.writing import csv_rows, staged
+from tests.captures import pairs
 
 AXES = "frame,pulse,channel,sample"
-
-
-def pairs(cube):
-    return np.stack([cube.real, cube.imag], -1).astype("<i2")
 
 
 def save_npy(path, array):

@@ -9,8 +9,8 @@ import pytest
 
 from jaxcov import KyFan, Schatten, project, project_eigenvalues
 from tests import reference as ref
+from tests.core.test_projection import blend
 from tests.reference import BACKENDS, error, needs_kernel
-from tests.test_projection import blend
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 

@@ -1,7 +1,10 @@
 """A quick slice of `make stress`, and the kernel's copies of the eigenvalue rules."""
 
+import re
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -62,3 +65,26 @@ def test_the_gaussian_numbers_match_their_definition_into_the_tails():
     wanted = random.normal(key, trials, 7, 41)
     assert abs(wanted.real).max() > 3
     np.testing.assert_allclose(random.complex_normal(key, trials, 7, 41), wanted, atol=5e-5)
+
+
+@pytest.mark.slow
+def test_a_kernel_that_jaxlib_rejects_falls_back_with_one_warning(tmp_path, monkeypatch):
+    shutil.copytree(Path(jax.ffi.include_dir(), "xla/ffi"), tmp_path / "xla/ffi")
+    header = tmp_path / "xla/ffi/api/c_api.h"
+    text, changed = re.subn(r"(#define XLA_FFI_API_MAJOR) \d+", r"\1 99", header.read_text())
+    assert changed and header.write_text(text)
+    flags, builds = ("-O0", f"-I{tmp_path}"), {"portable": ["-DVECTOR_BYTES=16"]}
+    compile_kernel(tmp_path / "libjaxcov.so", flags=flags, builds=builds)
+    monkeypatch.setenv("JAXCOV_TEST_KERNEL", str(tmp_path))
+    # JAX's back end has not started when the kernel is first wanted, and that is under tracing.
+    program = (
+        "import tests, jax, jaxcov, numpy as np\n"
+        "top = jax.jit(lambda s: jaxcov.project(s, 1.0, 9.0)[0, 0, 0])\n"
+        "print(top(np.zeros((16, 3, 3))), jaxcov.FML(2)(np.zeros((16, 4, 3))).eigenvalues[0, 0])\n"
+        "print(jax.numpy.linalg.eigh(np.eye(2))[0].sum(), jaxcov.linalg.describe_backends()[0])"
+    )
+    done = subprocess.run(
+        [sys.executable, "-c", program], check=True, capture_output=True, text=True
+    )
+    assert done.stdout.startswith("1.0 2.0\n2.0 kernel: none: it does not run with JAX")
+    assert done.stderr.count("Warning: jaxcov runs on XLA") == 1

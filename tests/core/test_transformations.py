@@ -13,7 +13,7 @@ from jax.sharding import PartitionSpec as P
 import jaxcov
 from jaxcov import project
 from tests import reference as ref
-from tests.reference import BACKENDS, error
+from tests.reference import BACKENDS, check_lowering, error
 
 pytestmark = pytest.mark.usefixtures("unoptimised", "strict")
 
@@ -96,15 +96,6 @@ def test_xla_splits_a_large_batch_and_its_workspace_stops_growing(rng):
         for b in (2**16, 2**20)
     )
     assert large <= 1.01 * small
-
-
-def check_lowering(f, platform, *arguments):
-    text = jax.export.export(jax.jit(f), platforms=[platform])(*arguments).mlir_module()
-    targets = set(re.findall(r"custom_call @(\w+)", text))
-    assert targets and not any(re.search("jaxcov|lapack|callback", name) for name in targets)
-    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
-    assert products and all("[HIGHEST, HIGHEST]" in line for line in products)
-    return text
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])

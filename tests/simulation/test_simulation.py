@@ -18,11 +18,12 @@ from jaxcov import simulation as sim
 from jaxcov.files import Checkpoint
 from jaxcov.simulation import paper, random
 from tests import reference as ref
+from tests.commands import jaxcov, table, words
 from tests.reference import error
-from tests.test_cli import jaxcov, table, words
 
 SCENE = sim.Scenario(sim.jammers(4, power_db=20), 2.0)
 STEERING = np.exp(1j * np.outer([0.0, 2.0], np.arange(4)))
+UNLIKE = [{"OPENBLAS_CORETYPE": name} for name in ("Haswell", "Sandybridge")]
 
 
 def test_scenes():
@@ -100,7 +101,7 @@ def test_other_or_damaged_checkpoints_are_refused_and_untouched(tmp_path):
 
 
 @pytest.mark.slow
-def test_two_processes_killed_and_resumed_give_the_same_answer(tmp_path):
+def test_two_unlike_hosts_killed_and_resumed_give_the_same_answer(tmp_path):
     job = "sweep --estimators FML --snapshots 9 --directions 2 --trials 20000 --chunk 25 --out"
 
     def launch():
@@ -110,7 +111,8 @@ def test_two_processes_killed_and_resumed_give_the_same_answer(tmp_path):
         direct = {k: v for k, v in os.environ.items() if "proxy" not in k.lower()}
         commands = (words(job, tmp_path, f"{joined} {i}") for i in range(2))
         return [
-            subprocess.Popen([sys.executable, "-m", "jaxcov", *c], env=direct) for c in commands
+            subprocess.Popen([sys.executable, "-m", "jaxcov", *c], env=direct | cpu)
+            for c, cpu in zip(commands, UNLIKE, strict=True)
         ]
 
     state, workers = tmp_path / "checkpoint.json", launch()
@@ -128,6 +130,20 @@ def test_two_processes_killed_and_resumed_give_the_same_answer(tmp_path):
             worker.kill()
     assert jaxcov(job, tmp_path / "alone") == 0
     assert table(tmp_path / "sweep.csv") == table(tmp_path / "alone/sweep.csv")
+
+
+@pytest.mark.slow
+def test_unlike_cpus_draw_the_same_snapshots(tmp_path):
+    program = (
+        "import sys, jax, numpy as np; from jaxcov.simulation import *\n"
+        "jammer = jammers(16, 20.0, 30.0, 0.0)\n"
+        "scenes = Scenario(jammer, 1), Scenario(jammer, 1, 0.5), Scenario(jammer + np.eye(16))\n"
+        "np.save(sys.argv[1], [scene.draw(jax.random.key(0), 4, 8) for scene in scenes])"
+    )
+    paths = tmp_path / "a.npy", tmp_path / "b.npy"
+    for path, cpu in zip(paths, UNLIKE, strict=True):
+        subprocess.run([sys.executable, "-c", program, path], check=True, env=os.environ | cpu)
+    np.testing.assert_allclose(*map(np.load, paths), atol=1e-4)
 
 
 @pytest.mark.slow

@@ -9,7 +9,7 @@ import pytest
 
 import jaxcov as jc
 from jaxcov import simulation as sim
-from jaxcov.files import load_estimator, save_estimator
+from jaxcov.files import Checkpoint, load_estimator, save_estimator
 from jaxcov.learning import (
     LearnedFNE,
     Unconstrained,
@@ -19,9 +19,9 @@ from jaxcov.learning import (
     train,
 )
 from tests import reference as ref
+from tests.commands import jaxcov, table
 from tests.reference import error
-from tests.test_cli import jaxcov, table
-from tests.test_pipeline import frame_with_target
+from tests.scenes import frame_with_target
 
 pytestmark = pytest.mark.usefixtures("single_precision")
 SCENE = sim.Scenario(sim.jammers(), 10.0)
@@ -123,3 +123,56 @@ def test_project_inside_an_equinox_model(rng):
     layer = eqx.nn.Linear(3, "scalar", key=jax.random.key(0))
     _, history = train(layer, loss, steps=400, progress=False)
     assert history[-1] < 1e-2 * history[0]
+
+
+def test_the_detection_loss_has_a_threshold_for_each_scene(rng):
+    x, cell = np.split(
+        np.asarray(SCENE.draw(jax.random.key(0), np.arange(120).reshape(3, 40), 5)), [4], -2
+    )
+    cell, scales = cell[..., 0, :], np.array([1, 30, 900], "f4")[:, None, None, None]
+    for shared in (), 1:
+        # A scene whose estimates are all too large or too small detects no worse.
+        losses = (
+            detection_loss(
+                jc.FML(10 * s[..., 0, 0] ** 2)(s * x),
+                cell,
+                cell + 3,
+                STEERING[0],
+                pfa=0.1,
+                shared=shared,
+            )
+            for s in (scales, scales**0)
+        )
+        assert 0.01 < (loss := float(next(losses))) < 0.9 and loss == pytest.approx(
+            float(next(losses)), 1e-3
+        )
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [optax.lbfgs(), optax.chain(optax.sgd(0.3), optax.contrib.reduce_on_plateau(patience=1))],
+)
+def test_optimisers_that_need_the_loss_or_the_function(optimizer):
+    def loss(point, key):
+        return abs(point["z"] - (2 - 1j)) ** 2 + (point["x"] - 3) ** 2 / 2
+
+    point, _ = train({"z": 1j, "x": 0.0}, loss, steps=40, optimizer=optimizer, progress=False)
+    assert complex(point["z"]) == pytest.approx(2 - 1j, abs=1e-3) and abs(point["x"] - 3) < 1e-3
+
+
+def test_a_run_resumes_to_the_same_model(tmp_path):
+    def loss(z, key):
+        return (abs(z - jax.random.normal(key, (3,))) ** 2).sum()
+
+    noisy = optax.chain(optax.add_noise(0.01, 0.5, jax.random.key(1)), optax.adam(0.1))
+    options = {
+        "optimizer": noisy,
+        "progress": False,
+        "checkpoint": Checkpoint(tmp_path / "run.json"),
+    }
+    train(jnp.full(3, 1j), loss, steps=70, **options)
+    resumed = train(jnp.full(3, 1j), loss, steps=120, **options)
+    whole = train(jnp.full(3, 1j), loss, steps=120, optimizer=noisy, progress=False)
+    np.testing.assert_equal(*jax.device_get((resumed, whole)))
+    with pytest.raises(ValueError, match=r"other settings \(model\)"):
+        train(jnp.full(3, 2j), loss, steps=120, **options)

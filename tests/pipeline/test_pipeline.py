@@ -6,14 +6,9 @@ import pytest
 from jaxcov import simulation
 from jaxcov.pipeline import Pipeline, Radar
 from tests import reference as ref
+from tests.scenes import frame_with_target
 
 pytestmark = pytest.mark.usefixtures("single_precision")
-
-
-def frame_with_target(rng, cell=20, doppler=-3, sine=0.5, shape=(8, 4, 64)):
-    p, c, s = np.ix_(*map(np.arange, shape))
-    cycles = doppler * p / shape[0] + sine * c / 2 + cell * s / shape[2]
-    return ref.normal(rng, shape) + np.exp(2j * np.pi * cycles)
 
 
 @pytest.mark.parametrize("adapt", ["channels", "pulses", "both"])

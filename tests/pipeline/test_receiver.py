@@ -17,8 +17,7 @@ from jaxcov.pipeline.design import Design
 from jaxcov.pipeline.receiver import run_batch
 from tests import reference as ref
 from tests import scenes
-from tests.test_detection import dense_statistics, nearest_outside_guard
-from tests.test_transformations import check_lowering
+from tests.reference import check_lowering, dense_statistics, nearest_outside_guard
 
 pytestmark = pytest.mark.usefixtures("single_precision", "unoptimised")
 SMALL = 8, 4, 44

@@ -12,8 +12,7 @@ import jaxcov as jc
 from jaxcov import linalg, simulation
 from jaxcov.detection.windows import training_cells
 from tests import reference as ref
-from tests.reference import error
-from tests.test_transformations import check_lowering
+from tests.reference import check_lowering, dense_statistics, error, nearest_outside_guard
 
 
 def test_steering_vectors():
@@ -31,13 +30,6 @@ def test_steering_vectors():
     assert error(grid.reshape(4, 12), np.kron(temporal, line)) < 1e-14
 
 
-def dense_statistics(m, cell, s, k):
-    w = np.linalg.solve(m, s.T).T
-    matched = abs(w.conj() @ cell) ** 2 / (w.conj() * s).sum(-1).real
-    energy = (cell.conj() @ np.linalg.solve(m, cell)).real
-    return matched, matched / (k + energy), matched / energy
-
-
 @pytest.mark.parametrize("k", [3, 9])
 def test_statistics_and_weights(rng, k):
     x, cell, s = 3 * ref.normal(rng, (2, k, 5)), ref.normal(rng, (2, 5)), ref.normal(rng, (4, 5))
@@ -52,11 +44,6 @@ def test_statistics_and_weights(rng, k):
     assert error((weights.conj() * s).sum(-1), np.ones(4)) < 1e-12
     assert error(jc.capon(cov, s)[1], 1 / gain) < 1e-12
     assert error(jc.sinr(weights, s, m), gain) < 1e-12
-
-
-def nearest_outside_guard(cell, length, train, guard):
-    others = [i for i in range(length) if abs(i - cell) > guard]
-    return sorted(sorted(others, key=lambda i: abs(i - cell))[: 2 * train])
 
 
 @given(st.integers(1, 3), st.integers(0, 2), st.integers(11, 12))
