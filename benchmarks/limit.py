@@ -1,7 +1,7 @@
 """`project` beside the least time that this machine's arithmetic and memory allow; complex64.
 
 Real operations per matrix: 16/3 N^3 to reduce it, 5.1 N^3 for QL with vectors (1.7 sweeps per
-eigenvalue), 8 N^3 to transform back and 4 N^3 to rebuild. It is read once and written once.
+eigenvalue), and 9 N^3 to rebuild it and transform back. It is read once and written once.
 The peak rates are those of a large matrix product and of a large copy, on all cores.
 """
 
@@ -13,7 +13,7 @@ import numpy as np
 from benchmarks.harness import compiled, race, row, table
 from benchmarks.projection import ours, problem
 
-OPERATIONS = 16 / 3 + 5.1 + 8 + 4
+OPERATIONS = 16 / 3 + 5.1 + 9
 
 
 def main():

@@ -35,10 +35,10 @@ def load_estimator(path: str | os.PathLike[str]) -> Estimator:
 
 
 def encode(value: Any) -> Any:
-    if value is None or isinstance(value, str | int | float):
-        return value
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         return {"dtype": value.dtype.name, "array": value.tolist()}
+    if value is None or isinstance(value, str | int | float):
+        return value
     if isinstance(value, dict):
         return {"items": {name: encode(item) for name, item in value.items()}}
     if KINDS.get(type(value).__name__) is not type(value):

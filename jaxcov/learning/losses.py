@@ -40,7 +40,7 @@ def detection_loss(
 ) -> Scalar:
     """A smooth miss probability, for cells without and with a target.
 
-    A target's statistic is its largest over `steering`. Each scene has its own threshold for `pfa`.
+    Each statistic is the largest over `steering`. Each scene has its own threshold for `pfa`.
 
     Args:
         shared: The batch axes along which cells come from one scene. Their threshold is the mean
@@ -51,13 +51,14 @@ def detection_loss(
     """
     checks.check_probability("pfa", pfa)
     cov, steering = as_covariance(cov), jnp.atleast_2d(steering)
-    null, target = (detector(cov, jnp.asarray(cell), steering) + TINY for cell in (absent, present))
-    target = jnp.log(target.max(-1))
+    null, target = (
+        jnp.log(detector(cov, jnp.asarray(cell), steering).max(-1) + TINY)
+        for cell in (absent, present)
+    )
     if shared == ():
-        threshold = jnp.log(null.mean(-1) * math.log(null.shape[-1] / pfa))
-        return jax.nn.sigmoid(threshold - target).mean()
-    axes = np.lib.array_utils.normalize_axis_tuple(shared, null.ndim - 1, "shared")
-    null = jnp.moveaxis(jnp.log(null.max(-1)), axes, range(-len(axes), 0))
+        return jax.nn.sigmoid(null + math.log(-math.log(pfa)) - target).mean()
+    axes = np.lib.array_utils.normalize_axis_tuple(shared, null.ndim, "shared")
+    null = jnp.moveaxis(null, axes, range(-len(axes), 0))
     null = null.reshape(*null.shape[: null.ndim - len(axes)], -1)
     threshold = jax.lax.top_k(null, max(round(pfa * null.shape[-1]), 1))[0].mean(-1)
     return jax.nn.sigmoid(4 * (jnp.expand_dims(threshold, axes) - target)).mean()

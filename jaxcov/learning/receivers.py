@@ -33,7 +33,9 @@ from jaxcov.progress import progress_bar
 
 MOST_CELLS = 5e5  # taken from the recording
 BATCH_CELLS = 2**14  # without a target, in each step
-STEPS = 800  # or fewer, where they would take more work than this many of a small receiver's
+STEPS = 60, 800  # by default as many as WORK pays for, within these
+WORK = 3.5e10  # multiplications: a minute or two
+CELL_WORK = 1200  # what a cell of the map costs beyond its filter
 STRIPE = 4  # range cells; every third stripe is held out
 APART = 16  # range cells to each added target
 CHECKS = 20  # on the held-out cells, over the run
@@ -185,7 +187,7 @@ def _loss(start: Receiver, batch: int, model: Any, key: PRNGKeyArray, lesson: Le
         design.pulses // 8 + 1 if design.adapt == "channels" else 1
     )
     total = len(lesson.frames)
-    clean = jax.random.choice(keys[0], total, (batch,), replace=batch > total)
+    clean = jax.random.choice(keys[0], total, (batch,), replace=False)
     busy = jax.random.randint(keys[1], (loaded,), 0, total)
     which = jax.random.randint(keys[2], (loaded, each), 0, len(lesson.echoes.cell))
     echoes = jax.tree.map(lambda a: a[which], lesson.echoes)
@@ -221,10 +223,9 @@ def _optimise(
     import optax
 
     design = start.design
-    batch = calibration.affordable(design, BATCH_CELLS)
-    steps = steps or int(
-        np.clip(STEPS * calibration.affordable(design, 2e5) / (12 * batch), 60, STEPS)
-    )
+    batch = min(calibration.affordable(design, BATCH_CELLS), len(taught.frames))
+    each = calibration.work(design) + CELL_WORK * design.pulses * design.cells
+    steps = steps or int(np.clip(WORK / (each * (batch + math.ceil(batch / 3))), *STEPS))
     schedule = optax.cosine_decay_schedule(0.02, steps, 0.02)
     rule = optax.chain(optax.clip_by_global_norm(3.0), optax.adam(schedule))
     loss = functools.partial(_loss, start, batch)

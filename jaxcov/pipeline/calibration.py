@@ -24,12 +24,16 @@ MOST_CALLS = 1000
 MOST_WORK = 3e9  # multiplications for one pass over the frames, or over the look-alikes
 
 
-def affordable(design: Design, cells: float) -> int:
-    """How many frames hold this many cells, or as many as a second or two of work allows."""
+def work(design: Design) -> float:
+    """About how many multiplications a frame takes."""
     n, k = design.dimension, design.snapshots
     looks = design.looks if design.detector else min(design.looks, 2 * n + 64)
-    work = design.rows * design.cells * n * (min(n, k) * (looks + 4 * k) / design.block + looks)
-    return math.ceil(min(cells / (design.pulses * design.cells), MOST_WORK / work))
+    return design.rows * design.cells * n * (min(n, k) * (looks + 4 * k) / design.block + looks)
+
+
+def affordable(design: Design, cells: float) -> int:
+    """How many frames hold this many cells, or as many as a second or two of work allows."""
+    return math.ceil(min(cells / (design.pulses * design.cells), MOST_WORK / work(design)))
 
 
 def some_cells(frames: np.ndarray, design: Design, samples: int = 2**18) -> np.ndarray:

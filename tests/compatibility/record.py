@@ -44,8 +44,9 @@ def names():
             made_by_users = name not in ("Covariance", "Estimator")
             found[path] = signature(value) if callable(value) and made_by_users else []
             if inspect.isclass(value):
-                for member in {*dir(value), *getattr(value, "__dataclass_fields__", ())}:
-                    own = getattr(value, member, None)
+                fields = getattr(value, "__dataclass_fields__", ())
+                for member in {*dir(value), *fields}:
+                    own = None if member in fields else getattr(value, member)
                     if member[0] != "_" or (member == "__call__" and inspect.isfunction(own)):
                         is_method = inspect.isfunction(own) or inspect.ismethod(own)
                         found[f"{path}.{member}"] = signature(own) if is_method else []

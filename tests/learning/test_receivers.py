@@ -77,7 +77,7 @@ def test_the_command_gains_on_new_frames_despite_real_targets(tmp_path, capsys, 
     maps = trained(later.frames)
     assert 0.5 < (maps.level_db > maps.threshold_db).mean() / 1e-2 < 2
     for scale in 2.0**-30, 1e7:
-        assert abs(trained(scale * later.frames).level_db - maps.level_db).max() < 0.1
+        np.testing.assert_array_equal(trained(scale * later.frames).detected, maps.detected)
     assert (
         jaxcov(
             "detect", tmp_path / "x.npy", SEA, "--receiver", tmp_path / "r.json", "--out", tmp_path
