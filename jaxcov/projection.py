@@ -61,7 +61,7 @@ def project(
         M, in the dtype of `S`. A non-finite matrix or a bad traced parameter gives NaN for
         its own batch element.
 
-    Example:
+    Examples:
         >>> M = project(jnp.diag(jnp.array([0.0, 4.0, 25.0])), sigma2=1.0, kappa=10.0)
         >>> [round(value, 3) for value in M.diagonal().tolist()]
         [2.475, 4.0, 24.752]
@@ -83,7 +83,7 @@ def project_eigenvalues(
 ) -> Float[Array, "*batch N"]:
     """What `project` does to the eigenvalues `d`, which may come in any order and keep it.
 
-    Example:
+    Examples:
         >>> project_eigenvalues(jnp.array([9.0, 0.5, 2.0]), sigma2=1.0, kappa=100.0)
         Array([9., 1., 2.], dtype=float32)
     """
@@ -102,7 +102,7 @@ def project_eigenvalues(
 def sample_covariance(x: Inexact[ArrayLike, "*batch K N"]) -> Inexact[Array, "*batch N N"]:
     """S[i, j] = mean(x[:, i] * conj(x[:, j])) over the K snapshots, with no mean removed.
 
-    Example:
+    Examples:
         >>> sample_covariance(jnp.array([[1.0, 2.0], [1.0, 0.0]])).tolist()
         [[1.0, 1.0], [1.0, 2.0]]
     """

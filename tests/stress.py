@@ -21,8 +21,10 @@ def run(title, count, prefix=(), **variables):
 def main():
     names = list(simd.VECTOR_BYTES)
     runnable = names[: names.index(simd.status().instruction_set) + 1]
-    for name in runnable:
-        run("As shipped", 1_000_000, JAXCOV_SIMD=name)
+    with tempfile.TemporaryDirectory() as folder:
+        compile_kernel(Path(folder, "libjaxcov.so"))
+        for name in runnable:
+            run("As shipped", 1_000_000, JAXCOV_SIMD=name, JAXCOV_TEST_KERNEL=folder)
     run("Pinned to one core", 20_000, prefix=("taskset", "-c", str(min(os.sched_getaffinity(0)))))
     ask = [os.environ.get("CXX") or "c++", "-print-file-name"]
     runtimes = [

@@ -145,11 +145,10 @@ def test_a_lofar_matrix_through_autofne_to_a_capon_spectrum(data):
     live = np.flatnonzero(s.diagonal().real)
     cov = AutoFNE().from_matrix(s, count=195_312)  # one second of one subband
     d = np.linalg.eigvalsh(s[np.ix_(live, live)])
-    assert len(live) == 94 and d[0] / 10 < cov.eigenvalues[0] < np.median(d)  # dead inputs aside
+    assert len(live) == 94 and d[0] < cov.eigenvalues[0] < 1.25 * d[0]  # dead inputs aside
     # The file has no antenna positions, so the looks are the strongest source's and random ones.
     looks = np.exp(2j * np.pi * np.random.default_rng(0).uniform(size=(200, 96)))
     looks[0] = np.sqrt(96) * np.linalg.eigh(s)[1][:, -1]
     spectrum = np.asarray(capon(cov, looks))
     assert spectrum.argmax() == 0 and spectrum[0] == pytest.approx(d[-1] / 96)
     assert spectrum.min() >= cov.eigenvalues[0] / 96
-    print(d[[0, 47, -1]], cov.eigenvalues[0], spectrum[0] / np.median(spectrum))

@@ -23,7 +23,8 @@ class Parser(argparse.ArgumentParser):
         self.exit(2, f"jaxcov: error: {message}; see {self.prog} --help\n")
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
+def parsers() -> dict[str, Parser]:
+    """The whole command's, under "", and each subcommand's."""
     parser = Parser(prog="jaxcov", description="Interference covariances from few snapshots.")
     parser.add_argument("--version", action="version", version=version("jaxcov"))
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
@@ -32,7 +33,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
         command.set_defaults(run=module.run, precision="single")
         module.add_arguments(command)
-    args = parser.parse_args(arguments)
+    return {"": parser, **commands.choices}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    args = parsers()[""].parse_args(arguments)
     if arguments is None:  # the process is the command's own
         start_up.prepare(draws=args.run in (demo.run, detect.run, train.run))
     try:

@@ -29,7 +29,7 @@ def sinr(
 
     `weights` is one vector or rows (..., A, N), and a batch of `truth` lines up with the `...`.
 
-    Example:
+    Examples:
         >>> float(sinr(jnp.ones(4), jnp.ones(4), 2 * jnp.eye(4)))
         2.0
     """

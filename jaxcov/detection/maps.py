@@ -23,7 +23,7 @@ def normalise(
     The level is the window's mean (cell averaging) or, given `quantile`, that order statistic,
     which other targets in the window disturb less. An empty window gives 0.
 
-    Example:
+    Examples:
         >>> normalise(jnp.array([2.0, 2, 50, 2, 2]), train=2, guard=0, quantile=0.5).tolist()
         [1.0, 1.0, 25.0, 1.0, 1.0]
     """

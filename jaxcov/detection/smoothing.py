@@ -15,7 +15,7 @@ def forward_backward(S: Inexact[ArrayLike, "*batch N N"]) -> Inexact[Array, "*ba
 
     The array must look the same turned round, as a uniform line or grid does.
 
-    Example:
+    Examples:
         >>> forward_backward([[1.0, 0.0], [0.0, 3.0]]).tolist()
         [[2.0, 0.0], [0.0, 2.0]]
     """
@@ -31,7 +31,7 @@ def spatial_smoothing(
     It separates as many coherent arrivals as there are subarrays, or twice as many together with
     `forward_backward`, and fewer than `size`. Steer the result with vectors of `size` elements.
 
-    Example:
+    Examples:
         >>> spatial_smoothing([[1.0, 0.0], [0.0, 3.0]], 1).tolist()
         [[2.0]]
     """

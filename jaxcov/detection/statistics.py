@@ -61,7 +61,7 @@ def m_of_n(
 ) -> Bool[Array, "..."]:
     """True where at least `m` receivers of a bank exceed their own thresholds.
 
-    Example:
+    Examples:
         >>> m_of_n([jnp.array([5, 5]), jnp.array([9, 1])], [4, 8], m=2).tolist()
         [True, False]
     """

@@ -11,7 +11,7 @@ from jaxcov import checks, linalg
 def doppler_steering(n: int, cycles: Float[ArrayLike, "*A"]) -> Complex[Array, "*A N"]:
     """exp(2 pi j k cycles) for pulses k = 0 .. n - 1, with `cycles` per pulse.
 
-    Example:
+    Examples:
         >>> doppler_steering(3, 0.25).imag.round(3).tolist()[:2]
         [0.0, 1.0]
     """

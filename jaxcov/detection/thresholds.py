@@ -17,7 +17,7 @@ def scm_threshold(pfa: float, *, n: int, k: int, detector: Detector = amf) -> fl
     Given the loss factor rho ~ Beta(k - n + 2, n - 1), each rate is (1 + c)^-(k - n + 1), where
     c is t rho / k for the AMF, t / (1 - t) for Kelly, and (1 - rho) t / (1 - t) for ACE.
 
-    Example:
+    Examples:
         >>> round(scm_threshold(1e-3, n=8, k=16, detector=kelly), 4)
         0.5358
     """

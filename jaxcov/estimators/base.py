@@ -94,7 +94,7 @@ class Estimator:
             count: K, the independent snapshots behind it. `AutoFNE`, `OAS`, `LearnedFNE` and
                 `kelly` need it.
 
-        Example:
+        Examples:
             >>> from jaxcov import FML
             >>> FML(1.0).from_matrix(jnp.diag(jnp.array([0.5, 4.0]))).eigenvalues.tolist()
             [1.0, 4.0]

@@ -32,7 +32,7 @@ class FNE(Estimator):
 
     Aubry, De Maio and Pallotta, Section III-A.
 
-    Example:
+    Examples:
         >>> FNE(sigma2=1.0, kappa=100.0)(jnp.array([[3.0, 0.0]])).eigenvalues.tolist()
         [1.0, 9.0]
     """

@@ -56,7 +56,7 @@ def detection_loss(
         for cell in (absent, present)
     )
     if shared == ():
-        return jax.nn.sigmoid(null + math.log(-math.log(pfa)) - target).mean()
+        return jax.nn.sigmoid(2 * (null + math.log(-math.log(pfa)) - target)).mean()
     axes = np.lib.array_utils.normalize_axis_tuple(shared, null.ndim, "shared")
     null = jnp.moveaxis(null, axes, range(-len(axes), 0))
     null = null.reshape(*null.shape[: null.ndim - len(axes)], -1)

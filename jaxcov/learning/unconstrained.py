@@ -26,7 +26,7 @@ class Unconstrained(Estimator):
 
     Fields that are not trained, and the estimator's class, stay in `template`.
 
-    Example:
+    Examples:
         >>> from jaxcov import FNE
         >>> trainable = Unconstrained.of(FNE(sigma2=1.0, kappa=11.0), "kappa")
         >>> stepped = jax.tree.map(lambda raw: raw - 1000, trainable)

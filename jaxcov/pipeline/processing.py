@@ -34,6 +34,8 @@ class Map(NamedTuple):
 
 
 class Maps(NamedTuple):
+    """What calling a `Pipeline` returns: the `Map` of the fixed beams, and the adaptive one."""
+
     conventional: Map
     adaptive: Map
 

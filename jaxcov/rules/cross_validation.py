@@ -52,7 +52,18 @@ def automatic_floor(
     # that, one spike of clutter among the snapshots would look the same.
     share = jnp.clip((excess - 0.4) / 0.3, 0, 1) * jnp.clip((-7.5 - likeliest) / 1.5, 0, 1)
     step = likeliest + jnp.where(k < n, share, 0) * jnp.minimum(lowest + quietest - likeliest, 0)
-    return (trace * jnp.exp(step))[..., 0]
+    return (trace * jnp.minimum(jnp.exp(step), _highest(d, position, k, n, least)))[..., 0]
+
+
+def _highest(d: Values, position: Values, k: Column, n: Column, least: float) -> Column:
+    """The most that sampling could have lowered to the least eigenvalue; no bound unless K >> N.
+
+    The soft step cannot tell eigenvalues a few dB apart, as very many snapshots can. Equal ones
+    scatter between (1 - s)^2 and (1 + s)^2, with s^2 = N / K; s is doubled here for spiky data.
+    """
+    smallest = jnp.where(position == n, d, 0).sum(-1, keepdims=True)
+    s = jnp.minimum(2 * jnp.sqrt(n / k), 0.9)
+    return jnp.where((s < 0.9) & (smallest > least), smallest * ((1 + s) / (1 - s)) ** 2, jnp.inf)
 
 
 def _quietest(x: Array, counted: Array, k: Column, n: Column, other: Column) -> tuple[Column, ...]:

@@ -36,6 +36,12 @@ def test_barely_more_snapshots_than_jammers(rng, rank, k):
     assert behind_hindsight_db(rng, jammers, k) < 1
 
 
+def test_very_many_snapshots_give_the_sample_covariance():
+    d = np.array([np.linspace(1, 2, 16), np.geomspace(1, 1e3, 16), np.r_[1, np.full(15, 10)]])
+    cov = jc.AutoFNE().from_matrix(d[:, None] * np.eye(16), count=10**8)
+    np.testing.assert_allclose(cov.eigenvalues, d, 0.01)
+
+
 def test_very_spiky_clutter(rng):
     assert behind_hindsight_db(rng, sim.sea_clutter() + sim.ground_clutter(), 8, 0.2) < 0.8
 

@@ -27,12 +27,28 @@ X86 = {
 }
 
 
+def _run(*arguments: str) -> str:
+    command = [*shlex.split(os.environ.get("CXX") or "c++"), *arguments]
+    return subprocess.run(command, check=True, capture_output=True, text=True).stdout
+
+
+def instruction_sets(editable: bool = False) -> dict[str, list[str]]:
+    """Each build's flags. A checkout fully optimises only the one that it runs, to save minutes."""
+    if platform.machine().lower() not in ("x86_64", "amd64"):
+        return PORTABLE
+    builds = PORTABLE | X86
+    if not editable:
+        return builds
+    macros = _run("-march=native", "-dM", "-E", "-x", "c++", os.devnull)
+    used = "avx512" if "__AVX512DQ__" in macros else "avx2" if "__AVX2__" in macros else "portable"
+    return {name: own + ["-O1"] * (name != used) for name, own in builds.items()}
+
+
 def compile_kernel(
     library: Path, *, flags: Sequence[str] = (), builds: dict[str, list[str]] | None = None
 ) -> None:
     """Writes the shared library, with one build of the operations per instruction set."""
-    on_x86 = platform.machine().lower() in ("x86_64", "amd64")
-    builds = builds or PORTABLE | (X86 if on_x86 else {})
+    builds = builds or instruction_sets()
     jaxlib = importlib.util.find_spec("jaxlib")
     if jaxlib is None or jaxlib.origin is None:
         raise FileNotFoundError("jaxlib, whose headers the kernel needs, is not installed")
@@ -45,9 +61,7 @@ def compile_kernel(
     units["binding"] += ["-DJAXCOV_X86"] if "avx2" in builds else []
 
     def run(*arguments: str) -> None:
-        compiler = shlex.split(os.environ.get("CXX") or "c++")
-        command = [*compiler, *FLAGS, *flags, *arguments]
-        subprocess.run(command, check=True, capture_output=True, text=True)
+        _run(*FLAGS, *flags, *arguments)
 
     with tempfile.TemporaryDirectory(dir=library.parent) as folder, ThreadPoolExecutor() as pool:
         list(pool.map(lambda name: run("-c", *units[name], "-o", f"{folder}/{name}.o"), units))
@@ -63,7 +77,7 @@ class KernelHook(BuildHookInterface):
         library.unlink(missing_ok=True)
         excuse.unlink(missing_ok=True)
         try:
-            compile_kernel(library)
+            compile_kernel(library, builds=instruction_sets(version == "editable"))
         except (OSError, subprocess.CalledProcessError) as error:
             reason = (getattr(error, "stderr", "") or str(error)).strip()
             self.app.display_warning(f"jaxcov will run on XLA alone; no kernel was built: {reason}")
