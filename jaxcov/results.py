@@ -22,6 +22,8 @@ MOST_COLUMNS = 400  # of the picture of range against time
 
 
 class Results(NamedTuple):
+    """What `write_results` found: the number of rows, the strongest, and the maps it drew."""
+
     detections: int
     strongest: list[dict[str, Any]]  # the rows with the highest levels
     pictured: FrameMaps  # of the frame with the highest level
