@@ -3,6 +3,7 @@ site_description: Interference covariance estimation from few snapshots, in JAX
 use_directory_urls: false  # so that the site opens from disk
 exclude_docs: "*.py\n__pycache__"
 hooks: [docs/reference/commands.py]
+extra_css: [wide.css]
 validation: {omitted_files: warn, anchors: warn, unrecognized_links: warn}
 
 theme:
@@ -26,6 +27,7 @@ plugins:
           options:
             docstring_section_style: list
             docstring_options: {warn_missing_types: false, returns_named_value: false}
+            extensions: [docs/reference/signatures.py]
             filters: ["!^_", "^__call__$"]
             merge_init_into_class: true
             separate_signature: true
