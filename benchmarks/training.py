@@ -87,7 +87,9 @@ def main(only=""):
         trained = learning.train_receiver(first.frames, pipeline(first))
         seconds = time.perf_counter() - start
         peer = without_projection(first, trained.receiver.estimator.prior)
-        for kind, result in (f"in {seconds:.0f} s", trained), ("no projection", peer):
+        plain = trained._replace(receiver=fitted[name], helped=False, gain_db=0, stderr_db=0)
+        kinds = {f"in {seconds:.0f} s": trained, "no projection": peer, "untrained": plain}
+        for kind, result in kinds.items():
             for other in (other for other in seas if other[:4] == name[:4]):
                 judge(f"{name}, {kind}, tested on {other}", result, fitted[other], seas[other][1])
     for name, case in cases.items():

@@ -3,6 +3,7 @@
 import heapq
 import math
 import os
+import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -19,6 +20,7 @@ __all__ = ["Results", "write_results"]
 
 KEPT = 12
 MOST_COLUMNS = 400  # of the picture of range against time
+CROWDED = 1 / 200  # detections to a cell, beyond what real scenes hold
 
 
 class Results(NamedTuple):
@@ -40,7 +42,7 @@ def write_results(
     """Writes detections.csv, maps.npz and maps.png in the folder `out`, all or none.
 
     `frames` is one frame, a stack or a `Recording`. They go through in batches, so memory does
-    not grow with their number.
+    not grow with their number. It warns if detections are too many to believe.
     """
     frames = host.as_sequence(frames)
     design, total = receiver.design_for(np.asarray(frames[0])), len(frames)
@@ -84,6 +86,14 @@ def write_results(
         over_time = (history, total) if total > 1 else None
         figure = receiver_maps(receiver, pictured, heading, over_time)
         figure.savefig(folder / "maps.png", dpi=100, pil_kwargs={"compress_level": 2})
+    cells = total * design.pulses * design.cells
+    if count > max(100, (CROWDED + 2 * receiver.pfa) * cells):
+        warnings.warn(
+            f"{count / cells:.1%} of the cells are detections, at a false-alarm rate of "
+            f"{receiver.pfa:g}. Unless targets are that many, the interference differs from what "
+            "the receiver was made for; fit or train it again, on these frames",
+            stacklevel=2,
+        )
     return Results(count, strongest, pictured)
 
 
