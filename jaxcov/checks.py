@@ -169,6 +169,11 @@ def check_probability(name: str, value: float) -> None:
         raise ValueError(f"{name} must lie between 0 and 1, such as 1e-4 or 0.5; got {value}")
 
 
+def check_detector(detector: object) -> None:
+    if not callable(detector):
+        raise TypeError(f"detector must be a function, such as jaxcov.amf; got {detector!r}")
+
+
 def check_finite(x: np.ndarray, axes: str) -> None:
     if (bad := ~np.isfinite(x)).any():
         first = tuple(map(int, np.unravel_index(bad.argmax(), x.shape)))

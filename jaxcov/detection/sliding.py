@@ -43,6 +43,7 @@ def scan(
             + (hint or "; transpose the cube so that range, then the adaptive axis, come last")
         )
     check_window(cube.shape[-2], train, guard)
+    checks.check_detector(detector)
     estimator = as_pytree(estimator)
     fields = fields_per_cell(estimator, cube)
 

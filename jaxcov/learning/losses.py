@@ -50,6 +50,7 @@ def detection_loss(
             scale vary within a scene, and is least noisy if `present` is `absent` plus the target.
     """
     checks.check_probability("pfa", pfa)
+    checks.check_detector(detector)
     cov, steering = as_covariance(cov), jnp.atleast_2d(steering)
     null, target = (
         jnp.log(detector(cov, jnp.asarray(cell), steering).max(-1) + TINY)

@@ -84,6 +84,8 @@ class Pipeline:
         check_choice("adapt", self.adapt)
         check_choice("window", self.window)
         check_choice("cfar", "os" if self.cfar is None else self.cfar)
+        if self.detector is not None:
+            checks.check_detector(self.detector)
         if self.angles is not None:
             checks.as_count("angles", self.angles, 1)
 

@@ -70,6 +70,7 @@ def calibrate(
     1 / sqrt(pfa trials), relatively; with under 50 alarms expected, the tail is extrapolated.
     """
     checks.check_probability("pfa", pfa)
+    checks.check_detector(detector)
     steering = as_steering(scenario, steering)
     trials = min(math.ceil(200 / pfa), 2_000_000) if trials is None else trials
     tail, options = Tail(pfa, trials), [(checks.as_count("k", k, 1), detector)]

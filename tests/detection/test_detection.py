@@ -9,8 +9,9 @@ from hypothesis import strategies as st
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jaxcov as jc
-from jaxcov import linalg, simulation
+from jaxcov import learning, linalg, simulation
 from jaxcov.detection.windows import training_cells
+from jaxcov.pipeline import Pipeline
 from tests import reference as ref
 from tests.reference import check_lowering, dense_statistics, error, nearest_outside_guard
 
@@ -161,3 +162,17 @@ def test_normalise_and_peaks(rng):
 def test_errors(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_detectors_name_is_refused_with_the_remedy():
+    x, scene, fne = np.ones((20, 2)), simulation.Scenario(np.eye(2)), jc.FNE(1, 10)
+    sweep = {"snapshots": [4], "trials": 8, "target_sinr_db": [10]}
+    for call in (
+        lambda **given: Pipeline(**given),
+        lambda **given: jc.scan(x, x[:1], fne, train=4, guard=1, **given),
+        lambda **given: simulation.calibrate(scene, fne, x[:1], k=4, pfa=0.1, **given),
+        lambda **given: simulation.sweep(scene, {"FNE": fne}, x[:1], **sweep, **given),
+        lambda **given: learning.detection_loss(np.eye(2), x, x, x[:1], **given),
+    ):
+        with pytest.raises(TypeError, match=r"such as jaxcov\.amf; got 'amf'"):
+            call(detector="amf")
