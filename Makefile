@@ -56,13 +56,18 @@ dist: .venv/has-dist
 install-check:
 	$(PYTHON) tests/install.py $(ONLY)
 
-.venv/has-core: pyproject.toml $(KERNEL)
+# The kernel compiles while the requirements install, and once for all the extras.
+.venv/has-%: pyproject.toml $(KERNEL)
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
-	$(BIN)/pip install -q --no-compile -e .
+	$(MAKE) --no-print-directory -j2 .venv/built .venv/needs-$*
 	touch $@
 
-# Installs one extra's requirements alone, which saves compiling the kernel again.
-.venv/has-%: .venv/has-core
-	$(BIN)/python -c "import tomllib; print(*tomllib.load(open('pyproject.toml', 'rb'))['project']['optional-dependencies']['$*'], sep='\n')" > $@.txt
+.venv/built: pyproject.toml $(KERNEL)
+	$(BIN)/pip install -q --no-deps -e .
+	touch $@
+
+.venv/needs-%: pyproject.toml
+	$(BIN)/python -c "import tomllib; p = tomllib.load(open('pyproject.toml', 'rb'))['project']; \
+		print(*p['dependencies'], *p['optional-dependencies'].get('$*', ()), sep='\n')" > $@.txt
 	$(BIN)/pip install -q --no-compile -r $@.txt
 	mv $@.txt $@

@@ -29,6 +29,10 @@ settings.load_profile("seeded")
 SLOW = re.compile(
     r"test_page\[(?!README)|gradients\w*\[(RegularizedTyler|LRE|FPE)"
     r"|test_transformations.*nuclear|test_derivatives_at_ties\w+\[\w+-7"
+    r"|test_finite_results_and_gradients\[(?!(Auto)?FNE|SCM)|test_one_integer_snapshot\[(Reg|LRE)"
+    r"|test_(forward_and_reverse|single_precision_at|other_norms)\w+\[.*(Schatten|KyFan|blend)"
+    r"|test_derivatives_at_ties\w+\[SCM|test_fpe_against_pyriemann\[20|test_project\[False-xla"
+    r"|test_vmap_matches\w+\[.*xla|test_a_weight_of_zero\w+\[AutoFNE-1"
 )
 
 

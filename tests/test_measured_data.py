@@ -47,6 +47,7 @@ def near(rows, cells, dopplers):
     return [r for r in rows if int(r["range_bin"]) in cells and int(r["doppler_bin"]) in dopplers]
 
 
+@pytest.mark.slow
 def test_two_movers_however_saved(data, tmp_path):
     path = data / "openradar/two_movers.npy"
     assert (

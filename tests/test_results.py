@@ -14,6 +14,7 @@ from tests import scenes
 pytestmark = pytest.mark.usefixtures("single_precision", "unoptimised")
 
 
+@pytest.mark.slow
 def test_a_receiver_that_meets_other_interference_warns_and_still_writes(tmp_path):
     rng, shape = np.random.default_rng(0), (16, 4, 64)
     frames = np.stack([scenes.frame(rng, [(20, 3, 10, 5)], shape) for _ in range(12)])

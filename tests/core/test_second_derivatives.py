@@ -111,6 +111,7 @@ def test_every_nesting_under_loops_and_vmap(rng, outer, inner):
     assert ref.error(np.tensordot(outer(inner(loss))(x), direction, 3), wanted) < 1e-6
 
 
+@pytest.mark.slow
 def test_a_newton_fit_of_kappa(rng):
     scene = ref.normal(rng, (6, 6)) * np.logspace(0, 1, 6)[:, None]
     x, held_out = (ref.normal(rng, (100, k, 6)) @ scene for k in (8, 4))

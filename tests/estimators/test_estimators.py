@@ -102,6 +102,7 @@ def test_fpe_against_pyriemann(rng, k, dtype):
     assert error(jc.FPE()(padded).matrix(), wanted) < 1e-4
 
 
+@pytest.mark.slow
 def test_fpe_flags_each_element(rng):
     x = coloured(rng, 12, 4, batch=(3,))
     x[1, :8] = x[1, 0]  # too many in one subspace: no fixed point

@@ -150,6 +150,7 @@ def test_an_array_stands_for_a_covariance(rng):
     assert error(*scans) < 1e-12
 
 
+@pytest.mark.slow
 def test_capon_resolves_a_signal_and_its_reflection(rng):
     paths = np.array([1, 0.8j]) @ jaxcov.line_steering(12, np.array([-4.0, 3.0]))
     s = ref.covariance(10 * ref.normal(rng, (200, 1)) * paths + ref.normal(rng, (200, 12)))
@@ -165,6 +166,7 @@ def test_capon_resolves_a_signal_and_its_reflection(rng):
         np.testing.assert_allclose(arrivals(smoothed), [-4, 3], atol=0.4)
 
 
+@pytest.mark.slow
 def test_fields_for_each_element_keep_the_batch_sharded(rng):
     x, sigma2 = coloured(rng, (8, 3, 5)), np.linspace(1, 2, 8)
     sharding = NamedSharding(Mesh(np.array(jax.devices()), ("cells",)), PartitionSpec("cells"))

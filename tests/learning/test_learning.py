@@ -48,6 +48,7 @@ def test_losses_match_their_definitions(rng):
     assert missed[0] > 0.6 and missed[1] < 0.01
 
 
+@pytest.mark.slow
 def test_kappa_is_learned_from_a_bad_start():
     def loss(model, key):
         return sinr_loss_db(model(SCENE.draw(key, 128, 4)), STEERING, SCENE)

@@ -69,6 +69,7 @@ def test_targets_in_the_fitted_frames_do_not_drag_the_threshold_up(rng, name, db
     assert 0.5 < realised(receiver, simulated(name, 192, seed=1).frames) < 2
 
 
+@pytest.mark.slow
 def test_a_rate_that_the_data_cannot_show_is_called_extrapolated():
     with pytest.warns(UserWarning, match="not Gaussian.*extrapolated"):
         receiver = fit(simulated("sea, spiky", 192), pfa=1e-7)

@@ -25,6 +25,7 @@ def test_each_mode_places_a_target_in_bins_and_units(rng, adapt):
         assert found["velocity_m_s"] == pytest.approx(-5.840, abs=0.2)  # -3 kHz at 3.893 mm
 
 
+@pytest.mark.slow
 def test_the_thresholds_of_one_frame_serve_another(rng):
     pipeline, frame = Pipeline(pfa=1e-2), frame_with_target(rng, cell=31)
     limits = pipeline.thresholds(frame_with_target(rng))

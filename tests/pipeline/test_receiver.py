@@ -59,6 +59,7 @@ def test_a_batch_under_jit_equals_its_frames_and_a_bad_one_spoils_only_itself(fr
     jax.clear_caches()
 
 
+@pytest.mark.slow
 def test_vmap_and_sharded_frames(frames):
     receiver = receiver_of()
     wanted = jax.tree.map(lambda *maps: np.stack(maps), *map(receiver, frames))
