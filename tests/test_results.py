@@ -1,6 +1,5 @@
 """Writing a recording's results from Python."""
 
-import csv
 import warnings
 
 import numpy as np
@@ -10,6 +9,7 @@ import jaxcov
 from jaxcov.pipeline import Pipeline
 from jaxcov.results import write_results
 from tests import scenes
+from tests.commands import table
 
 pytestmark = pytest.mark.usefixtures("single_precision", "unoptimised")
 
@@ -28,5 +28,4 @@ def test_a_receiver_that_meets_other_interference_warns_and_still_writes(tmp_pat
     spiky = np.fft.ifft2(np.fft.fft2(frames, axes=(1, 3)) * spikes, axes=(1, 3))
     with pytest.warns(UserWarning, match="the interference differs"):
         results = write_results(receiver, spiky.astype(np.complex64), tmp_path)
-    with open(tmp_path / "detections.csv", newline="") as file:
-        assert len(list(csv.DictReader(file))) == results.detections > 100
+    assert len(table(tmp_path / "detections.csv")) == results.detections > 100
