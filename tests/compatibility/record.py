@@ -6,6 +6,7 @@ on the path and its kernel built. A folder is never written again.
 
 import argparse
 import contextlib
+import hashlib
 import importlib
 import inspect
 import json
@@ -21,7 +22,7 @@ import numpy as np
 import jaxcov
 from jaxcov import cli, files, learning, pipeline, simulation
 
-MODULES = "", ".files", ".learning", ".pipeline", ".plots", ".simulation"
+MODULES = "", ".files", ".learning", ".pipeline", ".plots", ".results", ".simulation"
 INDEX = np.arange(4)
 SNAPSHOTS = 3 * np.exp(1j * np.outer(np.arange(1, 4) ** 2, INDEX + 0.5)) * (1 + INDEX)
 ROOT = np.tri(4) * (0.8 + 0.3j) ** np.subtract.outer(INDEX, INDEX) * (3 + 2 * INDEX)
@@ -110,6 +111,49 @@ def sea():
     )
 
 
+def noise(label, shape):
+    """Unit complex Gaussian noise from a hash, which is the same under every NumPy."""
+    words = hashlib.shake_256(label.encode()).digest(8 * int(np.prod(shape)))
+    size, phase = (np.frombuffer(words, "<u4").reshape(2, *shape) + 0.5) / 2**32
+    return np.sqrt(-np.log(size)) * np.exp(2j * np.pi * phase)
+
+
+def road(label, count=12):
+    """FMCW frames of three movers and a wall, with an offset on the ADC, under a jammer."""
+    shape = count, 8, 4, 64
+    _, p, c, s = np.ix_(*map(np.arange, shape))
+    frames = noise(label, shape) + 20 - 5j
+    frames = frames + 10 * noise(f"{label} jammer", (count, 8, 1, 64)) * np.exp(-2.2j * c)
+    for cell, doppler, sine, size in (9.3, 2.2, 0.3, 30), (25, -3, 0, 1), (44.6, 1, 0.5, 2):
+        frames += size * np.exp(2j * np.pi * (doppler * p / 8 + sine * c / 2 + cell * s / 64))
+    return frames + 8 * np.exp(2j * np.pi * 55.2 * s / 64)
+
+
+def receivers():
+    """For each stored receiver: its settings, and the frames that it is fitted to and run on."""
+    radar = pipeline.Radar(sample_rate=2e6, slope=3e13, prf=8e3, carrier=77e9)
+    fmcw = road("fitted"), road("later")
+    plain = {"train": 8, "detector": jaxcov.kelly, "cfar": "ca", "remove_static": True}
+    return {
+        "channels": ({"radar": radar}, *fmcw),
+        "stap": ({"adapt": "both"}, *fmcw),
+        "plain": (plain, *fmcw),
+        "real": ({}, *(frames.real[:, :, :1] for frames in fmcw)),
+        "sea": ({"radar": pipeline.Radar(compressed=True), "adapt": "pulses"}, sea(), sea()[::-1]),
+    }
+
+
+def behaviour(receiver, frames):
+    """The first frame's levels and rows, and the share of all cells that pass the threshold."""
+    maps = jax.device_get(receiver(frames))
+    rows = [row for row in receiver.rows(maps) if row["frame"] == 0]
+    return {
+        "level_db": maps.level_db[0].astype(float).round(3).tolist(),
+        "cells": [[row["range_bin"], row["doppler_bin"]] for row in rows],
+        "rate": float((maps.level_db > maps.threshold_db).mean()),
+    }
+
+
 def estimators():
     def loss(model, key):
         return learning.sinr_loss_db(model(SCENE.draw(key, 16, 3)), SNAPSHOTS, SCENE)
@@ -139,8 +183,12 @@ def main(checkout, folder):
         )
         with mock.patch("jaxcov.learning.receivers.MARGIN_DB", -np.inf):
             receiver = learning.train_receiver(sea(), settings, steps=20).receiver
-        files.save_receiver(folder / "receiver.json", receiver)
-        answers["receiver"] = receiver(sea()[0]).level_db[:, 5].tolist()
+        files.save_receiver(folder / "receiver-trained.json", receiver)
+        answers["trained receiver"] = behaviour(receiver, sea())
+        for name, (options, fitted, later) in receivers().items():
+            receiver = pipeline.Pipeline(pfa=1e-3, **options).fit(fitted)
+            files.save_receiver(folder / f"receiver-{name}.json", receiver)
+            answers[f"{name} receiver"] = behaviour(receiver, later)
     pages = [checkout / "README.md", *sorted(checkout.glob("docs/*.md"))]
     blocks = {p.stem: re.findall(r"```(python|sh)\n(.*?)```", p.read_text(), re.S) for p in pages}
     record = {

@@ -12,17 +12,20 @@ from jaxcov.simulation.scenario import with_eigenvector_roots
 from tests import examples
 from tests.compatibility import record
 
-RELEASE, NEWER = (Path(__file__).with_name(name) for name in ("05708a5", "0.2.0"))
-NAMES, FLAGS, MANUAL, ANSWERS = (
-    json.loads((RELEASE / f"{name}.json").read_text())
-    for name in ("names", "flags", "manual", "answers")
-)
+HERE = Path(__file__).parent
+FIRST, SECOND = RELEASES = "05708a5", "aecfb7d"  # 0.1.0 and 0.2.0
+each_release = pytest.mark.parametrize("release", RELEASES)
 
 
-def test_every_name_takes_the_same_calls():
-    today = record.names()
-    assert len(NAMES) > 100 and set(NAMES) <= set(today)
-    for name, before in NAMES.items():
+def recorded(release, name):
+    return json.loads((HERE / release / f"{name}.json").read_text())
+
+
+@each_release
+def test_every_name_takes_the_same_calls(release):
+    today, names = record.names(), recorded(release, "names")
+    assert len(names) > 100 and not set(names) - set(today)
+    for name, before in names.items():
         old, new = ({p.split()[0]: p.split()[1:] for p in each} for each in (before, today[name]))
         places = ([k for k, v in each.items() if "POSITIONAL" in v[0]] for each in (old, new))
         assert next(places) == next(places)[: sum("POSITIONAL" in v[0] for v in old.values())], name
@@ -34,9 +37,10 @@ def test_every_name_takes_the_same_calls():
         ), name
 
 
-def test_every_flag_is_kept_and_none_becomes_required():
+@each_release
+def test_every_flag_is_kept_and_none_becomes_required(release):
     today = record.flags()
-    for command, flags in FLAGS.items():
+    for command, flags in recorded(release, "flags").items():
         for flag, choices in flags.items():
             now = set(today[command][flag]) - {"required"}
             assert not now or set(choices) - {"required"} <= now, (command, flag)
@@ -45,35 +49,36 @@ def test_every_flag_is_kept_and_none_becomes_required():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", MANUAL)
-def test_the_examples_of_its_manual_run(page, tmp_path, monkeypatch, rng, single_precision):
+@pytest.mark.parametrize(
+    ("release", "page"), [(each, page) for each in RELEASES for page in recorded(each, "manual")]
+)
+def test_the_examples_of_its_manual_run(
+    release, page, tmp_path, monkeypatch, rng, single_precision
+):
     monkeypatch.chdir(tmp_path)
-    examples.run(MANUAL[page], rng)
+    examples.run(recorded(release, "manual")[page], rng)
 
 
-@pytest.mark.parametrize("name", ANSWERS["estimators"])
-def test_its_estimators_open_whole(name, tmp_path):
-    estimator = files.load_estimator(RELEASE / f"{name}.json")
-    np.testing.assert_allclose(
-        estimator(record.SNAPSHOTS).eigenvalues, ANSWERS["estimators"][name], 1e-6
-    )
+@each_release
+@pytest.mark.parametrize("name", ["trained", "projection", "unconstrained", "tyler"])
+def test_its_estimators_open_whole(release, name, tmp_path):
+    estimator = files.load_estimator(HERE / release / f"{name}.json")
+    wanted = recorded(release, "answers")["estimators"][name]
+    np.testing.assert_allclose(estimator(record.SNAPSHOTS).eigenvalues, wanted, 1e-6)
     files.save_estimator(tmp_path / "again.json", estimator)
-    both = (
-        json.loads(path.read_text()) for path in (tmp_path / "again.json", RELEASE / f"{name}.json")
-    )
-    assert next(both) == next(both)
+    assert json.loads((tmp_path / "again.json").read_text()) == recorded(release, name)
 
 
-def test_its_checkpoint_resumes_to_its_answer(tmp_path):
-    path = Path(shutil.copy(RELEASE / "checkpoint.json", tmp_path))
+@each_release
+def test_its_checkpoint_resumes_to_its_answer(release, tmp_path):
+    path = Path(shutil.copy(HERE / release / "checkpoint.json", tmp_path))
     assert json.loads(path.read_text())["content"]["done"] == 200
+    wanted = recorded(release, "answers")["sweep"]
     for _ in range(2):  # the second finds it finished
-        np.testing.assert_allclose(
-            record.sweep(files.Checkpoint(path)).sinr, ANSWERS["sweep"], 1e-5
-        )
+        np.testing.assert_allclose(record.sweep(files.Checkpoint(path)).sinr, wanted, 1e-5)
 
 
-def test_its_draws_at_tied_eigenvalues_are_lapacks_own():
+def test_the_first_releases_draws_at_tied_eigenvalues_are_lapacks_own():
     d, u = np.linalg.eigh(jammer := simulation.jammers(16, 20.0, 30.0, 0.0))
     old = with_eigenvector_roots(simulation.Scenario(jammer, 1.0))
     np.testing.assert_array_equal(old.root, np.sqrt(np.maximum(d, 0) + 1)[:, None] * u.T)
@@ -81,20 +86,27 @@ def test_its_draws_at_tied_eigenvalues_are_lapacks_own():
 
 def test_detect_keeps_its_columns_and_keys(tmp_path):
     columns, shapes = record.detect(tmp_path)
-    assert columns[: len(ANSWERS["columns"])] == ANSWERS["columns"]
-    assert {key: shapes[key] for key in ANSWERS["maps"]} == ANSWERS["maps"]
+    for answers in (recorded(release, "answers") for release in RELEASES):
+        assert columns[: len(answers["columns"])] == answers["columns"]
+        assert {key: shapes[key] for key in answers["maps"]} == answers["maps"]
 
 
-def test_a_checkpoint_with_hermitian_roots_resumes_to_its_answer(tmp_path):
-    store = files.Checkpoint(shutil.copy(NEWER / "checkpoint.json", tmp_path))
-    wanted = json.loads((NEWER / "answers.json").read_text())["sweep"]
-    np.testing.assert_allclose(record.sweep(store).sinr, wanted, 1e-5)
-
-
-def test_a_trained_receiver_gives_its_levels(single_precision):
-    receiver = files.load_receiver(NEWER / "receiver.json")
-    level_db = receiver(record.sea()[0]).level_db[:, 5]
-    assert receiver.network is not None and receiver.estimator.prior is not None
-    np.testing.assert_allclose(
-        level_db, json.loads((NEWER / "answers.json").read_text())["receiver"], atol=0.02
-    )
+@pytest.mark.parametrize(
+    "name",
+    [
+        "trained",
+        "channels",
+        *(pytest.param(name, marks=pytest.mark.slow) for name in ("stap", "plain", "real", "sea")),
+    ],
+)
+def test_a_stored_receiver_keeps_its_levels_rows_and_rate(name, tmp_path):
+    frames = record.sea() if name == "trained" else record.receivers()[name][2]
+    wanted = recorded(SECOND, "answers")[f"{name} receiver"]
+    receiver = files.load_receiver(HERE / SECOND / f"receiver-{name}.json")
+    assert (receiver.network is not None) == (name == "trained")
+    files.save_receiver(tmp_path / "again.json", receiver)
+    for each in receiver, files.load_receiver(tmp_path / "again.json"):
+        got = record.behaviour(each, frames)
+        np.testing.assert_allclose(got["level_db"], wanted["level_db"], atol=0.02)
+        assert got["cells"] == wanted["cells"]
+        assert got["rate"] == pytest.approx(wanted["rate"], rel=0.02)
