@@ -1,6 +1,7 @@
 """Interference covariance estimation from few snapshots, in JAX."""
 
-from jaxcov.covariance import Covariance
+from jaxcov._core.covariance import Covariance
+from jaxcov._core.projection import project, project_eigenvalues, sample_covariance
 from jaxcov.detection import (
     ace,
     amf,
@@ -38,7 +39,6 @@ from jaxcov.estimators import (
     Projection,
     RegularizedTyler,
 )
-from jaxcov.projection import project, project_eigenvalues, sample_covariance
 from jaxcov.rules import KyFan, Schatten
 
 __all__ = [

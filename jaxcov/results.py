@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxcov.files.writing import csv_rows, npz_frames, staged
+from jaxcov.files.store.writing import csv_rows, npz_frames, staged
 from jaxcov.pipeline import FrameMaps, Receiver
 from jaxcov.pipeline import frames as host
 from jaxcov.pipeline.receiver import batch_length, run_batch

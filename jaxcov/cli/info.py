@@ -6,7 +6,7 @@ from importlib.metadata import version
 
 import jax
 
-from jaxcov import selfcheck
+from jaxcov.cli import selfcheck
 from jaxcov.linalg import describe_backends
 
 

@@ -5,7 +5,8 @@ import shlex
 from pathlib import Path
 
 from jaxcov.cli import options
-from jaxcov.files import Source, inspection, read_config
+from jaxcov.files import Source, read_config
+from jaxcov.files.diagnose import inspection
 from jaxcov.files.recording import limits_in_words
 
 

@@ -10,8 +10,8 @@ from jaxcov import rules
 from jaxcov.detection.statistics import DETECTORS as DETECTORS
 from jaxcov.estimators import Estimator
 from jaxcov.files import Source, load_estimator
-from jaxcov.files.boards import BOARDS
-from jaxcov.files.parameters import ESTIMATORS
+from jaxcov.files.store.parameters import ESTIMATORS
+from jaxcov.files.ti.boards import BOARDS
 
 Parser = argparse.ArgumentParser
 ESTIMATOR_FLAGS = "sigma2", "kappa", "norm", "rank", "load", "shrinkage"

@@ -9,7 +9,7 @@ import jaxcov
 from jaxcov import checks
 from jaxcov.cli import options
 from jaxcov.files.arrays import Source, parse_axes
-from jaxcov.files.writing import replacing
+from jaxcov.files.store.writing import replacing
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -9,9 +9,9 @@ import numpy as np
 
 from jaxcov import files
 from jaxcov.cli import options
-from jaxcov.files.boards import BOARDS, board_name
-from jaxcov.files.config import read_quietly
-from jaxcov.files.streams import parts_of
+from jaxcov.files.ti.boards import BOARDS, board_name
+from jaxcov.files.ti.config import read_quietly
+from jaxcov.files.ti.streams import parts_of
 from jaxcov.pipeline import Pipeline, Radar
 from jaxcov.pipeline.design import CFARS, MODES
 from jaxcov.pipeline.radar import TAPERS

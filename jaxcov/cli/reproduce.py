@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from jaxcov.cli import options
-from jaxcov.files.writing import csv_rows, staged
+from jaxcov.files.store.writing import csv_rows, staged
 from jaxcov.progress import progress_bar
 from jaxcov.simulation import paper
 

@@ -13,7 +13,7 @@ import jaxcov
 from jaxcov import checks, simulation
 from jaxcov.cli import options
 from jaxcov.files import Checkpoint, Source, read_array
-from jaxcov.files.writing import csv_rows, staged
+from jaxcov.files.store.writing import csv_rows, staged
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

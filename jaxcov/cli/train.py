@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxcov import files, learning
 from jaxcov.cli import recordings
-from jaxcov.files.writing import staged
+from jaxcov.files.store.writing import staged
 from jaxcov.pipeline import Pipeline, Radar
 
 

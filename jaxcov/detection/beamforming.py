@@ -5,8 +5,8 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact
 
 from jaxcov import checks, linalg
-from jaxcov.autodiff import divide, reciprocal
-from jaxcov.covariance import Covariance, CovarianceLike, as_covariance
+from jaxcov._autodiff.arithmetic import divide, reciprocal
+from jaxcov._core.covariance import Covariance, CovarianceLike, as_covariance
 
 
 def capon(cov: CovarianceLike, steering: Inexact[ArrayLike, "... N"]) -> Float[Array, "..."]:

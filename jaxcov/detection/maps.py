@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
 from jaxcov import checks, linalg
-from jaxcov.autodiff import divide
+from jaxcov._autodiff.arithmetic import divide
 from jaxcov.detection.windows import check_window, training_cells
 
 

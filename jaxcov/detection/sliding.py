@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact
 
 from jaxcov import checks, linalg
-from jaxcov.covariance import CovarianceLike, as_covariance
+from jaxcov._core.covariance import CovarianceLike, as_covariance
 from jaxcov.detection.statistics import Detector, amf
 from jaxcov.detection.windows import check_window, training_cells
 from jaxcov.estimators.base import as_pytree, parameters

@@ -9,8 +9,8 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxcov import checks, linalg
-from jaxcov.autodiff import divide, reciprocal, root
-from jaxcov.covariance import Covariance, CovarianceLike, as_covariance, as_rows
+from jaxcov._autodiff.arithmetic import divide, reciprocal, root
+from jaxcov._core.covariance import Covariance, CovarianceLike, as_covariance, as_rows
 
 Cell = Inexact[ArrayLike, "*batch N"]
 Steering = Inexact[ArrayLike, "A N"]

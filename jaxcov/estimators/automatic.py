@@ -6,12 +6,12 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxcov import linalg, rules
-from jaxcov.autodiff import power_of_two, reciprocal
-from jaxcov.covariance import Covariance
+from jaxcov._autodiff.arithmetic import power_of_two, reciprocal
+from jaxcov._core.covariance import Covariance
+from jaxcov._core.sample import Known
+from jaxcov._core.spectrum import WEAK, Spectrum
 from jaxcov.estimators.base import Estimator, Parameter, power
 from jaxcov.estimators.structured import FNE, floored
-from jaxcov.sample import Known
-from jaxcov.spectrum import WEAK, Spectrum
 
 FEWEST = 12  # snapshots in which oversampling can be told from chance
 

@@ -13,9 +13,9 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact
 
 from jaxcov import checks, linalg
-from jaxcov.covariance import Covariance, estimate_of
-from jaxcov.sample import Known, Sample
-from jaxcov.spectrum import Spectrum, decompose
+from jaxcov._core.covariance import Covariance, estimate_of
+from jaxcov._core.sample import Known, Sample
+from jaxcov._core.spectrum import Spectrum, decompose
 
 Parameter = Float[ArrayLike, "*#batch"]
 

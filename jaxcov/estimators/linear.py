@@ -5,10 +5,10 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxcov import linalg
-from jaxcov.autodiff import divide
-from jaxcov.covariance import Covariance
+from jaxcov._autodiff.arithmetic import divide
+from jaxcov._core.covariance import Covariance
+from jaxcov._core.spectrum import Spectrum
 from jaxcov.estimators.base import Estimator, Parameter, power
-from jaxcov.spectrum import Spectrum
 
 
 def blend(spectrum: Spectrum, a: Array | float, b: Array | float) -> Covariance:

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxcov import checks, linalg
-from jaxcov.autodiff import divide, first_order_only, reciprocal
-from jaxcov.covariance import Covariance, derived
+from jaxcov._autodiff.arithmetic import divide, first_order_only, reciprocal
+from jaxcov._core.covariance import Covariance, derived
+from jaxcov._core.spectrum import Spectrum, decompose
 from jaxcov.estimators.base import Estimator, Parameter, number, power, static
 from jaxcov.estimators.linear import blend
-from jaxcov.spectrum import Spectrum, decompose
 
 LEAST = 1e-9  # for textures and powers, relative to the data; keeps their derivatives finite
 

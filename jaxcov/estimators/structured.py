@@ -4,9 +4,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxcov import checks, rules
-from jaxcov.covariance import Covariance, projected
+from jaxcov._core.covariance import Covariance, projected
+from jaxcov._core.spectrum import Spectrum
 from jaxcov.estimators.base import Estimator, Parameter, number, power, static
-from jaxcov.spectrum import Spectrum
 
 
 class Projection(Estimator):

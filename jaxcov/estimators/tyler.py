@@ -10,13 +10,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxcov import linalg
-from jaxcov.autodiff import divide, reciprocal, root
-from jaxcov.covariance import Covariance, derived
+from jaxcov._autodiff.arithmetic import divide, reciprocal, root
+from jaxcov._core.covariance import Covariance, derived
+from jaxcov._core.sample import Sample
+from jaxcov._core.spectrum import Spectrum, decompose
 from jaxcov.estimators.base import Estimator, Parameter, number, static
 from jaxcov.estimators.fixed_point import fixed_point
 from jaxcov.estimators.linear import blend
-from jaxcov.sample import Sample
-from jaxcov.spectrum import Spectrum, decompose
 
 Snapshots = Inexact[Array, "*batch K N"]
 Weights = Float[Array, "*batch K"]

@@ -1,12 +1,12 @@
 """Reads recordings and what describes them, and stores receivers, estimators and checkpoints."""
 
 from jaxcov.files.arrays import Source, read_array
-from jaxcov.files.checkpoint import Checkpoint
-from jaxcov.files.config import Config, read_config
-from jaxcov.files.parameters import load_estimator, save_estimator
-from jaxcov.files.receivers import load_receiver, save_receiver
+from jaxcov.files.formats.tables import read_calibration, read_positions
 from jaxcov.files.recording import Recording
-from jaxcov.files.tables import read_calibration, read_positions
+from jaxcov.files.store.checkpoint import Checkpoint
+from jaxcov.files.store.parameters import load_estimator, save_estimator
+from jaxcov.files.store.receivers import load_receiver, save_receiver
+from jaxcov.files.ti.config import Config, read_config
 
 __all__ = [
     "Checkpoint",

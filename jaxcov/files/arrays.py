@@ -12,8 +12,9 @@ import numpy as np
 from jaxtyping import Num
 
 from jaxcov import checks
-from jaxcov.files import choosing, formats, raw, signs, streams
-from jaxcov.files.stored import Stored, blamed
+from jaxcov.files.formats import choosing, containers, raw, signs
+from jaxcov.files.formats.stored import Stored, blamed
+from jaxcov.files.ti import streams
 
 ALIASES = {"chirp": "pulse", "antenna": "channel", "element": "channel", "rx": "channel"}
 ALIASES |= {"loop": "pulse", "transmitter": "tx"}
@@ -122,7 +123,7 @@ class Source:
         if self.offset or self.real:
             flag = "--offset needs --dtype or" if self.offset else "--real needs"
             raise ValueError(f"{flag} --lanes, as it describes a raw file")
-        arrays = formats.contents(Path(self.path), self.max_gib, self.variable)
+        arrays = containers.contents(Path(self.path), self.max_gib, self.variable)
         name, stored = choosing.choose(arrays, self.variable, self.shape, axes, self.max_gib)
         if stored.fault:
             raise ValueError(stored.fault)

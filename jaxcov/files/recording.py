@@ -9,9 +9,10 @@ import numpy as np
 from jaxtyping import Num
 
 from jaxcov import checks
-from jaxcov.files import configured, gaps, symptoms
 from jaxcov.files.arrays import Source, in_order, parse_axes
-from jaxcov.files.config import Config, read_config
+from jaxcov.files.diagnose import symptoms
+from jaxcov.files.ti import configured, gaps
+from jaxcov.files.ti.config import Config, read_config
 from jaxcov.pipeline import Radar
 
 ORDER = "frame", "pulse", "tx", "channel", "sample"

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxcov import checks, linalg, rules
-from jaxcov.covariance import Covariance
+from jaxcov._core.covariance import Covariance
+from jaxcov._core.spectrum import Spectrum
 from jaxcov.estimators.base import Estimator
-from jaxcov.spectrum import Spectrum
 
 POINTS = 12  # the network reads the log spectrum at this many evenly spaced ranks
 MOST_KAPPA = 1e7

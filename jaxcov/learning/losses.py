@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact
 
 from jaxcov import checks, linalg
-from jaxcov.covariance import CovarianceLike, as_covariance
+from jaxcov._core.covariance import CovarianceLike, as_covariance
 from jaxcov.detection import Detector, amf, mvdr
 from jaxcov.simulation import Scenario
 

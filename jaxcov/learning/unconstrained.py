@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxcov.covariance import Covariance
+from jaxcov._core.covariance import Covariance
+from jaxcov._core.spectrum import Spectrum
 from jaxcov.estimators.base import Estimator, parameters, static
-from jaxcov.spectrum import Spectrum
 
 REACH = 69.0  # 1e-30 to 1e30, which leaves room for derivatives in single precision
 # name -> (to the real line, and back)

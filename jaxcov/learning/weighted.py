@@ -6,12 +6,12 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
 from jaxcov import linalg
-from jaxcov.autodiff import divide, root
-from jaxcov.covariance import Covariance, derived
+from jaxcov._autodiff.arithmetic import divide, root
+from jaxcov._core.covariance import Covariance, derived
+from jaxcov._core.sample import Sample
+from jaxcov._core.spectrum import Spectrum, decompose
 from jaxcov.estimators.base import Estimator
 from jaxcov.learning.learned import POINTS, LearnedFNE
-from jaxcov.sample import Sample
-from jaxcov.spectrum import Spectrum, decompose
 
 MOST_KAPPA = 1e6  # of the prior
 

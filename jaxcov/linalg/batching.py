@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array
 
-from jaxcov.autodiff import first_order_only
+from jaxcov._autodiff.arithmetic import first_order_only
 
 Result = TypeVar("Result")
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from jaxcov.autodiff import power_of_two
+from jaxcov._autodiff.arithmetic import power_of_two
 from jaxcov.linalg import backends, batching, simd
 from jaxcov.linalg.products import LARGEST_IN_LANES, XLA, outer, scaled
 

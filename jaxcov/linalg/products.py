@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Inexact
 
-from jaxcov.autodiff import power_of_two
+from jaxcov._autodiff.arithmetic import power_of_two
 from jaxcov.linalg import backends, batching, simd
 
 # Above this many entries in one operand, a group of lanes leaves the cache and XLA takes over.

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from jaxcov.autodiff import together
+from jaxcov._autodiff.arithmetic import together
 from jaxcov.linalg import backends, batching, products, simd
 from jaxcov.linalg.decomposition import chunk_size, eigh
 

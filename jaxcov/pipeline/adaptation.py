@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Int
 
 from jaxcov import linalg
-from jaxcov.covariance import as_covariance
+from jaxcov._core.covariance import as_covariance
 from jaxcov.detection.sliding import fields_per_cell
 from jaxcov.detection.windows import training_cells
 from jaxcov.pipeline import layout, levels, search

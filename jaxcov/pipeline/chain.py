@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Inexact
 
-from jaxcov.autodiff import divide
+from jaxcov._autodiff.arithmetic import divide
 from jaxcov.pipeline import adaptation, filters, layout, levels, network, search, sidelobes
 from jaxcov.pipeline.design import Design
 

@@ -16,7 +16,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Complex, Float
 
 from jaxcov import linalg
-from jaxcov.covariance import Covariance
+from jaxcov._core.covariance import Covariance
 from jaxcov.pipeline.design import Design
 from jaxcov.pipeline.filters import doppler_spectra
 

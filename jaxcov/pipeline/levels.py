@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxcov.autodiff import divide
+from jaxcov._autodiff.arithmetic import divide
 from jaxcov.detection.maps import background
 from jaxcov.detection.windows import training_cells
 from jaxcov.pipeline.design import QUANTILES, Design

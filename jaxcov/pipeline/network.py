@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxcov import linalg
-from jaxcov.autodiff import divide
+from jaxcov._autodiff.arithmetic import divide
 from jaxcov.pipeline import levels
 from jaxcov.pipeline.design import Design
 from jaxcov.pipeline.search import Looks, Values

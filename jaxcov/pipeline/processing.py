@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxcov import checks
-from jaxcov.covariance import Covariance
+from jaxcov._core.covariance import Covariance
 from jaxcov.detection import Detector
 from jaxcov.detection.windows import check_window
 from jaxcov.estimators import FNE, AutoFNE

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxcov import linalg
-from jaxcov.autodiff import divide
+from jaxcov._autodiff.arithmetic import divide
 from jaxcov.detection import peaks
 from jaxcov.pipeline.design import Design
 from jaxcov.pipeline.radar import times

@@ -25,7 +25,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxcov.autodiff import divide
+from jaxcov._autodiff.arithmetic import divide
 
 Values = Float[Array, "*batch R"]
 Column = Float[Array, "*batch 1"]

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxcov.autodiff import bits, divide, first_order_only, power_of_two
+from jaxcov._autodiff.arithmetic import bits, divide, first_order_only, power_of_two
 from jaxcov.rules.bounds import Clipped, Scalar, Vector, clip, exceeds, share_ties, times_kappa
 from jaxcov.rules.norms import Gauge, Schatten
 

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Inexact
 
 from jaxcov import checks, linalg
-from jaxcov.covariance import Covariance, as_covariance
+from jaxcov._core.covariance import Covariance, as_covariance
 from jaxcov.detection import Detector, amf
 from jaxcov.estimators.base import as_pytree
 from jaxcov.simulation.scenario import Scenario

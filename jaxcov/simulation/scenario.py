@@ -11,8 +11,8 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Complex, Float, Inexact, Int, PRNGKeyArray
 
 from jaxcov import checks, linalg
-from jaxcov.autodiff import divide, power_of_two
-from jaxcov.covariance import CovarianceLike, as_covariance, as_rows, estimate_of
+from jaxcov._autodiff.arithmetic import divide, power_of_two
+from jaxcov._core.covariance import CovarianceLike, as_covariance, as_rows, estimate_of
 from jaxcov.simulation import random
 
 ARRAYS = "noise", "covariance", "root", "_interference", "_interference_root", "_whitener", "_kappa"

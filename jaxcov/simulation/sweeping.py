@@ -13,7 +13,8 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact
 
 from jaxcov import checks, linalg
-from jaxcov.covariance import Covariance, as_covariance
+from jaxcov._core.covariance import Covariance, as_covariance
+from jaxcov._core.spectrum import decompose
 from jaxcov.detection import Detector, amf
 from jaxcov.estimators import Estimator
 from jaxcov.estimators.base import as_pytree
@@ -22,7 +23,6 @@ from jaxcov.simulation.calibration import as_steering, calibrate
 from jaxcov.simulation.resuming import Store, digests
 from jaxcov.simulation.scenario import Scenario, with_eigenvector_roots
 from jaxcov.simulation.trials import as_key, merge, moments, seed_words, stream
-from jaxcov.spectrum import decompose
 
 ROOTS = {"roots": "Hermitian"}  # in a checkpoint's settings
 

@@ -7,8 +7,7 @@ import sys
 import numpy as np
 import pytest
 
-from jaxcov import selfcheck
-from jaxcov.cli import main
+from jaxcov.cli import main, selfcheck
 from jaxcov.simulation import paper
 from tests import reference as ref
 from tests import scenes
@@ -165,6 +164,6 @@ def test_reproduce_matches_the_paper(tmp_path, monkeypatch, cases):
 def test_the_self_check_passes_and_catches_a_wrong_answer(capsys, monkeypatch):
     assert main(["info", "--check"]) == 0
     assert capsys.readouterr().out.count("| right |") == 12
-    monkeypatch.setattr("jaxcov.projection.project", lambda s, **bounds: s)
+    monkeypatch.setattr("jaxcov._core.projection.project", lambda s, **bounds: s)
     monkeypatch.setattr(selfcheck, "run", lambda run=selfcheck.run: [next(run())])
     assert main(["info", "--check"]) == 1 and "| WRONG |" in capsys.readouterr().out

@@ -9,7 +9,7 @@ import pytest
 import scipy.io
 
 from jaxcov.files import Recording, read_array
-from jaxcov.files.writing import csv_rows, staged
+from jaxcov.files.store.writing import csv_rows, staged
 from tests.captures import pairs
 
 AXES = "frame,pulse,channel,sample"

@@ -11,7 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 import jaxcov as jc
 from jaxcov import files, linalg
 from jaxcov.detection import maps as map_tools
-from jaxcov.files.documents import write_document
+from jaxcov.files.store.documents import write_document
 from jaxcov.pipeline import Pipeline, Radar, Receiver, filters, layout
 from jaxcov.pipeline.design import Design
 from jaxcov.pipeline.receiver import run_batch

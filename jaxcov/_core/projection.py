@@ -9,10 +9,11 @@ from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact
 
-from jaxcov import checks, derivative, linalg, rules
-from jaxcov.autodiff import first_order_only
-from jaxcov.expansion import expand
-from jaxcov.second_order import with_curvature
+from jaxcov import checks, linalg, rules
+from jaxcov._autodiff import derivative
+from jaxcov._autodiff.arithmetic import first_order_only
+from jaxcov._autodiff.expansion import expand
+from jaxcov._autodiff.second_order import with_curvature
 
 
 class Options(NamedTuple):

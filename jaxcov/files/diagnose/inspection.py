@@ -9,11 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcov.files import choosing, formats, streams, symptoms
 from jaxcov.files.arrays import Source
-from jaxcov.files.config import read_quietly
+from jaxcov.files.diagnose import symptoms
+from jaxcov.files.formats import choosing, containers
+from jaxcov.files.formats.stored import Stored
 from jaxcov.files.recording import Recording
-from jaxcov.files.stored import Stored
+from jaxcov.files.ti import streams
+from jaxcov.files.ti.config import read_quietly
 
 MOST_LISTED = 30
 
@@ -29,7 +31,7 @@ def inspect(path: Path, max_gib: float, **flags: Any) -> Report:
     """`flags` are the ones that are known: `config`, `board` and `variable`."""
     report = Report([], [], {name: value for name, value in flags.items() if value}, {})
     with Source(path).blamed(), _noting(report):
-        if (kind := formats.format_of(path)) == formats.RAW:
+        if (kind := containers.format_of(path)) == containers.RAW:
             _capture(path, report)
         else:
             _container(path, kind, max_gib, report)
@@ -49,7 +51,7 @@ def _noting(report: Report) -> Iterator[None]:
 
 
 def _container(path: Path, kind: str, max_gib: float, report: Report) -> None:
-    arrays, members = choosing.with_series(formats.contents(path, max_gib), max_gib)
+    arrays, members = choosing.with_series(containers.contents(path, max_gib), max_gib)
     shown = {name: a for name, a in arrays.items() if name not in members}
     names = sorted(shown, key=lambda name: -shown[name].size)
     report.contents.append(f"{kind}, {path.stat().st_size:,} bytes")
@@ -116,7 +118,7 @@ def _capture(path: Path, report: Report) -> None:
     stream = streams.without_headers(whole)
     split = f" in {len(parts)} parts" * (len(parts) > 1)
     headers = ", with packet headers" * (stream is not whole)
-    report.contents.append(f"{formats.RAW}, {whole.size:,} bytes{split}{headers}")
+    report.contents.append(f"{containers.RAW}, {whole.size:,} bytes{split}{headers}")
     if "config" in report.flags:
         return
     if (config := _config_beside(path, stream.size)) is not None:

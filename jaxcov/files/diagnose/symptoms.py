@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Complex, Inexact
 
-from jaxcov.files.raw import unpacked
+from jaxcov.files.formats.raw import unpacked
 
 RECEIVERS = 4
 LAYOUTS = {  # lanes, and whether the receivers alternate

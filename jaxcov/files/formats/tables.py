@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from jaxcov.files.arrays import Source, read_array
-from jaxcov.files.text import read_text
+from jaxcov.files.formats.text import read_text
 
 LABELS = {
     "",

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxcov.files.boards import BOARDS, board_name
-from jaxcov.files.commands import Commands, parse
-from jaxcov.files.stored import blamed
-from jaxcov.files.text import read_text
+from jaxcov.files.formats.stored import blamed
+from jaxcov.files.formats.text import read_text
+from jaxcov.files.ti.boards import BOARDS, board_name
+from jaxcov.files.ti.commands import Commands, parse
 from jaxcov.pipeline import Radar
 
 RECEIVERS = 4  # of every device, and so the stride of the tables that list virtual antennas

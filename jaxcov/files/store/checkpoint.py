@@ -5,7 +5,7 @@ import os
 
 import numpy as np
 
-from jaxcov.files.documents import read_document, write_document
+from jaxcov.files.store.documents import read_document, write_document
 
 
 @dataclasses.dataclass(frozen=True)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
 from jaxcov import linalg
-from jaxcov.autodiff import divide
+from jaxcov._autodiff.arithmetic import divide
 
 Values = Float[Array, "*batch N"]
 

@@ -8,16 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from jaxcov.files import formats, raw
 from jaxcov.files.arrays import Source
-from jaxcov.files.config import Config
+from jaxcov.files.formats import containers, raw
+from jaxcov.files.ti.config import Config
 
 
 def settings(
     source: Source, axes: list[str], config: Config
 ) -> tuple[Source, list[str], np.ndarray | None]:
     """The source and axes to read with, and which of four lanes hold the receivers if not all."""
-    if source.lanes is source.dtype is None and formats.format_of(Path(source.path)) != formats.RAW:
+    if (
+        source.lanes is source.dtype is None
+        and containers.format_of(Path(source.path)) != containers.RAW
+    ):
         return *_saved(source, axes, config), None
     if config.extras:
         raise ValueError(

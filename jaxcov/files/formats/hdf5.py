@@ -12,8 +12,8 @@ from typing import Any
 import h5py
 import numpy as np
 
-from jaxcov.files.matlab import CLASSES, gathered
-from jaxcov.files.stored import Index, Stored, contiguous_grain, joined, numeric, parsing
+from jaxcov.files.formats.matlab import CLASSES, gathered
+from jaxcov.files.formats.stored import Index, Stored, contiguous_grain, joined, numeric, parsing
 
 DEEPEST = 32
 MOST_VISITS = 4  # to one group, by different links; more could take exponential time

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from jaxcov.detection.statistics import DETECTORS
-from jaxcov.files.documents import read_document, write_document
-from jaxcov.files.parameters import decode, encode
+from jaxcov.files.store.documents import read_document, write_document
+from jaxcov.files.store.parameters import decode, encode
 from jaxcov.pipeline import Radar, Receiver
 from jaxcov.pipeline.chain import Tuning
 from jaxcov.pipeline.design import Design

@@ -4,7 +4,7 @@ import collections
 import re
 from collections.abc import Callable, Sequence
 
-from jaxcov.files.stored import Stored, paired, resolve_shape, stacked
+from jaxcov.files.formats.stored import Stored, paired, resolve_shape, stacked
 
 NEVER_SINGLE = {"sample", "range", "iq", "row", "column"}
 

@@ -12,7 +12,7 @@ from typing import IO, Any
 import numpy as np
 import scipy.io
 
-from jaxcov.files.stored import NUMERIC, Index, Stored, parsing, stacked
+from jaxcov.files.formats.stored import NUMERIC, Index, Stored, parsing, stacked
 
 CLASSES = {"double", "single"} | {f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64)}
 COMPRESSED = 15  # the type of an element that zlib has packed

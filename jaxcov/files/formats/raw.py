@@ -8,8 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Bool, Inexact, Int
 
-from jaxcov.files.stored import NUMERIC, Index, Stored, resolve_shape
-from jaxcov.files.streams import PACKET, Stream
+from jaxcov.files.formats.stored import NUMERIC, Index, Stored, resolve_shape
+from jaxcov.files.ti.streams import PACKET, Stream
 
 LOST_WORDS = PACKET // 2
 

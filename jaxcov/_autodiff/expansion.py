@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
 from jaxcov import linalg, rules
-from jaxcov.autodiff import reciprocal
+from jaxcov._autodiff.arithmetic import reciprocal
 
 Matrices = Inexact[Array, "*batch N N"]
 

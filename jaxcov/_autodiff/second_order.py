@@ -16,7 +16,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
-from jaxcov.autodiff import first_order_only
+from jaxcov._autodiff.arithmetic import first_order_only
 
 Leaves = Sequence[Any]
 Moves = dict[int, Array]  # the tangents that are not zero, by their leaf's position

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxcov import estimators, rules
 from jaxcov.estimators import Estimator
-from jaxcov.files.documents import read_document, write_document
+from jaxcov.files.store.documents import read_document, write_document
 from jaxcov.learning import LearnedFNE, Unconstrained, WeightedFNE
 
 ESTIMATORS: dict[str, Any] = {

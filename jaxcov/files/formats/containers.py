@@ -8,7 +8,7 @@ from typing import IO
 
 import numpy as np
 
-from jaxcov.files.stored import Index, Stored, contiguous_grain, joined, numeric, parsing
+from jaxcov.files.formats.stored import Index, Stored, contiguous_grain, joined, numeric, parsing
 
 RAW = "raw binary"
 
@@ -37,12 +37,12 @@ def contents(path: Path, max_gib: float, variable: str | None = None) -> dict[st
             "or --lanes and --shape; for another flat file, give --dtype and --shape"
         )
     if kind == "MATLAB":
-        from jaxcov.files import matlab
+        from jaxcov.files.formats import matlab
 
         return matlab.contents(path, max_gib, variable)
     if kind in (".npy", ".npz"):
         return _npy(path) if kind == ".npy" else _npz(path)
-    from jaxcov.files import hdf5
+    from jaxcov.files.formats import hdf5
 
     return hdf5.contents(path, max_gib, matlab=kind != "HDF5")
 

@@ -6,7 +6,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from jaxcov.files.writing import replacing
+from jaxcov.files.store.writing import replacing
 
 VERSION = 1
 

@@ -11,13 +11,14 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Inexact
 
-from jaxcov import checks, linalg, powers
-from jaxcov.autodiff import once_in
-from jaxcov.expansion import Expansion, expand
-from jaxcov.powers import Estimate
-from jaxcov.sample import Known, Sample, Tally, counted
-from jaxcov.second_order import with_curvature
-from jaxcov.spectrum import Spectrum, decompose
+from jaxcov import checks, linalg
+from jaxcov._autodiff.arithmetic import once_in
+from jaxcov._autodiff.expansion import Expansion, expand
+from jaxcov._autodiff.second_order import with_curvature
+from jaxcov._core import powers
+from jaxcov._core.powers import Estimate
+from jaxcov._core.sample import Known, Sample, Tally, counted
+from jaxcov._core.spectrum import Spectrum, decompose
 
 
 @jax.tree_util.register_dataclass

@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxcov import derivative, linalg
-from jaxcov.autodiff import divide, first_order_only, power_of_two, reciprocal
-from jaxcov.spectrum import Spectrum
+from jaxcov import linalg
+from jaxcov._autodiff import derivative
+from jaxcov._autodiff.arithmetic import divide, first_order_only, power_of_two, reciprocal
+from jaxcov._core.spectrum import Spectrum
 
 
 @jax.tree_util.register_dataclass

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
 from jaxcov import checks, linalg
-from jaxcov.autodiff import divide, root
+from jaxcov._autodiff.arithmetic import divide, root
 
 
 @jax.tree_util.register_static

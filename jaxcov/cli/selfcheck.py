@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcov import detection, estimators, projection, simulation
+from jaxcov import detection, estimators, simulation
+from jaxcov._core import projection
 from jaxcov.detection.windows import training_cells
 from jaxcov.pipeline import TARGETS, Pipeline, example_frame
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
 from jaxcov import linalg
-from jaxcov.autodiff import divide, power_of_two, reciprocal
-from jaxcov.sample import Sample
-from jaxcov.second_order import with_curvature
+from jaxcov._autodiff.arithmetic import divide, power_of_two, reciprocal
+from jaxcov._autodiff.second_order import with_curvature
+from jaxcov._core.sample import Sample
 
 WEAK = 1e-4  # in single precision, eigenvalues this far below the top get a second pass
 

@@ -1,0 +1,1 @@
+"""The hand-written derivative rules, and arithmetic that is safe to differentiate."""

@@ -1,0 +1,1 @@
+"""What a file holds, and the symptoms of reading it in the wrong layout."""

@@ -1,0 +1,1 @@
+"""Arrays and tables in the formats that people save them in."""

@@ -1,0 +1,1 @@
+"""Texas Instruments' configurations, boards and DCA1000 streams."""
