@@ -4,100 +4,172 @@ import heapq
 import math
 import os
 import warnings
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxcov.files.store.writing import csv_rows, npz_frames, staged
 from jaxcov.pipeline import FrameMaps, Receiver
-from jaxcov.pipeline import frames as host
+from jaxcov.pipeline.design import Design
+from jaxcov.pipeline.fitting.faults import FaultFinder
+from jaxcov.pipeline.frames import Frames, as_frames, batch_size, batches
 from jaxcov.pipeline.receiver import batch_length, run_batch
-from jaxcov.pipeline.rows import columns
+from jaxcov.pipeline.report.detections import Row, columns
+from jaxcov.pipeline.report.flood import describe_flood
 from jaxcov.progress import progress_bar
 
 __all__ = ["Results", "write_results"]
 
-KEPT = 12
-MOST_COLUMNS = 400  # of the picture of range against time
-CROWDED = 1 / 200  # detections to a cell, beyond what real scenes hold
+MAX_STRONGEST_ROWS = 12  # that `detect` prints: half a screen
+MAX_HISTORY_COLUMNS = 400  # of the picture of range against time, about one to a pixel
+DPI = 100
+PNG_COMPRESSION = 2  # of 9; more takes longer than drawing
 
 
 class Results(NamedTuple):
-    """What `write_results` found: the number of rows, the strongest, and the maps it drew."""
+    """What `write_results` found.
+
+    Attributes:
+        detections: The number of rows.
+        strongest: The rows with the highest levels.
+        pictured: The maps that it drew, of the frame with the highest level.
+    """
 
     detections: int
-    strongest: list[dict[str, Any]]  # the rows with the highest levels
-    pictured: FrameMaps  # of the frame with the highest level
+    strongest: list[Row]
+    pictured: FrameMaps
 
 
 def write_results(
     receiver: Receiver,
-    frames: Any,
+    frames: Frames | ArrayLike,
     out: str | os.PathLike[str],
     *,
     title: str = "",
     progress: bool = False,
 ) -> Results:
-    """Writes detections.csv, maps.npz and maps.png in the folder `out`, all or none.
+    """Writes detections.csv, maps.npz and maps.png, all or none.
 
-    `frames` is one frame, a stack or a `Recording`. They go through in batches, so memory does
-    not grow with their number. It warns if detections are too many to believe.
+    The frames go through in batches, so memory does not grow with their number. It warns of
+    clipping, of dead or deaf channels, and of detections that are too many to believe.
+
+    Args:
+        receiver: What `Pipeline.fit` gave.
+        frames: One frame, a stack or a `Recording`.
+        out: The folder, which is made if need be.
+        title: Of the picture.
+        progress: Show a progress bar.
+
+    Returns:
+        The number of rows, the strongest, and the maps that were drawn.
+
+    Raises:
+        ValueError: If the frames do not suit the receiver, or a level is not finite.
+        OSError: If the folder cannot be written.
     """
-    frames = host.as_sequence(frames)
-    design, total = receiver.design_for(np.asarray(frames[0])), len(frames)
-    names = columns(design)
-    fixed = {"doppler_bin": design.doppler_bins, "threshold_db": float(receiver.threshold_db)}
-    together = math.ceil(total / MOST_COLUMNS)
-    history = np.full((math.ceil(total / together), design.cells), -np.inf)
-    strongest: list[dict[str, Any]] = []
-    done, count, highest = 0, 0, -math.inf
+    frames = as_frames(frames)
+    total = len(frames)
+    design = receiver.design_for(np.asarray(frames[0]))
+    faults = FaultFinder(design)
+    overview = _Overview(total, design)
+    constants = {"doppler_bin": design.doppler_bins, "threshold_db": float(receiver.threshold_db)}
+    frame_axis = (total,) if total > 1 else ()
     with staged(out) as folder:
         with (
-            csv_rows(folder / "detections.csv", names) as write,
-            npz_frames(folder / "maps.npz", (total,) * (total > 1), **fixed) as append,
+            csv_rows(folder / "detections.csv", columns(design)) as write_row,
+            npz_frames(folder / "maps.npz", frame_axis, **constants) as append_maps,
             progress_bar(progress and total > 1, total, "frames") as bar,
         ):
-            for size, stack in host.batches(frames, host.batch_size(total, batch_length(design))):
-                batch = jax.device_get(run_batch(receiver.tuning, design, stack)[0])
-                batch = jax.tree.map(lambda a, size=size: a[:size], batch)
-                rows = [row | {"frame": done + row["frame"]} for row in receiver.rows(batch)]
+            for number, maps in enumerate(_each_frame(receiver, design, frames, faults)):
+                if not np.isfinite(maps.level_db).all():
+                    raise ValueError(
+                        f"the statistic is not finite in frame {number}; use double precision, "
+                        "or rescale the data"
+                    )
+                rows = [row | {"frame": number} for row in receiver.rows(maps)]
                 for row in rows:
-                    write(row.values())
-                count += len(rows)
-                strongest = heapq.nlargest(KEPT, strongest + rows, lambda row: row["level_db"])
-                for i in range(size):
-                    maps = jax.tree.map(lambda a, i=i: a[i], batch)
-                    if not np.isfinite(maps.level_db).all():
-                        raise ValueError(
-                            f"the statistic is not finite in frame {done}; use double precision, "
-                            "or rescale the data"
-                        )
-                    append(**_stored(maps))
-                    column = history[done // together]
-                    np.maximum(column, maps.level_db.max(0), out=column)
-                    if maps.level_db.max() > highest:
-                        highest, pictured, number = maps.level_db.max(), maps, done
-                    done += 1
-                bar.update(size)
+                    write_row(row.values())
+                append_maps(**_stored(maps))
+                overview.add(number, maps, rows)
+                bar.update()
+        overview.draw(receiver, title, folder / "maps.png")
+
+    faults.warn(stacklevel=2)
+    if flood := describe_flood(overview.counts, design.pulses * design.cells, receiver.pfa):
+        warnings.warn(flood, stacklevel=2)
+    return Results(int(overview.counts.sum()), overview.strongest, overview.pictured)
+
+
+class _Overview:
+    """What is kept of the frames as they pass."""
+
+    pictured: FrameMaps
+
+    def __init__(self, total: int, design: Design) -> None:
+        self.counts = np.zeros(total, int)
+        self.strongest: list[Row] = []
+        self._frames_per_column = math.ceil(total / MAX_HISTORY_COLUMNS)
+        self._history = np.full((math.ceil(total / self._frames_per_column), design.cells), -np.inf)
+        self._design = design
+        self._highest_db = -math.inf
+        self._pictured_number = 0
+
+    def add(self, number: int, maps: FrameMaps, rows: list[Row]) -> None:
+        self.counts[number] = len(rows)
+        self.strongest = heapq.nlargest(
+            MAX_STRONGEST_ROWS, self.strongest + rows, lambda row: row["level_db"]
+        )
+        # Echoes at rest would draw lines across the picture, over the tracks of what moves.
+        is_moving = self._design.is_moving
+        level_db = maps.level_db[is_moving] if is_moving.any() else maps.level_db
+        column = self._history[number // self._frames_per_column]
+        np.maximum(column, level_db.max(0), out=column)
+        highest_db = float(maps.level_db[:, self._design.is_reported].max())
+        if highest_db > self._highest_db:
+            self._highest_db = highest_db
+            self._pictured_number = number
+            self.pictured = maps
+
+    def draw(self, receiver: Receiver, title: str, path: Path) -> None:
         from jaxcov.plots import receiver_maps
 
-        heading = f"{title}, frame {number}".lstrip(", ") if total > 1 else title
-        over_time = (history, total) if total > 1 else None
-        figure = receiver_maps(receiver, pictured, heading, over_time)
-        figure.savefig(folder / "maps.png", dpi=100, pil_kwargs={"compress_level": 2})
-    cells = total * design.pulses * design.cells
-    if count > max(100, (CROWDED + 2 * receiver.pfa) * cells):
-        warnings.warn(
-            f"{count / cells:.1%} of the cells are detections, at a false-alarm rate of "
-            f"{receiver.pfa:g}. Unless targets are that many, the interference differs from what "
-            "the receiver was made for; fit or train it again, on these frames",
-            stacklevel=2,
-        )
-    return Results(count, strongest, pictured)
+        total = len(self.counts)
+        history = None
+        if total > 1:
+            title = f"{title}, frame {self._pictured_number}".lstrip(", ")
+            history = self._history, total
+        figure = receiver_maps(receiver, self.pictured, title, history)
+        figure.savefig(path, dpi=DPI, pil_kwargs={"compress_level": PNG_COMPRESSION})
 
 
-def _stored(maps: FrameMaps) -> dict[str, Any]:
-    high = {} if maps.elevation_deg is None else {"elevation_deg": maps.elevation_deg}
-    levels = {"conventional_db": maps.conventional.level_db, "adaptive_db": maps.level_db}
-    return levels | {"angle_deg": maps.angle_deg} | high
+def _each_frame(
+    receiver: Receiver, design: Design, frames: Frames, faults: FaultFinder
+) -> Iterator[FrameMaps]:
+    """The maps, on the host. `faults` is shown the frames while the device works on them."""
+    done = 0
+    for count, stack in batches(frames, batch_size(len(frames), batch_length(design))):
+        on_device, _ = run_batch(receiver.tuning, design, stack)
+        for i in range(count):
+            faults.look_at(done + i, stack[i])
+        batch = jax.device_get(on_device)
+        for i in range(count):
+            maps = jax.tree.map(lambda values, i=i: values[i], batch)
+            faults.listen_to(maps.spectra)
+            yield maps
+        done += count
+
+
+def _stored(maps: FrameMaps) -> dict[str, jax.Array]:
+    assert maps.conventional is not None
+    arrays = {
+        "conventional_db": maps.conventional.level_db,
+        "adaptive_db": maps.level_db,
+        "angle_deg": maps.angle_deg,
+    }
+    if maps.elevation_deg is not None:
+        arrays["elevation_deg"] = maps.elevation_deg
+    return arrays

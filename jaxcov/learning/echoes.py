@@ -1,49 +1,60 @@
 """Targets to add to recorded frames, through the radar's own waveform."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 import numpy as np
-from jaxtyping import Complex, Inexact, Int
+from jaxtyping import Complex, Float, Inexact, Int
 
-from jaxcov.pipeline.design import Design
+from jaxcov.pipeline.learnable import Design
 
+AnyArray = np.ndarray | jax.Array
 SECTOR = 0.87  # of the searched directions: 60 degrees to either side of a half-wavelength line
 
 
 class Echoes(NamedTuple):
-    """Unit targets off the grids, each the product of a slow and a fast part."""
+    """Unit targets off the grids, each the product of a slow-time and a fast-time part."""
 
-    slow: Complex[Any, "T P C"]
-    fast: Complex[Any, "T S"]
-    row: Int[Any, " T"]  # of the maps
-    cell: Int[Any, " T"]
+    slow: Complex[AnyArray, "*target pulse channel"]
+    fast: Complex[AnyArray, "*target sample"]
+    row: Int[AnyArray, "*target"]  # the Doppler index in the maps
+    cell: Int[AnyArray, "*target"]
 
     @classmethod
     def draw(
-        cls, rng: np.random.Generator, cell: Int[np.ndarray, " T"], design: Design
+        cls, rng: np.random.Generator, cell: Int[np.ndarray, " target"], design: Design
     ) -> "Echoes":
         """One in each of these range cells, with a random phase, Doppler and direction."""
-        count, pulses, radar, grid = len(cell), design.pulses, design.radar, design.grid
-        bins = rng.choice(np.flatnonzero(design.doppler_bins | (not design.remove_static)), count)
-        doppler = design.doppler_bins[bins] + rng.uniform(-0.5, 0.5, count)
-        toward = (
-            axis.width * SECTOR * rng.uniform(-0.5, 0.5, count) * (axis.points > 1)
-            for axis in (grid.up, grid.across)
-        )
-        channels = grid.steering(*toward) * np.exp(2j * np.pi * rng.uniform(size=(count, 1)))
-        if radar.calibration is not None:
+        count = len(cell)
+        radar = design.radar
+        can_be_seen = (design.doppler_bins != 0) | (not design.remove_static)
+        row = rng.choice(np.flatnonzero(can_be_seen), count)
+        doppler = design.doppler_bins[row] + rng.uniform(-0.5, 0.5, count)
+
+        widths = [SECTOR * axis.width if axis.points > 1 else 0 for axis in design.grid.axes]
+        direction = np.stack([width * rng.uniform(-0.5, 0.5, count) for width in widths], -1)
+        phase = np.exp(2j * np.pi * rng.uniform(size=(count, 1)))
+        channels = design.grid.steering(direction) * phase
+        if radar.calibration is not None:  # the receiver will apply it
             factors = np.array(radar.calibration)
             channels = channels / np.where(factors == 0, 1, factors)
-        times = np.arange(pulses)[:, None] + radar.delays(design.channels)
-        slow = np.exp(2j * np.pi * doppler[:, None, None] * times / pulses) * channels[:, None]
-        fast = radar.echoes(design.shape[2], cell + rng.uniform(-0.5, 0.5, count))
-        return cls(slow.astype("c8"), fast.astype("c8"), bins, cell)
+
+        times = np.arange(design.pulses)[:, None] + radar.delays(design.channels)
+        tones = np.exp(2j * np.pi * doppler[:, None, None] * times / design.pulses)
+        slow = tones * channels[:, None]
+        fast = radar.echoes(design.samples, cell + rng.uniform(-0.5, 0.5, count))
+        return cls(slow.astype(np.complex64), fast.astype(np.complex64), row, cell)
+
+    def take(self, index: AnyArray) -> "Echoes":
+        return Echoes(*(field[index] for field in self))
 
 
 def added(
-    frames: Inexact[Any, "F P C S"], echoes: Echoes, amplitudes: Any
-) -> Inexact[Any, "F P C S"]:
-    """The frames with echoes, whose leading axes are (F, T), at amplitudes of that shape."""
+    frames: Inexact[AnyArray, "frame pulse channel sample"],
+    echoes: Echoes,
+    amplitudes: Float[AnyArray, "frame target"],
+) -> Inexact[AnyArray, "frame pulse channel sample"]:
+    """The frames with echoes, whose leading axes are those of `amplitudes`."""
     slow = echoes.slow * amplitudes[..., None, None]
     total = (slow[..., None] * echoes.fast[:, :, None, None]).sum(1)
     return (frames + (total if np.iscomplexobj(frames) else total.real)).astype(frames.dtype)

@@ -1,46 +1,43 @@
 """Trains a whole receiver on a recording with no labels, by adding targets to it."""
 
 import contextlib
-import dataclasses
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray, PyTree
+from numpy.typing import ArrayLike
 
 from jaxcov import checks
-from jaxcov.learning import sensitivity
-from jaxcov.learning.echoes import Echoes, added
+from jaxcov.learning import lessons, sensitivity
+from jaxcov.learning.lessons import Lesson, Model
 from jaxcov.learning.training import Run
 from jaxcov.learning.weighted import WeightedFNE
-from jaxcov.pipeline import (
-    Pipeline,
-    Receiver,
-    calibration,
-    chain,
-    layout,
-    levels,
-    network,
-    sidelobes,
-)
-from jaxcov.pipeline import frames as host
-from jaxcov.pipeline.design import Design
-from jaxcov.pipeline.receiver import batch_length
+from jaxcov.pipeline import Pipeline, Receiver, learnable
+from jaxcov.pipeline.learnable import Design, Frames
 from jaxcov.progress import progress_bar
 
-MOST_CELLS = 5e5  # taken from the recording
-BATCH_CELLS = 2**14  # without a target, in each step
-STEPS = 60, 800  # by default as many as WORK pays for, within these
-WORK = 3.5e10  # multiplications: a minute or two
-CELL_WORK = 1200  # what a cell of the map costs beyond its filter
-STRIPE = 4  # range cells; every third stripe is held out
-APART = 16  # range cells to each added target
-CHECKS = 20  # on the held-out cells, over the run
+TARGET_RATE = sensitivity.RATE / 20  # what passes at this rate is a real target, and is left out
 MARGIN_DB = 0.2  # beyond two standard errors, by which training must gain
-PLENTY = 50  # snapshots to each dimension, for a prior
+
+MAX_PRIOR_SNAPSHOTS = 2**14
+MIN_PRIOR_SNAPSHOTS = 50  # to each dimension, at which a sample covariance loses under 0.1 dB
+
+STEP_CELLS = 2**14  # without a target, in each step: 50 alarms
+STEPS = 60, 800  # by default as many as MULTIPLICATIONS pays for, within these
+MULTIPLICATIONS = 3.5e10  # a minute or two
+MULTIPLICATIONS_PER_CELL = 1200  # what a cell of the map costs beyond its filter
+# Adam's rate falls along a cosine. These did well on the simulated scenes of the benchmarks.
+LEARNING_RATE = 0.02
+FINAL_RATE_SHARE = 0.02
+MAX_GRADIENT_NORM = 3.0
+
+CHECKS = 20  # on the held-out cells, over the run
+STEPS_PER_DRAW = 5  # between checks, for each draw in one: checking takes a sixth of the time
+MAX_DRAWS = 4
+FIRST_CHECK_KEY = 2**30  # past the number of any step, so that checks have draws of their own
 
 
 class Training(NamedTuple):
@@ -48,11 +45,15 @@ class Training(NamedTuple):
 
     Attributes:
         receiver: The trained one if it `helped`, and otherwise the one that `fit` gave.
-        gain_db: The paired median of `before_db - after_db`, with the standard error `stderr_db`.
+        helped: Training gained clearly more than its error.
+        gain_db: The paired median of `before_db - after_db`.
+        stderr_db: Its standard error.
         rate: The measured false-alarm rate at which both were judged.
         before_db: The power per sample, over the recording's mean, that each target needed.
+        after_db: The same after training.
         loss: At each step: roughly the dB by which the added targets fall short.
         held_out: The steps at which that loss was checked, and its values there.
+        interrupted: Ctrl-C ended the steps early.
     """
 
     receiver: Receiver
@@ -67,23 +68,22 @@ class Training(NamedTuple):
     interrupted: bool
 
 
-class Lesson(NamedTuple):
-    """The frames, and targets for the range cells of one part of them."""
-
-    frames: Inexact[Any, "F P C S"]
-    empty: Bool[Any, "F D R"]  # the part's cells that hold no target
-    needs: Float[Any, "F D R"]  # the amplitude that the untrained receiver needs, roughly
-    echoes: Echoes
+class _Descent(NamedTuple):
+    best: Model  # on the held-out cells
+    loss: Float[np.ndarray, " steps"]
+    held_out: Float[np.ndarray, "checks 2"]
+    interrupted: bool
 
 
 def train_receiver(
-    frames: Any,
+    frames: Frames | ArrayLike,
     pipeline: Pipeline | None = None,
     *,
-    estimator: Any = None,
+    estimator: PyTree = None,
     steps: int | None = None,
     seed: int = 0,
     progress: bool = False,
+    background: Frames | ArrayLike | None = None,
 ) -> Training:
     """Fits a receiver, then trains its estimator and its statistic to find added targets.
 
@@ -95,168 +95,108 @@ def train_receiver(
         pipeline: The radar, the false-alarm rate and any other settings.
         estimator: A pytree to train, such as a `LearnedFNE`; by default a `WeightedFNE`.
         steps: By default 800, or fewer for large frames.
+        seed: Fixes the first weights and the added targets.
+        progress: Show a progress bar.
+        background: Frames with no target of interest, to fit to and train on in their place.
+
+    Returns:
+        The better of the two receivers, and what it was judged by.
+
+    Raises:
+        ValueError: If the pipeline has a detector or a threshold of its own, or too few cells are
+            free of targets.
     """
     pipeline = pipeline or Pipeline()
     if pipeline.detector is not None:
         raise ValueError("training learns the statistic, so leave the pipeline's detector as None")
+    if pipeline.threshold_db is not None:
+        raise ValueError("training changes the levels, so give pfa and leave threshold_db as None")
     rng = np.random.default_rng(checks.as_count("seed", seed, 0))
     steps = None if steps is None else checks.as_count("steps", steps, 1)
-    fitted, frames = pipeline.fit(frames), host.as_sequence(frames)
-    design, size = fitted.design, host.batch_size(len(frames), batch_length(fitted.design))
-    x = host.sample(frames, calibration.affordable(design, MOST_CELLS))
-    x = x.astype(host.working_dtype(x))
-    taught, held = _lessons(fitted, x, size, rng)
 
-    keys = jax.random.split(jax.random.key(seed))
-    start = dataclasses.replace(
-        fitted,
-        estimator=_first_estimator(keys[0], taught, design) if estimator is None else estimator,
-        network=network.initial(keys[1]),
-    )
-    trained, loss, curve, interrupted = _optimise(start, taught, held, steps, seed, progress)
+    fitted = pipeline.fit(frames, background=background)
+    design = fitted.design
+    surveyed = learnable.survey(fitted, frames if background is None else background, TARGET_RATE)
+    is_held_out = lessons.held_out_cells(design)
+    taught = lessons.lesson(surveyed, ~is_held_out, design, rng)
+    held_out = lessons.lesson(surveyed, is_held_out, design, rng)
 
-    probe = _probe(held, design, rng)
-    before, after = (probe.needed_db(receiver, size) for receiver in (fitted, trained))
-    gain, stderr = sensitivity.median_gain(before, after)
-    if helped := gain > MARGIN_DB + 2 * stderr:
-        trials = calibration.Trial.of(trained, x, size), calibration.simulate(trained, x, size)
-        spiky = fitted.blend > 0.5
-        trained = calibration.with_threshold(trained, *trials, size, spiky, only=_held_out(design))
-    power_db = 10 * np.log10((abs(x).astype(float) ** 2).mean())
-    needed = before - power_db, after - power_db
-    best = trained if helped else fitted
-    return Training(best, helped, gain, stderr, probe.rate, *needed, loss, curve, interrupted)
+    estimator_key, network_key = jax.random.split(jax.random.key(seed))
+    if estimator is None:
+        estimator = _first_estimator(estimator_key, surveyed.frames, design)
+    start = Model(estimator, learnable.initial_network(network_key)).within(fitted)
+    descent = _descend(start, taught, held_out, steps, seed, progress)
+    trained = descent.best.within(fitted)
 
-
-def _held_out(design: Design) -> Bool[np.ndarray, " R"]:
-    """Stripes of range, which span the scene. Frames would not do: the next repeats the last."""
-    return np.arange(design.cells) // STRIPE % 3 == 1
-
-
-def _lessons(fitted: Receiver, x: np.ndarray, size: int, rng: np.random.Generator) -> list[Lesson]:
-    design, trial = fitted.design, calibration.Trial.of(fitted, x, size)
-    level_db, looks = trial.level_db(fitted, size), trial.adaptive
-    empty = ~_real_targets(fitted, trial, x, size) & (level_db > -250)
-    shares = ~_held_out(design), _held_out(design)
-    if min((empty & share).sum() for share in shares) < 1000:
-        raise ValueError(
-            f"{empty.sum():,} range-Doppler cells hold interference and no target, too few to "
-            "train on and to hold some out; give a recording with several thousand"
-        )
-    threshold_db = np.quantile(level_db[empty], 1 - sensitivity.RATE)
-    power = looks.matched / np.maximum(looks.gain.astype(float), 1e-300) / layout.echo_gain(design)
-    needs = np.sqrt(power * 10 ** ((threshold_db - level_db) / 10)) * (1 + design.real)
-    needs = np.where(empty, needs, np.median(needs[empty])).astype(x.real.dtype)
-    count = max(2**18 // (x[0, ..., 0].size + x.shape[-1]), 256)
-    pools = (rng.choice(np.flatnonzero((empty & share).any((0, 1))), count) for share in shares)
-    return [
-        Lesson(x, empty & share, needs, Echoes.draw(rng, pool, design))
-        for share, pool in zip(shares, pools, strict=True)
-    ]
-
-
-def _real_targets(
-    fitted: Receiver, trial: calibration.Trial, x: np.ndarray, size: int
-) -> np.ndarray:
-    """What the fitted receiver finds at a rate too low to matter here, and the cells round it."""
-    level_db, spiky = trial.level_db(fitted, size), fitted.blend > 0.5
-    strict = dataclasses.replace(fitted, pfa=sensitivity.RATE / 20)
-    simulated = calibration.simulate(strict, x, size, quick=True)
-    strict = calibration.with_threshold(strict, trial, simulated, size, spiky, quiet=True)
-    found = sidelobes.highest_near(level_db > strict.threshold_db)
-    return found | trial.known_targets(fitted, level_db, spiky)
-
-
-def _first_estimator(key: PRNGKeyArray, lesson: Lesson, design: Design) -> WeightedFNE:
-    cube = layout.snapshots(calibration.some_cells(lesson.frames, design, 2**20), design)
-    pool = cube[:, :, ~_held_out(design)].reshape(-1, design.dimension)
-    pool = host.thinned(pool[pool.any(-1)], 2**14)
-    plenty = len(pool) >= PLENTY * design.dimension and design.snapshots >= design.dimension
-    return WeightedFNE.initial(
-        key,
-        pool if plenty else None,
-        design.dimension == design.pulses and design.adapt == "pulses",
+    probe = lessons.probe(held_out, design, rng)
+    before_db = probe.needed_db(fitted, surveyed.batch)
+    after_db = probe.needed_db(trained, surveyed.batch)
+    gain = sensitivity.median_gain(before_db, after_db)
+    helped = gain.db > MARGIN_DB + 2 * gain.stderr_db
+    if helped:
+        trained = learnable.with_measured_threshold(trained, surveyed, is_held_out)
+    power_db = 10 * np.log10((abs(surveyed.frames).astype(float) ** 2).mean())
+    return Training(
+        receiver=trained if helped else fitted,
+        helped=helped,
+        gain_db=gain.db,
+        stderr_db=gain.stderr_db,
+        rate=probe.rate,
+        before_db=before_db - power_db,
+        after_db=after_db - power_db,
+        loss=descent.loss,
+        held_out=descent.held_out,
+        interrupted=descent.interrupted,
     )
 
 
-def _loss(start: Receiver, batch: int, model: Any, key: PRNGKeyArray, lesson: Lesson) -> Array:
-    """How far the added targets fall short of the level that the empty cells pass, in dB."""
-    design, tuning = start.design, start.tuning._replace(estimator=model[0], network=model[1])
-    keys, loaded = jax.random.split(key, 4), math.ceil(batch / 3)
-    each = max(design.cells // APART, 1) * (
-        design.pulses // 8 + 1 if design.adapt == "channels" else 1
-    )
-    total = len(lesson.frames)
-    clean = jax.random.choice(keys[0], total, (batch,), replace=False)
-    busy = jax.random.randint(keys[1], (loaded,), 0, total)
-    which = jax.random.randint(keys[2], (loaded, each), 0, len(lesson.echoes.cell))
-    echoes = jax.tree.map(lambda a: a[which], lesson.echoes)
-    place = busy[:, None], echoes.row, echoes.cell
-    # Most are strong enough to pass, or the loss would reward a level that ignores its input.
-    strength = 10 ** (jax.random.uniform(keys[3], which.shape, lesson.needs.dtype, -4, 6) / 20)
-    with_targets = added(lesson.frames[busy], echoes, lesson.needs[place] * strength)
-
-    evidence = chain.process(jnp.concatenate([lesson.frames[clean], with_targets]), tuning, design)[
-        1
-    ]
-    level_db = levels.decibels(chain.adaptive_level(evidence, tuning, design))
-    # The threshold is a mean over a range of ranks. It leaves out the very highest, which may be
-    # targets, and reaches far enough down that no few spikes can be learned by heart.
-    empty = lesson.empty[clean]
-    rate = max(start.pfa, sensitivity.RATE)
-    most = min(math.ceil(8 * rate * empty.size), empty.size)
-    top = jax.lax.top_k(jnp.where(empty, level_db[:batch], -300).ravel(), most)[0]
-    rank, alarms = jnp.arange(1, most + 1), jnp.maximum(rate * empty.sum(), 1)
-    shares = jnp.where(
-        (rank > alarms / 6) & (rank <= 8 * alarms) & (top > -250), 1 / (rank + alarms), 0
-    )
-    threshold = (shares * top).sum() / jnp.maximum(shares.sum(), 1e-9)
-    found = level_db[batch + jnp.arange(loaded)[:, None], echoes.row, echoes.cell]
-    shortfall = 3 * jax.nn.softplus((threshold - found) / 3)
-    return (shortfall * lesson.empty[place]).sum() / jnp.maximum(lesson.empty[place].sum(), 1)
+def _first_estimator(key: PRNGKeyArray, frames: learnable.Stack, design: Design) -> WeightedFNE:
+    is_taught = ~lessons.held_out_cells(design)
+    pool = learnable.some_snapshots(frames, design, is_taught, MAX_PRIOR_SNAPSHOTS)
+    has_plenty = len(pool) >= MIN_PRIOR_SNAPSHOTS * design.dimension
+    can_use_prior = has_plenty and design.snapshots >= design.dimension
+    is_stationary = design.adapt == "pulses" and design.dimension == design.pulses
+    return WeightedFNE.initial(key, pool if can_use_prior else None, is_stationary)
 
 
-def _optimise(
-    start: Receiver, taught: Lesson, held: Lesson, steps: int | None, seed: int, progress: bool
-) -> tuple[Receiver, np.ndarray, np.ndarray, bool]:
-    """The receiver that did best on the held-out cells, the two losses, and whether it was cut."""
+def _affordable_steps(design: Design, empty_frames: int) -> int:
+    for_maps = MULTIPLICATIONS_PER_CELL * design.pulses * design.cells
+    frames = empty_frames + lessons.loaded_frames(empty_frames)
+    for_step = frames * (learnable.multiplications(design) + for_maps)
+    return int(np.clip(MULTIPLICATIONS / for_step, *STEPS))
+
+
+def _descend(
+    start: Receiver, taught: Lesson, held_out: Lesson, steps: int | None, seed: int, progress: bool
+) -> _Descent:
     import optax
 
-    design = start.design
-    batch = min(calibration.affordable(design, BATCH_CELLS), len(taught.frames))
-    each = calibration.work(design) + CELL_WORK * design.pulses * design.cells
-    steps = steps or int(np.clip(WORK / (each * (batch + math.ceil(batch / 3))), *STEPS))
-    schedule = optax.cosine_decay_schedule(0.02, steps, 0.02)
-    rule = optax.chain(optax.clip_by_global_norm(3.0), optax.adam(schedule))
-    loss = functools.partial(_loss, start, batch)
-    taught, held = jax.device_put((taught, held))
-    run = Run((start.estimator, start.network), loss, rule, seed)
-    losses: list[float] = []
-    curve: list[tuple[int, float]] = []
-    best, interrupted, every = run.model, True, math.ceil(steps / CHECKS)
-    draws = int(np.clip(every // 5, 1, 4))
+    empty_frames = min(learnable.affordable(start.design, STEP_CELLS), len(taught.frames))
+    steps = steps or _affordable_steps(start.design, empty_frames)
+    schedule = optax.cosine_decay_schedule(LEARNING_RATE, steps, FINAL_RATE_SHARE)
+    rule = optax.chain(optax.clip_by_global_norm(MAX_GRADIENT_NORM), optax.adam(schedule))
+    loss = functools.partial(lessons.shortfall_db, start, empty_frames)
+    run = Run(Model(start.estimator, start.network), loss, rule, seed)
+    taught, held_out = jax.device_put((taught, held_out))
+
+    every = math.ceil(steps / CHECKS)
+    draws = int(np.clip(every // STEPS_PER_DRAW, 1, MAX_DRAWS))
+    checked: dict[int, float] = {}
+    best = run.model
+    interrupted = True
     with contextlib.suppress(KeyboardInterrupt), progress_bar(progress, steps, "steps") as bar:
-        for step in range(steps + 1):
-            if step % every == 0 or step == steps:
-                value = float(np.mean([run.peek(2**30 + i, held) for i in range(draws)]))
-                if value < min((earlier for _, earlier in curve), default=math.inf):
-                    best = run.model
-                curve.append((step, value))
-                bar.set_postfix(held_out=f"{value:.2f}", refresh=False)
-            if step < steps:
-                losses.append(float(run.advance(step, taught)))
-                bar.update()
+
+        def check() -> None:
+            nonlocal best
+            value = float(np.mean([run.peek(FIRST_CHECK_KEY + i, held_out) for i in range(draws)]))
+            if value < min(checked.values(), default=math.inf):
+                best = run.model
+            checked[len(run.losses)] = value
+            bar.set_postfix(held_out=f"{value:.2f}", refresh=False)
+
+        check()
+        for _ in run.stretches(steps, taught, every=every, after_step=bar.update):
+            check()
         interrupted = False
-    trained = dataclasses.replace(start, estimator=best[0], network=best[1])
-    return trained, np.array(losses), np.reshape(curve, (-1, 2)), interrupted
-
-
-def _probe(held: Lesson, design: Design, rng: np.random.Generator) -> sensitivity.Probe:
-    """Up to 400 held-out targets, as the work allows, in cells that hold no real one."""
-    count = int(np.clip(calibration.affordable(design, 1.6e6), 32, 400))
-    which = rng.integers(len(held.echoes.cell), size=8 * count)
-    frame = rng.integers(len(held.frames), size=len(which))
-    free = held.empty[frame, held.echoes.row[which], held.echoes.cell[which]]
-    frame, echoes = frame[free][:count], jax.tree.map(lambda a: a[which[free][:count]], held.echoes)
-    guess_db = 20 * np.log10(held.needs[frame, echoes.row, echoes.cell].astype(float))
-    return sensitivity.Probe(held.frames, held.empty, frame, echoes, guess_db)
+    curve = np.reshape(list(checked.items()), (-1, 2))
+    return _Descent(best, np.array(run.losses), curve, interrupted)

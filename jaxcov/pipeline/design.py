@@ -4,28 +4,38 @@ import dataclasses
 import functools
 
 import numpy as np
-from jaxtyping import Complex, Float, Int
+from jaxtyping import Bool, Complex, Float, Int
 
 from jaxcov import checks
 from jaxcov.detection import Detector
+from jaxcov.detection.windows import check_window
 from jaxcov.pipeline.geometry import Grid
+from jaxcov.pipeline.modes import MODES, Mode
 from jaxcov.pipeline.radar import TAPERS, Radar, taper
 
-MODES = "channels", "pulses", "both"
-QUANTILES = {"os": 0.6, "ca": None}
-CFARS = *QUANTILES, "none"
-MOST_STEERING = 2**25
+CFARS = "cross", "os", "ca", "none"
+CLUTTERS = "gaussian", "spiky"
+CHOICES = {"adapt": MODES, "window": TAPERS, "cfar": CFARS, "clutter": CLUTTERS}
+
+# Range cells on each side that set a background. More would gain under 0.5 dB in noise, and would
+# follow clutter less closely.
+MAX_CFAR_REACH = 24
+# Transmit leakage lies within a few cells of zero beat frequency, on either side of it. In a complex
+# FFT the negative side is this last share of the range, which a receiver's IF filter cuts anyway.
+LEAKAGE_SHARE = 1 / 32
+MIN_PULSES_TO_REMOVE_STATIC = 3  # with fewer, the taper leaves no Doppler bin clear of the notch
 
 
 def check_choice(name: str, value: str) -> None:
-    choices = {"adapt": MODES, "window": TAPERS, "cfar": CFARS}[name]
-    if value not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(choices)}; got {value!r}")
+    if value not in CHOICES[name]:
+        raise ValueError(f"{name} must be one of {', '.join(CHOICES[name])}; got {value!r}")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Design:
     """`Pipeline` describes the fields that it shares.
+
+    The defaults from `offset_per_chirp` on are those of a receiver file of version 1.
 
     Attributes:
         shape: Of one frame, (pulse, channel, sample).
@@ -33,8 +43,12 @@ class Design:
         detector: None for the receiver's own statistic, between the AMF and ACE.
         block: This many neighbouring cells share one estimate, which leaves them all out.
         stride: Only every so many cells of the window train.
-        censor: Cells in which the fixed beams find a target do not train.
-        steps: Looks in each Doppler bin, where pulses are adapted over.
+        censor: Cells in which the conventional beamformer finds a target do not train.
+        steps: Steering vectors in each Doppler bin, where pulses are adapted over.
+        offset_per_chirp: The ADC's offset is taken from each chirp, not from the whole frame.
+        scale_free: An estimate only places the nulls, and the CFAR alone follows the noise's level.
+        image: The relative amplitude of each echo's mirror image, from an imbalance of I and Q.
+        reported: The first range cell that is reported, and the one after the last; None for all.
     """
 
     shape: tuple[int, int, int]
@@ -52,21 +66,37 @@ class Design:
     stride: int = 1
     censor: bool = False
     steps: int = 1
+    offset_per_chirp: bool = False
+    scale_free: bool = False
+    image: float = 0.0
+    reported: tuple[int, int] | None = None
 
     def __post_init__(self) -> None:
         for name in "adapt", "window", "cfar":
             check_choice(name, getattr(self, name))
-        for name in "train", "guard", "block", "stride", "steps":
-            vars(self)[name] = checks.as_count(name, getattr(self, name), int(name != "guard"))
+        for name, least in {"train": 1, "guard": 0, "block": 1, "stride": 1, "steps": 1}.items():
+            vars(self)[name] = checks.as_count(name, getattr(self, name), least)
+        if self.reported is not None:
+            start, stop = (checks.as_count("reported", end, 0) for end in self.reported)
+            vars(self)["reported"] = start, stop
         self.radar.check_channels(self.channels)
-        if self.remove_static and self.pulses < 3:
-            raise ValueError(f"removing static clutter needs 3 pulses or more, got {self.pulses}")
-        if self.adapt == "both" and (size := self.looks * self.dimension) > MOST_STEERING:
+        if self.remove_static and self.pulses < MIN_PULSES_TO_REMOVE_STATIC:
             raise ValueError(
-                f"adapting over {self.pulses} pulses and {self.channels} channels together needs "
-                f"{size:,} steering entries; adapt over channels alone, or use fewer angles or "
-                "pulses"
+                f"removing static clutter needs {MIN_PULSES_TO_REMOVE_STATIC} pulses or more, got "
+                f"{self.pulses}"
             )
+        self.mode.check()
+
+    def check_window(self) -> None:
+        """Raises ValueError if a block and its training cells do not fit in the range."""
+        if self.block > self.cells:
+            raise ValueError(f"a block of {self.block} cells is longer than the {self.cells} there are")
+        check_window(self.cells - self.block + 1, self.train, self.guard)
+
+    @property
+    def mode(self) -> Mode:
+        """What `adapt` means for frames of this design."""
+        return MODES[self.adapt](self)
 
     @property
     def pulses(self) -> int:
@@ -77,34 +107,28 @@ class Design:
         return self.shape[1]
 
     @property
+    def samples(self) -> int:
+        return self.shape[2]
+
+    @property
     def cells(self) -> int:
-        return self.radar.cells(self.shape[2], self.real)
+        """How many range cells there are."""
+        return self.radar.cells(self.samples, self.real)
 
     @property
     def dimension(self) -> int:
         """N, the length of a snapshot."""
-        groups = self.channels if self.adapt == "both" else self.radar.transmitters
-        return self.channels if self.adapt == "channels" else self.pulses * groups
-
-    @property
-    def rows(self) -> int:
-        """How many separate lines of snapshots along range a frame has."""
-        return {"channels": self.pulses, "pulses": self.grid.size, "both": 1}[self.adapt]
-
-    @property
-    def looks(self) -> int:
-        """How many steering vectors each snapshot is tested against."""
-        return self.pulses * self.steps * self.grid.size // self.rows
+        return self.mode.dimension
 
     @property
     def snapshots(self) -> int:
-        """K."""
+        """K, the number of training cells."""
         return len(range(0, 2 * self.train, self.stride))
 
     @property
     def reach(self) -> int:
-        """Cells on each side that the map is normalised by."""
-        return min(24, (self.cells - 1) // 2 - self.guard)
+        """Range cells on each side that set a cell's background."""
+        return min(MAX_CFAR_REACH, (self.cells - 1) // 2 - self.guard)
 
     @property
     def is_fmcw(self) -> bool:
@@ -112,34 +136,92 @@ class Design:
         return not (self.radar.compressed or self.radar.chirp_duration)
 
     @property
-    def doppler_bins(self) -> Int[np.ndarray, " pulses"]:
+    def is_complex_fmcw(self) -> bool:
+        """The far end of the range holds the negative beat frequencies."""
+        return self.is_fmcw and not self.real
+
+    @property
+    def has_azimuth(self) -> bool:
+        return self.grid.azimuth.points > 1
+
+    @property
+    def has_elevation(self) -> bool:
+        return self.grid.elevation.points > 1
+
+    @property
+    def has_metres(self) -> bool:
+        return "range_m" in self.units()
+
+    @property
+    def ranges(self) -> Float[np.ndarray, " range"]:
+        """Of the middle of each cell: in metres if the radar gives them, else in bins."""
+        bins = np.arange(self.cells, dtype=float)
+        if not self.has_metres:
+            return bins
+        _, step = self.units()["range_m"]
+        return step * bins - self.radar.range_bias
+
+    @property
+    def doppler_bins(self) -> Int[np.ndarray, " doppler"]:
         return np.arange(self.pulses) - self.pulses // 2
 
     @property
-    def doppler_taper(self) -> Float[np.ndarray, " pulses"]:
+    def is_moving(self) -> Bool[np.ndarray, " doppler"]:
+        """The Doppler bins outside the taper's main lobe round an echo at rest."""
+        return abs(self.doppler_bins) > 1
+
+    @property
+    def doppler_taper(self) -> Float[np.ndarray, " pulse"]:
         return taper(self.window, self.pulses)
+
+    @property
+    def is_reported(self) -> Bool[np.ndarray, " range"]:
+        """The range cells within the user's limits."""
+        start, stop = self.reported or (0, self.cells)
+        cell = np.arange(self.cells)
+        return (start <= cell) & (cell < stop)
+
+    @property
+    def can_hold_target(self) -> Bool[np.ndarray, "doppler range"]:
+        """The reported cells, less those that hold the ADC's offset or the transmit leakage."""
+        allowed = np.tile(self.is_reported, (self.pulses, 1))
+        if self.is_fmcw:
+            allowed[:, 0] = False
+        if self.is_complex_fmcw:
+            leakage = max(round(LEAKAGE_SHARE * self.cells), 1)
+            allowed[self.pulses // 2, -leakage:] = False
+        return allowed
 
     @functools.cached_property
     def grid(self) -> Grid:
-        line = self.radar.spacing * np.arange(self.channels)[:, None]
-        positions = line if self.radar.positions is None else np.array(self.radar.positions)
-        return Grid.of(positions, 8 if self.adapt == "channels" else 4, self.angles)
+        if self.radar.positions is None:
+            positions = self.radar.spacing * np.arange(self.channels)[:, None]
+        else:
+            positions = np.array(self.radar.positions)
+        return Grid.of(positions, self.mode.directions_per_beamwidth, self.angles)
 
     @property
-    def beams(self) -> Complex[np.ndarray, "A C"]:
-        return self.grid.steering(*self.grid.coordinates())
+    def beams(self) -> Complex[np.ndarray, "direction channel"]:
+        """The spatial steering vector of each searched direction."""
+        return self.grid.steering(self.grid.coordinates())
 
     @property
     def range_gain(self) -> float:
         """What compression multiplies the power of an echo in the middle of a cell by."""
-        peak = self.radar.range_response(self.shape[2], self.window, np.zeros(1))[0, 0]
-        mirrored = self.real and not self.radar.compressed  # half goes to the negative frequency
-        return float(peak**2 / (1 + mirrored))
+        peak = self.radar.range_response(self.samples, self.window, np.zeros(1))[0, 0]
+        if self.real and not self.radar.compressed:  # half goes to the negative frequency
+            return float(peak**2 / 2)
+        return float(peak**2)
+
+    @property
+    def spectrum_gain(self) -> float:
+        """The same for compression and the Doppler FFT together."""
+        return self.range_gain * float(self.doppler_taper.sum()) ** 2
 
     def units(self) -> dict[str, tuple[str, float]]:
-        return self.radar.units(self.pulses, self.shape[2])
+        return self.radar.units(self.pulses, self.samples)
 
-    def tones(self, bins: Float[np.ndarray, " F"]) -> Complex[np.ndarray, "F pulses"]:
+    def tones(self, bins: Float[np.ndarray, " tone"]) -> Complex[np.ndarray, "tone pulse"]:
         """Echoes at these Doppler bins, as they are once static clutter has been removed."""
         tones = np.exp(2j * np.pi * np.outer(bins, np.arange(self.pulses) / self.pulses))
         weights = self.doppler_taper / self.doppler_taper.sum()

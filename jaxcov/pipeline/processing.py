@@ -1,40 +1,50 @@
-"""`Pipeline`: the settings, and `fit`, which makes a `Receiver` of them and some frames."""
+"""`Pipeline`: a receiver's settings, from which `fit` makes a `Receiver`."""
 
 import dataclasses
+import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
 
 from jaxcov import checks
 from jaxcov._core.covariance import Covariance
 from jaxcov.detection import Detector
-from jaxcov.detection.windows import check_window
-from jaxcov.estimators import FNE, AutoFNE
-from jaxcov.estimators.base import as_pytree, parameters
-from jaxcov.pipeline import calibration, layout, rows, training
-from jaxcov.pipeline import frames as host
 from jaxcov.pipeline.chain import FrameMaps
-from jaxcov.pipeline.design import Design, check_choice
+from jaxcov.pipeline.design import CHOICES, check_choice
+from jaxcov.pipeline.fitting import sampling, steps, threshold
+from jaxcov.pipeline.frames import FRAME_AXES, Frame, Frames, as_frames, batches, warn_of_layout
+from jaxcov.pipeline.geometry import MAX_DIRECTIONS
 from jaxcov.pipeline.radar import Radar
-from jaxcov.pipeline.receiver import Receiver, batch_length, run_batch
-
-KAPPA = 1e10  # for a pooled floor: no ceiling, short of what rounding would swamp
-MOST_CELLS = 5e5  # that `fit` takes from a recording
+from jaxcov.pipeline.receiver import Receiver, run_batch
+from jaxcov.pipeline.report.detections import Row
 
 
 class Map(NamedTuple):
-    """One detector's view of a frame. Doppler runs from -(pulses // 2) upward."""
+    """One detector's view of a frame. Doppler runs from -(pulses // 2) upward.
 
-    level_db: Float[np.ndarray, "doppler range"]  # the best angle's statistic, normalised
+    Attributes:
+        level_db: The statistic in the best direction, over its background.
+        angle_deg: The azimuth of that direction.
+        threshold_db: For `level_db`.
+        detections: A row for each target, the highest level first.
+    """
+
+    level_db: Float[np.ndarray, "doppler range"]
     angle_deg: Float[np.ndarray, "doppler range"]
     threshold_db: float
-    detections: list[dict[str, Any]]  # strongest first
+    detections: list[Row]
 
 
 class Maps(NamedTuple):
-    """What calling a `Pipeline` returns: the `Map` of the fixed beams, and the adaptive one."""
+    """What calling a `Pipeline` returns.
+
+    Attributes:
+        conventional: The conventional beamformer's view.
+        adaptive: The receiver's.
+    """
 
     conventional: Map
     adaptive: Map
@@ -54,26 +64,45 @@ class Pipeline:
 
     Attributes:
         estimator: Without one, `AutoFNE` or, where K < N, `FNE` with a floor pooled over the frame.
-        detector: `amf`, `kelly`, `ace` or a function like them. Without one, the statistic lies
-            between the AMF and ACE, according to how spiky the interference is.
-        adapt: Over "channels" (after a Doppler FFT), "pulses" (after fixed beams) or "both".
+        detector: `amf`, `kelly`, `ace` or a function like them. Without one, the statistic is the
+            AMF or, in spiky clutter, lies between that and ACE.
+        radar: The waveform and the array.
+        adapt: Across "channels" (after a Doppler FFT), "pulses" (after conventional beams) or
+            "both". Without it, pulses for one channel in moving clutter, and otherwise channels.
         train: Cells on each side. Giving it selects the plain `scan`: each cell has its own
             estimate from all of its window, and is searched at the Doppler bins.
-        guard: Cells on each side that are left out.
+        guard: Cells on each side that are left out: 3, or fewer on a very short range axis.
         pfa: The false-alarm rate per range-Doppler cell, with the angle search included.
+        threshold_db: Exactly this threshold on `level_db`, in place of one from `pfa`.
+        clutter: With "gaussian" a heavy tail of levels is targets, and is reported. With "spiky" it
+            is interference, and the threshold rises until the rate holds.
+        range_limits: Only ranges between these two are fitted and reported: in metres if the radar
+            gives them, else in bins.
         window: The taper of the range and Doppler FFTs.
-        cfar: Normalise the map along range by an order statistic ("os"), the mean ("ca") or "none".
+        cfar: A cell's background: its neighbours in range and in Doppler ("cross"), an order
+            statistic ("os") or the mean ("ca") of those in range, or "none".
         angles: How many azimuths to search; by default 8 or 4 to a beamwidth.
         remove_static: Subtract what does not change from pulse to pulse.
+
+    Raises:
+        ValueError: If a setting is outside its range.
+
+    Examples:
+        >>> Pipeline(range_limits=(80, 25))
+        Traceback (most recent call last):
+        ValueError: range_limits must be two numbers, the nearer first, ...
     """
 
     estimator: Callable[[Array], Covariance] | None = None
     detector: Detector | None = None
     radar: Radar = Radar()
-    adapt: str = "channels"
+    adapt: str | None = None
     train: int | None = None
-    guard: int = 3
+    guard: int | None = None
     pfa: float = 1e-5
+    threshold_db: float | None = None
+    clutter: str | None = None
+    range_limits: tuple[float, float] | None = None
     window: str = "hann"
     cfar: str | None = None
     angles: int | None = None
@@ -81,107 +110,119 @@ class Pipeline:
 
     def __post_init__(self) -> None:
         checks.check_probability("pfa", self.pfa)
-        check_choice("adapt", self.adapt)
-        check_choice("window", self.window)
-        check_choice("cfar", "os" if self.cfar is None else self.cfar)
+        for name in CHOICES:
+            if getattr(self, name) is not None or name == "window":
+                check_choice(name, getattr(self, name))
         if self.detector is not None:
             checks.check_detector(self.detector)
-        if self.angles is not None:
-            checks.as_count("angles", self.angles, 1)
+        if self.angles is not None and checks.as_count("angles", self.angles, 1) > MAX_DIRECTIONS:
+                raise ValueError(
+                    f"angles is {self.angles:,}, over the limit of {MAX_DIRECTIONS:,}. Angles are "
+                    "interpolated between those searched, so a few to a beamwidth are enough"
+                )
+        if self.threshold_db is not None and not math.isfinite(self.threshold_db):
+            raise ValueError(f"threshold_db must be a finite number of dB, got {self.threshold_db}")
+        if self.range_limits is not None:
+            vars(self)["range_limits"] = _as_limits(self.range_limits)
 
-    def fit(self, frames: Any) -> Receiver:
+    def fit(
+        self, frames: Frames | ArrayLike, *, background: Frames | ArrayLike | None = None
+    ) -> Receiver:
         """Checks the frames, chooses what was left open, and sets the thresholds.
+
+        It warns of clipping, and of dead or deaf channels.
 
         Args:
             frames: One frame (pulse, channel, sample), a stack of them, or a `Recording`. Of many
                 frames, it reads some that are spread over the whole. They may hold targets.
-        """
-        host.warn_of_layout(frames, self.radar)
-        return self._fit(frames, None)
+            background: Frames of the same radar with no target of interest. The choices and the
+                thresholds then come from these.
 
-    def __call__(self, frame: host.Frame, thresholds: tuple[float, float] | None = None) -> Maps:
-        """Fits to one frame and processes it, or uses what `thresholds` gave for another."""
+        Returns:
+            The receiver, whose `describe` says what was chosen.
+
+        Raises:
+            ValueError: If the frames do not suit the radar or the settings, or none is finite.
+        """
+        warn_of_layout(frames, self.radar)
+        empty = None if background is None else as_frames(background)
+        return steps.fit(self, as_frames(frames), empty)
+
+    def __call__(self, frame: Frame, thresholds: tuple[float, float] | None = None) -> Maps:
+        """Fits to one frame and processes it.
+
+        Args:
+            frame: (pulse, channel, sample).
+            thresholds: What `thresholds` gave for another frame, or any two in dB.
+
+        Returns:
+            The two detectors' maps and detections, on the host.
+
+        Raises:
+            ValueError: As `fit` does, and if there is more than one frame.
+        """
         if np.ndim(frame) != 3:
             raise ValueError(
-                f"a frame has the shape (pulse, channel, sample), got {np.shape(frame)}; "
+                f"a frame has the shape {FRAME_AXES}, got {np.shape(frame)}; "
                 "for a stack, call the receiver that fit gives"
             )
         frame = np.asarray(frame)
-        checks.check_finite(frame, "(pulse, channel, sample)")
-        host.check_range(frame)
-        ((_, stack),) = host.batches([frame], 1)
+        checks.check_finite(frame, FRAME_AXES)
+        sampling.check_scale(frame)
         receiver = getattr(thresholds, "receiver", None)
-        if receiver is None or not self._gave(receiver, stack):
-            receiver = self._fit(frame, thresholds)
-        maps = run_batch(receiver.tuning, receiver.design, stack)[0]
-        limits = receiver.conventional_db, receiver.threshold_db
-        return Maps(*(_as_map(maps, receiver.design, i == 0, limits[i]) for i in range(2)))
+        if receiver is None or not self._allows(receiver, frame):
+            receiver = self._fit_with(frame, thresholds)
+        _, stack = next(batches([frame], 1))
+        maps, _ = run_batch(receiver.tuning, receiver.design, stack)
+        return Maps(
+            conventional=_as_map(receiver, maps, conventional=True),
+            adaptive=_as_map(receiver, maps, conventional=False),
+        )
 
-    def thresholds(self, frame: host.Frame) -> tuple[float, float]:
-        """The conventional and adaptive thresholds in dB that `fit` sets for this frame."""
+    def thresholds(self, frame: Frame) -> tuple[float, float]:
+        """The conventional and the adaptive threshold, in dB, that `fit` sets for this frame."""
         receiver = self.fit(frame)
         limits = Thresholds((receiver.conventional_db, receiver.threshold_db))
         limits.receiver = receiver
         return limits
 
-    def _gave(self, receiver: Receiver, stack: np.ndarray) -> bool:
-        """Whether `receiver` is one that these settings allow for such frames."""
-        wanted, design = self._design(stack), receiver.design
-        chosen = ("train", "block", "stride", "censor", "steps") if self.train is None else ()
-        wanted = dataclasses.replace(wanted, **{name: getattr(design, name) for name in chosen})
-        given = getattr(receiver.estimator, "func", receiver.estimator)
-        return wanted == design and (self.estimator is None or self.estimator is given)
-
-    def _design(self, frames: np.ndarray) -> Design:
-        shared = "radar", "adapt", "window", "angles", "remove_static", "detector", "guard"
-        design = Design(
-            shape=frames.shape[1:],  # type: ignore[arg-type]
-            real=not np.iscomplexobj(frames),
-            cfar=self.cfar or "os",
-            **{name: getattr(self, name) for name in shared},
-        )
-        train = training.default_train(design) if self.train is None else self.train
-        check_window(design.cells, train, self.guard)
-        return dataclasses.replace(design, train=train)
-
-    def _fit(self, frames: Any, thresholds: tuple[float, float] | None) -> Receiver:
-        frames, estimator = host.as_sequence(frames), as_pytree(self.estimator or AutoFNE())
-        design = self._design(np.asarray(frames[0])[None])
-        chosen = host.sample(frames, max(int(MOST_CELLS / (design.pulses * design.cells)), 1))
-        host.check_range(chosen)
-        cells = calibration.some_cells(chosen, design)
-        cube = layout.snapshots(cells, design).reshape(-1, design.cells, design.dimension)
-        if self.train is None:
-            clear = training.without_targets(cube, cells, design)
-            shared, stride = not _varies_by_cell(estimator), training.decorrelation(cube)
-            design = training.choose_window(clear, design, shared, stride)
-            if self.estimator is None and design.snapshots < design.dimension:
-                estimator = FNE(
-                    training.pooled_floor(cube if clear is None else clear, design), KAPPA
-                )
-        host.check_span(cube, design.snapshots)
-        chosen = host.thinned(chosen, calibration.affordable(design, MOST_CELLS))
-
-        size = host.batch_size(len(frames), batch_length(design))
-        receiver = Receiver(estimator=estimator, design=design, pfa=self.pfa)
-        pooled, quick = self.cfar is None, thresholds is not None
-        receiver = calibration.calibrate(receiver, chosen, size, pooled, quick)
+    def _fit_with(self, frame: Frame, thresholds: tuple[float, float] | None) -> Receiver:
         if thresholds is None:
-            return receiver
-        fixed, adaptive = map(float, thresholds)
-        return dataclasses.replace(
-            receiver, conventional_db=fixed, threshold_db=adaptive, confirm_db=fixed + 2
+            return steps.fit(self, frame[None], None)
+        conventional_db, threshold_db = map(float, thresholds)
+        settings = dataclasses.replace(self, threshold_db=threshold_db)
+        receiver = steps.fit(settings, frame[None], None)
+        return threshold.given(receiver, threshold_db, conventional_db)
+
+    def _allows(self, receiver: Receiver, frame: Frame) -> bool:
+        """Whether these settings could have given `receiver`, for such a frame."""
+        design = receiver.design
+        settings = dataclasses.replace(self, adapt=self.adapt or design.adapt)
+        wanted = steps.first_design(settings, frame)
+        chosen = ["scale_free", "image"]
+        if self.train is None:
+            chosen += ["train", "block", "stride", "censor", "steps"]
+        wanted = dataclasses.replace(wanted, **{name: getattr(design, name) for name in chosen})
+        estimator = getattr(receiver.estimator, "func", receiver.estimator)
+        return wanted == design and (self.estimator is None or self.estimator is estimator)
+
+
+def _as_limits(given: ArrayLike) -> tuple[float, float]:
+    limits = np.asarray(given)
+    if limits.shape != (2,) or limits.dtype.kind not in "iuf" or not limits[0] <= limits[1]:
+        raise ValueError(
+            f"range_limits must be two numbers, the nearer first, such as 25,80; got {given}"
         )
+    return float(limits[0]), float(limits[1])
 
 
-def _varies_by_cell(estimator: Any) -> bool:
-    fields = parameters(estimator).values()
-    return any(np.shape(value)[-1:] > (1,) for value in fields)
-
-
-def _as_map(maps: FrameMaps, design: Design, conventional: bool, threshold_db: float) -> Map:
+def _as_map(receiver: Receiver, maps: FrameMaps, conventional: bool) -> Map:
     view = maps.conventional if conventional else maps
-    found = rows.tabulate(maps, design, conventional)
-    level_db, angle_deg = (np.asarray(values, float)[0] for values in view[:2])
-    detections = [{k: value for k, value in row.items() if k != "frame"} for row in found]
-    return Map(level_db, angle_deg, threshold_db, detections)
+    assert view is not None
+    rows = receiver.rows(maps, conventional=conventional)
+    return Map(
+        level_db=np.asarray(view.level_db[0], float),
+        angle_deg=np.asarray(view.angle_deg[0], float),
+        threshold_db=receiver.conventional_db if conventional else receiver.threshold_db,
+        detections=[{key: row[key] for key in row if key != "frame"} for row in rows],
+    )

@@ -1,4 +1,4 @@
-"""The best look in each range-Doppler cell, interpolated between the grid's points."""
+"""The best steering vector in each range-Doppler cell, interpolated between the grid's points."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,69 +9,99 @@ from jaxtyping import Array, Complex, Float, Int
 
 from jaxcov import linalg
 from jaxcov._autodiff.arithmetic import divide
-from jaxcov.pipeline.design import Design
 from jaxcov.pipeline.geometry import Grid
 
-Values = Float[Array, "F D R"]
+Map = Float[Array, "frame doppler range"]
 
 
-class Looks(NamedTuple):
-    """What a filter finds in each cell, at its best look s. M is I for the fixed beams."""
+class FilterOutput(NamedTuple):
+    """What a filter finds in each cell x, at its best steering vector s.
 
-    statistic: Values
-    matched: Values  # |s^H M^-1 x|^2 / (s^H M^-1 s)
-    gain: Values  # s^H M^-1 s
-    energy: Values  # x^H M^-1 x
-    up: Values  # the look, in the grid's coordinates
-    across: Values
-    offset: Values  # and its Doppler from the middle of the bin, where pulses are adapted over
+    M is the interference's covariance, which the conventional beamformer takes to be I.
+    """
+
+    statistic: Map  # the detector's value; without a detector, the AMF's
+    matched: Map  # |s^H M^-1 x|^2 / (s^H M^-1 s)
+    gain: Map  # s^H M^-1 s
+    energy: Map  # x^H M^-1 x
+    elevation: Map  # of s, in the grid's coordinates
+    azimuth: Map
+    doppler_offset: Map  # of s from the middle of the bin, where pulses are adapted over
+
+    @property
+    def residual(self) -> Map:
+        """The whitened energy that the steering vector does not explain."""
+        return (self.energy - self.matched).clip(min=0)
 
 
-def fixed_beams(spectra: Complex[Array, "F D R C"], design: Design) -> Looks:
-    beams = jnp.asarray(design.beams.astype(spectra.dtype))
-    gain = jnp.full((1, len(beams)), design.channels, spectra.real.dtype)
-    rows = spectra.reshape(-1, *spectra.shape[-2:])
-    looks = best_angle(rows, rows, beams, gain, design.grid)
-    return Looks(*(values.reshape(spectra.shape[:-1]) for values in looks))
+class Scores(NamedTuple):
+    """The first four fields of `FilterOutput`, for every steering vector."""
+
+    statistic: Array
+    matched: Array
+    gain: Array
+    energy: Array
 
 
-def best_angle(
-    cells: Complex[Array, "I B N"],
-    solved: Complex[Array, "I B N"],
-    steering: Complex[Array, "A N"],
-    gain: Float[Array, "#I A"],
+def best_direction(
+    cells: Complex[Array, "block cell N"],
+    solved: Complex[Array, "block cell N"],
+    steering: Complex[Array, "direction N"],
+    gain: Float[Array, "#block direction"],
     grid: Grid,
-) -> Looks:
-    """The AMF's peak over angle, from x and M^-1 x. The table of all angles is never stored."""
-    weights = divide(jnp.ones_like(gain), gain)
-    index = linalg.strongest(solved, steering[None], weights)
-    around = jnp.asarray(grid.neighbours()).T.at[index].get(mode="promise_in_bounds")
-    items = jnp.arange(len(gain), dtype=index.dtype)[:, None, None]
-    near = steering.at[around].get(mode="promise_in_bounds")
-    gains = gain.at[items, around].get(mode="promise_in_bounds")
-    output = (near.conj() * solved[:, :, None]).sum(-1)
-    values = jnp.unstack(matched(output, gains), axis=-1)
-    energy = (solved * cells.conj()).real.sum(-1)
-    up, across = _direction(index, values, grid)
-    return Looks(values[0], values[0], gains[..., 0], energy, up, across, jnp.zeros_like(up))
+) -> FilterOutput:
+    """The AMF's peak over direction, from x and M^-1 x. The table of all is never stored."""
+    best = linalg.strongest(solved, steering[None], divide(jnp.ones_like(gain), gain))
+    around = jnp.asarray(grid.neighbours()).T.at[best].get(mode="promise_in_bounds")
+    block = jnp.arange(len(gain), dtype=best.dtype)[:, None, None]
+    gains = gain.at[block, around].get(mode="promise_in_bounds")
+    vectors = steering.at[around].get(mode="promise_in_bounds")
+    outputs = (vectors.conj() * solved[:, :, None]).sum(-1)
+    values = jnp.unstack(matched(outputs, gains), axis=-1)
+    elevation, azimuth = _interpolated(best, values, grid)
+    return FilterOutput(
+        statistic=values[0],
+        matched=values[0],
+        gain=gains[..., 0],
+        energy=(solved * cells.conj()).real.sum(-1),
+        elevation=elevation,
+        azimuth=azimuth,
+        doppler_offset=jnp.zeros_like(azimuth),
+    )
 
 
-def best_of(tables: list[Float[Array, "F R fine A"]], design: Design) -> Looks:
-    """The peak in each Doppler bin of the first of four tables, the leading fields of `Looks`."""
-    frames, length, fine, angles = tables[0].shape
-    flat = [table.reshape(frames, length, -1) for table in tables]
-    within = tables[0].reshape(frames, length, design.pulses, -1).argmax(-1).astype(jnp.int32)
-    step, angle = jnp.divmod(within, angles)
-    row = step + design.steps * jnp.arange(design.pulses, dtype=jnp.int32)[None, None]
+def best_in_each_bin(scores: Scores, steps: int, grid: Grid) -> FilterOutput:
+    """The statistic's peak in each Doppler bin, which holds `steps` of the searched Dopplers.
 
-    def at(table: Array, row: Array, angle: Array) -> Array:
-        return jnp.take_along_axis(table, row * angles + angle, -1, mode="promise_in_bounds").mT
+    The scores are (frame, range, searched Doppler, direction).
+    """
+    frames, cells, dopplers, directions = scores.statistic.shape
+    bins = dopplers // steps
+    best = scores.statistic.reshape(frames, cells, bins, -1).argmax(-1).astype(jnp.int32)
+    step, direction = jnp.divmod(best, directions)
+    doppler = step + steps * jnp.arange(bins, dtype=jnp.int32)[None, None]
 
-    values = [at(flat[0], row, jnp.asarray(near)[angle]) for near in design.grid.neighbours()]
-    between = _vertex(values[0], *(at(flat[0], (row + turn) % fine, angle) for turn in (-1, 1)))
-    offset = (step.mT.astype(between.dtype) + between - (design.steps - 1) / 2) / design.steps
-    rest = (at(table, row, angle) for table in flat[1:])
-    return Looks(values[0], *rest, *_direction(angle.mT, values, design.grid), offset)  # type: ignore[call-arg]
+    def at(table: Array, doppler: Array = doppler, direction: Array = direction) -> Map:
+        flat = table.reshape(frames, cells, -1)
+        index = doppler * directions + direction
+        return jnp.take_along_axis(flat, index, -1, mode="promise_in_bounds").mT
+
+    values = [
+        at(scores.statistic, direction=jnp.asarray(neighbour)[direction])
+        for neighbour in grid.neighbours()
+    ]
+    elevation, azimuth = _interpolated(direction.mT, values, grid)
+    slower, faster = (at(scores.statistic, (doppler + turn) % dopplers) for turn in (-1, 1))
+    between = _vertex(values[0], slower, faster)
+    return FilterOutput(
+        statistic=values[0],
+        matched=at(scores.matched),
+        gain=at(scores.gain),
+        energy=at(scores.energy),
+        elevation=elevation,
+        azimuth=azimuth,
+        doppler_offset=(step.mT.astype(between.dtype) + between - (steps - 1) / 2) / steps,
+    )
 
 
 def matched(output: Array, gain: Array) -> Array:
@@ -81,17 +111,19 @@ def matched(output: Array, gain: Array) -> Array:
     return linalg.squared(linalg.scaled(output, scale))
 
 
-def _direction(
-    index: Int[Array, "..."], values: Sequence[Array], grid: Grid
+def _interpolated(
+    best: Int[Array, "..."], values: Sequence[Array], grid: Grid
 ) -> tuple[Array, Array]:
     """The grid's coordinates of a peak, from the values at `Grid.neighbours`."""
-    steps = [part.astype(values[0].dtype) for part in jnp.divmod(index, grid.across.points)]
+    position = [part.astype(values[0].dtype) for part in jnp.divmod(best, grid.azimuth.points)]
     for i, axis in enumerate(grid.searched):
-        steps[axis] += _vertex(values[0], values[2 * i + 1], values[2 * i + 2])
-    return grid.up.value(steps[0]), grid.across.value(steps[1])
+        position[axis] += _vertex(values[0], values[2 * i + 1], values[2 * i + 2])
+    return grid.elevation.value(position[0]), grid.azimuth.value(position[1])
 
 
 def _vertex(middle: Array, before: Array, after: Array) -> Array:
     """Where the parabola through three evenly spaced values peaks, within half a step."""
-    before, after = divide(before, middle), divide(after, middle)
-    return jnp.clip(divide(after - before, jnp.maximum(4 - 2 * (before + after), 0)), -0.5, 0.5)
+    before = divide(before, middle)
+    after = divide(after, middle)
+    curvature = jnp.maximum(2 - (before + after), 0)
+    return jnp.clip(divide(after - before, 2 * curvature), -0.5, 0.5)

@@ -8,16 +8,18 @@ from typing import Any
 
 from jaxcov.files.store.writing import replacing
 
-VERSION = 1
+Json = Any  # what `json` reads and writes, whose shape each kind of file checks for itself
+
+VERSIONS = {"checkpoint": 1, "estimator": 1, "receiver": 2}  # the newest; all earlier ones open
 
 
-def write_document(path: str | os.PathLike[str], kind: str, content: Any) -> None:
-    document = {"format": f"jaxcov {kind}", "version": VERSION, "sha256": _digest(content)}
+def write_document(path: str | os.PathLike[str], kind: str, content: Json) -> None:
+    document = {"format": f"jaxcov {kind}", "version": VERSIONS[kind], "sha256": _digest(content)}
     with replacing(path) as scratch:
         scratch.write_text(json.dumps(document | {"content": content}) + "\n", encoding="utf-8")
 
 
-def read_document(path: str | os.PathLike[str], kind: str) -> Any:
+def read_document(path: str | os.PathLike[str], kind: str) -> Json:
     remedy = "It is untouched; restore it, or use another path"
     try:
         document = json.loads(Path(path).read_bytes())
@@ -26,12 +28,14 @@ def read_document(path: str | os.PathLike[str], kind: str) -> Any:
         raise ValueError(f"{path} is damaged, or is not a jaxcov {kind}. {remedy}") from None
     if found != f"jaxcov {kind}":
         raise ValueError(f"{path} is a {found!r} file, not a jaxcov {kind}. {remedy}")
-    if version != VERSION:
-        raise ValueError(f"{path} has format version {version}, not {VERSION}; upgrade jaxcov")
+    if version not in range(1, VERSIONS[kind] + 1):
+        raise ValueError(
+            f"{path} has format version {version}, not {VERSIONS[kind]}; upgrade jaxcov"
+        )
     if document.get("sha256") != _digest(document.get("content")):
         raise ValueError(f"{path} is damaged: its checksum does not match. {remedy}")
     return document["content"]
 
 
-def _digest(content: Any) -> str:
+def _digest(content: Json) -> str:
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()

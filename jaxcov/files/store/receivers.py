@@ -1,53 +1,87 @@
-"""Saves and loads fitted receivers."""
+"""Saves and loads fitted receivers.
+
+Version 2 adds fields to version 1, whose files take the defaults of `Receiver` and `Design`.
+"""
 
 import dataclasses
 import os
-from typing import Any
 
 import numpy as np
 
 from jaxcov.detection.statistics import DETECTORS
-from jaxcov.files.store.documents import read_document, write_document
+from jaxcov.files.store.documents import Json, read_document, write_document
 from jaxcov.files.store.parameters import decode, encode
 from jaxcov.pipeline import Radar, Receiver
-from jaxcov.pipeline.chain import Tuning
 from jaxcov.pipeline.design import Design
 
-NUMBERS = *Tuning._fields[2:], "pfa"
+TREES = "estimator", "network"
+NUMBERS = "blend", "local", "threshold_db", "conventional_db", "confirm_db", "pfa"
+WORDS = "basis", "clutter", "reason"
 
 
 def save_receiver(path: str | os.PathLike[str], receiver: Receiver) -> None:
-    """Writes a receiver, with its radar, choices and thresholds, as versioned JSON."""
-    design, names = receiver.design, {None: None} | {f: name for name, f in DETECTORS.items()}
-    if design.detector not in names:
+    """Writes a receiver, with its radar, choices and thresholds, as versioned JSON.
+
+    Args:
+        path: The file, which is replaced whole or not at all.
+        receiver: Fitted or trained.
+
+    Raises:
+        ValueError: If its estimator or detector is not one of jaxcov's own.
+    """
+    content = {"design": _encoded(receiver.design)}
+    content |= {name: encode(getattr(receiver, name)) for name in TREES}
+    content |= {name: float(getattr(receiver, name)) for name in NUMBERS}
+    content |= {name: getattr(receiver, name) for name in WORDS}
+    if receiver.censor_db is not None:
+        content["censor_db"] = float(receiver.censor_db)
+    write_document(path, "receiver", content)
+
+
+def load_receiver(path: str | os.PathLike[str]) -> Receiver:
+    """Reads what `save_receiver` wrote, in this release or an earlier one.
+
+    Args:
+        path: The file. It can name only jaxcov's own classes.
+
+    Returns:
+        The receiver.
+
+    Raises:
+        ValueError: If the file is damaged, of another kind, or from a later release.
+    """
+    content = read_document(path, "receiver")
+    try:
+        fields: dict[str, Json] = {name: decode(content[name]) for name in TREES}
+        fields |= {name: float(content[name]) for name in NUMBERS}
+        fields |= {name: str(content[name]) for name in WORDS if name in content}
+        if "censor_db" in content:
+            fields["censor_db"] = float(content["censor_db"])
+        return Receiver(design=_decoded(content["design"]), **fields)
+    except (LookupError, TypeError, AttributeError, ValueError) as error:
+        raise ValueError(f"{path} holds no valid receiver ({error}); save it again") from None
+
+
+def _encoded(design: Design) -> Json:
+    names = {function: name for name, function in DETECTORS.items()}
+    if design.detector is not None and design.detector not in names:
         raise ValueError(
             f"cannot save the detector {design.detector!r}: only {', '.join(DETECTORS)} and the "
             "receiver's own are stored"
         )
     radar = dataclasses.asdict(design.radar)
     if design.radar.calibration is not None:
-        radar["calibration"] = [[g.real, g.imag] for g in design.radar.calibration]
+        radar["calibration"] = [[factor.real, factor.imag] for factor in design.radar.calibration]
     fields = {field.name: getattr(design, field.name) for field in dataclasses.fields(design)}
-    content = {
-        "design": fields | {"radar": radar, "detector": names[design.detector]},
-        "estimator": encode(receiver.estimator),
-        "network": encode(receiver.network),
-        "basis": receiver.basis,
-    }
-    write_document(path, "receiver", content | {k: float(getattr(receiver, k)) for k in NUMBERS})
+    return fields | {"radar": radar, "detector": design.detector and names[design.detector]}
 
 
-def load_receiver(path: str | os.PathLike[str]) -> Receiver:
-    """What `save_receiver` wrote. The file can name only jaxcov's own classes."""
-    content = read_document(path, "receiver")
-    try:
-        fields: dict[str, Any] = content["design"]
-        if fields["radar"]["calibration"] is not None:
-            fields["radar"]["calibration"] = np.array(fields["radar"]["calibration"]) @ [1, 1j]
-        fields["radar"], fields["shape"] = Radar(**fields["radar"]), tuple(fields["shape"])
-        fields["detector"] = fields["detector"] and DETECTORS[fields["detector"]]
-        numbers = {name: float(content[name]) for name in NUMBERS}
-        learned = {name: decode(content[name]) for name in ("estimator", "network")}
-        return Receiver(design=Design(**fields), basis=str(content["basis"]), **learned, **numbers)
-    except (LookupError, TypeError, AttributeError, ValueError) as error:
-        raise ValueError(f"{path} holds no valid receiver ({error}); save it again") from None
+def _decoded(fields: Json) -> Design:
+    radar = fields["radar"]
+    if radar["calibration"] is not None:
+        radar["calibration"] = np.array(radar["calibration"]) @ [1, 1j]
+    detector = fields["detector"] and DETECTORS[fields["detector"]]
+    converted = {"radar": Radar(**radar), "shape": tuple(fields["shape"]), "detector": detector}
+    design = Design(**fields | converted)
+    design.check_window()
+    return design

@@ -1,0 +1,13 @@
+"""What `Pipeline.fit` does, once, on the host. `steps` joins the others, in this order:
+
+sampling         which frames are read, and whether their numbers are usable
+faults           clipping, and dead or deaf channels
+training_cells   the window of secondary data, and a pooled noise floor
+surrogates       Gaussian frames with the recording's interference
+trials           the receiver's levels on measured frames and on surrogates
+clutter          whether a heavy tail is targets or spiky clutter
+statistic        in spiky clutter, the statistic that needs the weakest target
+threshold        the thresholds
+
+`occupied` marks the cells that targets fill, which must sway none of these.
+"""

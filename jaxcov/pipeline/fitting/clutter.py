@@ -1,0 +1,68 @@
+"""Whether a heavy tail of levels is targets, to be reported, or clutter, whose rate must be held.
+
+A walker's levels and a spiky sea's have much the same histogram. Their places differ: clutter is
+everywhere in range, and targets are local. So each sign of clutter is measured in each eighth of
+the range, and counts only if all but one of them show it. When in doubt, the echo is reported.
+"""
+
+import dataclasses
+
+import numpy as np
+from jaxtyping import Int
+
+from jaxcov.pipeline.design import MIN_PULSES_TO_REMOVE_STATIC, Design
+from jaxcov.pipeline.fitting import threshold
+from jaxcov.pipeline.fitting.occupied import Mask
+from jaxcov.pipeline.fitting.sampling import Cells
+from jaxcov.pipeline.fitting.trials import EMPTY_DB, Trial
+from jaxcov.pipeline.stages import compression, doppler
+
+PARTS = 8  # of the range. The quietest is passed over, as the IF filter or a shore may empty it
+MIN_CLUTTER_DB = 6.0  # of the Doppler spectrum's peak over its floor; noise in one frame gives 4
+FLOOR_QUANTILE = 0.25  # of the Doppler spectrum, so that clutter may fill three quarters of it
+MIN_EXCESS_DB = 0.7  # of the tail over the surrogates': about twice the false-alarm rate
+MAX_COST_DB = 3.0  # that holding the rate may cost a target in a typical cell
+
+
+def moving_clutter_db(cells: Cells, design: Design) -> float:
+    """How far the Doppler spectrum of what moves peaks over its floor, nearly everywhere in range.
+
+    Noise and jammers are flat in Doppler, and a room's walls are at rest. The spectrum is a median
+    over cells and frames, so a target that passes through does not show in it.
+    """
+    if design.pulses < MIN_PULSES_TO_REMOVE_STATIC:
+        return 0.0
+    moving = compression.without_static(cells, design)
+    spectra = doppler.doppler_spectra(moving, dataclasses.replace(design, remove_static=False))
+    power = np.delete((abs(spectra) ** 2).sum(-1), design.pulses // 2, axis=1)
+    peaks_db = []
+    for part in _parts(design):
+        spectrum = np.median(power[:, :, part], axis=(0, 2))
+        floor = np.quantile(spectrum, FLOOR_QUANTILE)
+        peaks_db.append(10 * np.log10(spectrum.max() / floor) if floor else 0.0)
+    return _nearly_everywhere(peaks_db)
+
+
+def tail_excess_db(
+    measured: Trial, surrogates: Trial, usable: Mask, design: Design, everywhere: bool
+) -> float:
+    """How far the measured tail lies over the surrogates': nearly `everywhere`, or as a whole."""
+    surrogate_db = surrogates.adaptive_db[surrogates.adaptive_db > EMPTY_DB]
+    excess_db = []
+    for part in _parts(design) if everywhere else [np.arange(design.cells)]:
+        levels_db = measured.adaptive_db[..., part][usable[..., part]]
+        if not levels_db.size:
+            continue
+        rate = threshold.measurable(threshold.DEEPEST_RATE, levels_db.size)
+        excess_db.append(np.quantile(levels_db, 1 - rate) - threshold.level_at(surrogate_db, rate))
+    return _nearly_everywhere(excess_db)
+
+
+def _parts(design: Design) -> list[Int[np.ndarray, " cell"]]:
+    reported = np.flatnonzero(design.is_reported)
+    return np.array_split(reported, min(PARTS, len(reported)))
+
+
+def _nearly_everywhere(values: list[float]) -> float:
+    """The second lowest."""
+    return float(max(sorted(values)[:2], default=0.0))

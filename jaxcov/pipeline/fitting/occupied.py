@@ -1,0 +1,55 @@
+"""The cells of the fitted frames that targets fill, which must not sway what `fit` chooses."""
+
+import numpy as np
+from jaxtyping import Bool, Complex, Float
+from scipy import ndimage
+
+from jaxcov.pipeline.design import Design
+from jaxcov.pipeline.search import FilterOutput
+from jaxcov.pipeline.stages import sidelobes
+
+Mask = Bool[np.ndarray, "frame doppler range"]
+HostMap = Float[np.ndarray, "frame doppler range"]
+
+GLARING = 300  # times the median power of a Doppler bin: 25 dB, past the spikes of sea clutter
+QUIET_QUANTILE = 0.3  # of the power along range, as a background that many targets leave alone
+CHANCE = 1e-5  # that interference in a cell lies as close to a steering vector as a target must
+MIN_RESIDUAL = 0.05  # about what a real array's errors leave of a true point target
+PEAK_DB = 10  # over the median level, for a cell to be taken for a target
+EXTENT_DB = 4  # over the median level, for a cell beside a target to be part of it
+
+
+def by_glaring_echoes(
+    spectra: Complex[np.ndarray, "frame doppler range channel"], design: Design
+) -> Mask:
+    """Echoes that no clutter would explain, and where their sidelobes are over the background."""
+    power = (abs(spectra) ** 2).sum(-1)
+    is_glaring = power > GLARING * np.median(power, axis=-1, keepdims=True)
+    peaks = is_glaring & (power >= sidelobes.highest_near(power))
+    if not peaks.any():
+        return peaks
+    background = np.quantile(power, QUIET_QUANTILE, axis=-1, keepdims=True) / design.channels
+    leak = sidelobes.leakage(np.sqrt(power * peaks), design, tapered=True)
+    return peaks | (leak**2 > background)
+
+
+def by_point_targets(adaptive: FilterOutput, level_db: HostMap, design: Design) -> Mask:
+    """Raised cells that match a steering vector too closely for clutter, with their extents."""
+    if design.dimension == 1:
+        return np.zeros(level_db.shape, bool)
+    # In whitened interference, the share of a cell's energy off one steering vector is
+    # Beta(N - 1, 1), whatever its texture.
+    searched = design.steps * design.grid.size
+    residual_by_chance = (CHANCE / searched) ** (1 / (design.dimension - 1))
+    limit = max(residual_by_chance, MIN_RESIDUAL)
+    is_point_like = np.asarray(adaptive.residual < limit * adaptive.energy)
+    usual_db = float(np.median(level_db))
+    return extents(is_point_like & (level_db > usual_db + PEAK_DB), level_db > usual_db + EXTENT_DB)
+
+
+def extents(peaks: Mask, raised: Mask) -> Mask:
+    """`peaks`, and the raised cells of the same frame that are joined to them."""
+    within_frame = np.zeros((3, 3, 3), bool)
+    within_frame[1] = True
+    labels, _ = ndimage.label(raised | peaks, within_frame)
+    return np.isin(labels, labels[peaks])

@@ -1,0 +1,46 @@
+"""In spiky clutter, chooses the statistic and the background that need the weakest target."""
+
+import dataclasses
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcov.pipeline.fitting.occupied import Mask
+from jaxcov.pipeline.fitting.threshold import measurable
+from jaxcov.pipeline.fitting.trials import Trial
+from jaxcov.pipeline.receiver import Receiver
+
+BLENDS = 0.0, 0.5, 0.8, 0.95, 0.99  # the AMF's share falls by a factor of 2 to 5 with each
+RATE = 3e-3  # at which they are compared: low enough to lie in the tail, and a frame can show it
+MARGIN_DB = 0.4  # by which another must beat the AMF over its neighbours, the safest in general
+
+
+class Choice(NamedTuple):
+    blend: float
+    local: float
+    needed_db: float  # the AMF's level that a target in a typical cell must reach, at RATE
+
+
+def choose(receiver: Receiver, measured: Trial, usable: Mask, pooled: bool, batch: int) -> Choice:
+    """`measured` is under the AMF. `pooled` allows the frame's level in place of the neighbours'.
+
+    Each candidate gets the threshold that the same share of the usable cells pass. A target must
+    then bring a cell's AMF to that threshold times the cell's divisor, so they compare cell by cell.
+    """
+    design = receiver.design
+    blends = BLENDS if design.detector is None and design.dimension > 1 else BLENDS[:1]
+    backgrounds = (1.0, 0.0) if pooled else (1.0,)
+    amf_db = measured.adaptive_db[usable]
+    rate = measurable(RATE, amf_db.size)
+
+    def tried(blend: float, local: float) -> Choice:
+        candidate = dataclasses.replace(receiver, blend=blend, local=local)
+        level_db = measured.under(candidate, batch).adaptive_db[usable]
+        needed_db = np.quantile(level_db, 1 - rate) + np.median(amf_db - level_db)
+        return Choice(blend, local, float(needed_db))
+
+    choices = [tried(*pair) for pair in itertools.product(blends, backgrounds)]
+    plain = choices[0]
+    best = min(choices, key=lambda choice: choice.needed_db)
+    return best if best.needed_db < plain.needed_db - MARGIN_DB else plain

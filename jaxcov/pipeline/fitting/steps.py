@@ -1,0 +1,244 @@
+"""`fit`, step by step: from a `Pipeline`'s settings and some frames to a `Receiver`."""
+
+import dataclasses
+import warnings
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from jaxcov.detection.windows import check_window
+from jaxcov.estimators import FNE, AutoFNE
+from jaxcov.estimators.base import as_pytree, parameters
+from jaxcov.pipeline.design import Design
+from jaxcov.pipeline.fitting import (
+    clutter,
+    faults,
+    occupied,
+    sampling,
+    statistic,
+    threshold,
+    training_cells,
+    trials,
+)
+from jaxcov.pipeline.fitting.trials import Trial
+from jaxcov.pipeline.frames import FRAME_AXES, Frames, Stack, batch_size, thinned
+from jaxcov.pipeline.receiver import NEVER_DB, Receiver, batch_length
+from jaxcov.pipeline.stages.doppler import doppler_spectra
+
+if TYPE_CHECKING:
+    from jaxcov.pipeline.processing import Pipeline
+
+KAPPA = 1e10  # for a pooled floor: no ceiling, short of what rounding would swamp
+MAX_CONTEST_CELLS = 1.5e5  # that each candidate statistic is tried on: 450 alarms
+MIN_USABLE_CELLS = 600  # for a tail to be measured at all: 30 alarms at the highest rate
+TRUSTED_EXTRAPOLATION = 30  # times below the measured rate, to which the tests hold the threshold
+
+
+class Material(NamedTuple):
+    """What the statistic and the thresholds are chosen from."""
+
+    frames: Stack
+    batch: int  # the number of frames that the receiver is compiled for
+    has_moving_clutter: bool
+    is_background: bool  # the user says that they hold no target of interest
+
+
+def fit(settings: "Pipeline", frames: Frames, background: Frames | None) -> Receiver:
+    design = first_design(settings, np.asarray(frames[0]))
+    max_count = int(sampling.MAX_CELLS / (design.pulses * design.cells))
+    sample = sampling.sample(frames, max_count)
+    sampling.check_scale(sample.frames)
+    faults.warn_of_sample(sample, design)
+    if background is not None:
+        _check_background(np.asarray(background[0]), design)
+        sample = sampling.sample(background, max_count)
+        sampling.check_scale(sample.frames)
+
+    cells = sampling.range_cells(sample.frames, design)
+    has_moving_clutter = clutter.moving_clutter_db(cells, design) > clutter.MIN_CLUTTER_DB
+    if settings.adapt is None and design.channels == 1 and has_moving_clutter:
+        design = first_design(dataclasses.replace(settings, adapt="pulses"), sample.frames[0])
+
+    is_own = _has_own_filter(settings) and settings.cfar is None
+    design = dataclasses.replace(
+        design,
+        scale_free=is_own and design.mode.after_doppler_fft and not has_moving_clutter,
+        image=faults.image_amplitude(cells, design),
+    )
+
+    receiver = _with_training(settings, design, cells)
+    design = receiver.design
+    material = Material(
+        frames=thinned(sample.frames, sampling.affordable(design, sampling.MAX_CELLS)),
+        batch=batch_size(len(frames), batch_length(design)),
+        has_moving_clutter=has_moving_clutter,
+        is_background=background is not None,
+    )
+    receiver = _with_thresholds(settings, receiver, material)
+    if settings.threshold_db is not None:
+        return threshold.given(receiver, float(settings.threshold_db), None)
+    return receiver
+
+
+def first_design(settings: "Pipeline", frame: np.ndarray) -> Design:
+    """What follows from the settings and the frame's shape, before any value is looked at."""
+    design = Design(
+        shape=frame.shape,  # type: ignore[arg-type]
+        real=not np.iscomplexobj(frame),
+        radar=settings.radar,
+        adapt=settings.adapt or "channels",
+        window=settings.window,
+        cfar=settings.cfar or "cross",
+        angles=settings.angles,
+        remove_static=settings.remove_static,
+        detector=settings.detector,
+        offset_per_chirp=True,
+    )
+    guard = training_cells.default_guard(design.cells) if settings.guard is None else settings.guard
+    design = dataclasses.replace(design, guard=guard)
+    train = training_cells.default_train(design) if settings.train is None else settings.train
+    check_window(design.cells, train, guard)
+    return dataclasses.replace(
+        design, train=train, reported=_reported(settings.range_limits, design)
+    )
+
+
+def _has_own_filter(settings: "Pipeline") -> bool:
+    """The user has left the estimator, its training cells and the statistic to `fit`."""
+    return settings.estimator is None and settings.train is None and settings.detector is None
+
+
+def _reported(limits: tuple[float, float] | None, design: Design) -> tuple[int, int] | None:
+    if limits is None:
+        return None
+    ranges = design.ranges
+    inside = np.flatnonzero((limits[0] <= ranges) & (ranges <= limits[1]))
+    if not len(inside):
+        unit = "m" if design.has_metres else "bins"
+        raise ValueError(
+            f"range_limits {limits[0]:g} to {limits[1]:g} {unit} hold no range cell; these frames "
+            f"span {ranges[0]:.4g} to {ranges[-1]:.4g} {unit}, so give limits that overlap them"
+        )
+    return int(inside[0]), int(inside[-1]) + 1
+
+
+def _check_background(frame: np.ndarray, design: Design) -> None:
+    if frame.shape != design.shape or np.iscomplexobj(frame) == design.real:
+        kind = "real" if design.real else "complex"
+        raise ValueError(
+            f"the background's frames are {frame.dtype} {frame.shape}, and the recording's are "
+            f"{kind} {FRAME_AXES} = {design.shape}; record both with the same settings"
+        )
+
+
+def _with_training(settings: "Pipeline", design: Design, cells: sampling.Cells) -> Receiver:
+    """A receiver with its estimator and training cells, and no thresholds yet."""
+    estimator = as_pytree(settings.estimator or AutoFNE())
+    spectra = doppler_spectra(cells, design)
+    lines = design.mode.snapshots(cells, spectra).reshape(-1, design.cells, design.dimension)
+    if settings.train is None:
+        clear = training_cells.without_targets(lines, spectra, design)
+        fields = parameters(estimator).values()
+        varies_by_cell = any(np.shape(value)[-1:] > (1,) for value in fields)
+        stride = training_cells.decorrelation(lines)
+        design = training_cells.choose_window(clear, design, not varies_by_cell, stride)
+        if settings.estimator is None and design.snapshots < design.dimension:
+            floor = training_cells.pooled_floor(lines if clear is None else clear, design)
+            estimator = FNE(floor, KAPPA)
+    sampling.check_span(lines, design.snapshots)
+    return Receiver(estimator=estimator, design=design, pfa=settings.pfa, censor_db=NEVER_DB)
+
+
+def _with_thresholds(settings: "Pipeline", receiver: Receiver, material: Material) -> Receiver:
+    """Decides whether the clutter is spiky, and sets the statistic and the thresholds to suit."""
+    design = receiver.design
+    surrogates = trials.on_surrogates(receiver, material.frames, material.batch)
+    receiver = threshold.in_gaussian_interference(receiver, surrogates)
+
+    def gaussian(reason: str) -> Receiver:
+        return dataclasses.replace(receiver, clutter="gaussian", reason=reason)
+
+    is_open = settings.clutter is None
+    if settings.clutter == "gaussian":
+        return gaussian("as given")
+    if is_open and not (material.has_moving_clutter or material.is_background):
+        return gaussian("as no moving clutter fills the range")
+
+    measured = trials.run(receiver, material.frames, material.batch)
+    usable = usable_cells(measured, design, material.has_moving_clutter)
+    if usable.sum() < MIN_USABLE_CELLS:
+        return gaussian(f"as {usable.sum()} cells are too few to show a tail")
+    everywhere = not material.is_background
+    excess_db = clutter.tail_excess_db(measured, surrogates, usable, design, everywhere)
+    where = "across the range" if everywhere else "in the background"
+    if is_open and excess_db < clutter.MIN_EXCESS_DB:
+        return gaussian(f"as the tail is no heavier {where}")
+
+    spiky, cost_db = _in_spiky_clutter(settings, receiver, material, surrogates, measured, usable)
+    import os
+    if os.environ.get("V"): print("excess", excess_db, "cost", cost_db, "usable", usable.mean())
+    if is_open and everywhere and cost_db > clutter.MAX_COST_DB:
+        return gaussian("as the strong echoes look like targets, not like swells of the clutter")
+    _warn_if_far_extrapolated(settings, spiky, usable, material)
+    reason = f"as the tail is {excess_db:.1f} dB over a Gaussian one {where}"
+    return dataclasses.replace(spiky, clutter="spiky", reason=reason if is_open else "as given")
+
+
+def usable_cells(measured: Trial, design: Design, has_moving_clutter: bool) -> occupied.Mask:
+    """The cells whose tail is the clutter's: not point targets, nor a room's walls."""
+    targets = occupied.by_point_targets(measured.evidence.adaptive, measured.adaptive_db, design)
+    usable = measured.counted(design) & ~targets
+    if not has_moving_clutter and design.is_moving.any():
+        usable &= design.is_moving[:, None]
+    return usable
+
+
+def _in_spiky_clutter(
+    settings: "Pipeline",
+    receiver: Receiver,
+    material: Material,
+    surrogates: Trial,
+    measured: Trial,
+    usable: occupied.Mask,
+) -> tuple[Receiver, float]:
+    """The receiver that holds the rate, and the dB that this costs a target in a typical cell."""
+    design = receiver.design
+    rate = _deepest_rate(settings, material)
+    receiver = threshold.conventional_in_spiky_clutter(receiver, surrogates, measured, usable, rate)
+    if design.censor:  # the spikes now train
+        measured = trials.run(receiver, material.frames, material.batch)
+
+    few = sampling.affordable(design, MAX_CONTEST_CELLS)
+    pooled = settings.cfar is None
+    choice = statistic.choose(receiver, measured.first(few), usable[:few], pooled, material.batch)
+    cost_db = 0.0
+    if design.dimension > 1 and design.detector is None:
+        surrogate_db = surrogates.adaptive_db[surrogates.adaptive_db > trials.EMPTY_DB]
+        compared_at = threshold.measurable(statistic.RATE, int(usable[:few].sum()))
+        cost_db = choice.needed_db - threshold.level_at(surrogate_db, compared_at)
+
+    receiver = dataclasses.replace(receiver, blend=choice.blend, local=choice.local)
+    surrogates = surrogates.under(receiver, material.batch)
+    measured = measured.under(receiver, material.batch)
+    receiver = threshold.adaptive_in_spiky_clutter(receiver, surrogates, measured, usable, rate)
+    return receiver, cost_db
+
+
+def _deepest_rate(settings: "Pipeline", material: Material) -> float:
+    """With no target to fear, the tail is measured as deep as the rate that was asked for."""
+    if material.is_background:
+        return min(settings.pfa, threshold.DEEPEST_RATE)
+    return threshold.DEEPEST_RATE
+
+
+def _warn_if_far_extrapolated(
+    settings: "Pipeline", receiver: Receiver, usable: occupied.Mask, material: Material
+) -> None:
+    reached = threshold.measurable(_deepest_rate(settings, material), int(usable.sum()))
+    if settings.threshold_db is None and receiver.pfa * TRUSTED_EXTRAPOLATION < reached * 0.999:
+        warnings.warn(
+            f"the interference is not Gaussian, and the threshold for {receiver.pfa:g} is "
+            f"{receiver.basis}, so the realised rate may differ; a long recording with no target, "
+            "as the background (--background), shows the tail further down",
+            stacklevel=5,
+        )

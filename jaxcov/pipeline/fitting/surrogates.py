@@ -1,0 +1,62 @@
+"""Gaussian surrogates: frames with a recording's interference and no target."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Complex
+
+from jaxcov.pipeline.design import Design
+from jaxcov.pipeline.fitting.sampling import USUAL_QUANTILE, Cells
+from jaxcov.pipeline.frames import Frame
+from jaxcov.pipeline.stages.doppler import doppler_spectra
+
+MAX_POWER_OVER_USUAL = 6  # one channel of Gaussian interference passes this in 4 cells of 1,000
+CELLS_PER_SAMPLE = 2  # a taper correlates neighbouring cells, so they count as half
+MAX_SPREAD = 0.5  # of N / K, which keeps the lower edge of the noise eigenvalues off zero
+DEAD = 1e-13  # of the top eigenvalue: under this lies a dead channel's rounding error
+
+
+def surrogates(cells: Cells, design: Design, dtype: np.dtype) -> Iterator[Frame]:
+    """Raw frames without end, from a fixed seed, with each Doppler bin's spatial covariance.
+
+    They are white along their samples, so compression leaves the same correlation along range as
+    it does on the recording.
+    """
+    roots = _roots(doppler_spectra(cells, design)[:, :, design.is_reported])
+    if design.radar.calibration is not None:  # it will be applied again
+        factors = np.array(design.radar.calibration)
+        roots = roots / np.where(factors == 0, 1, factors)[:, None]
+    scale = float(abs(roots).max())  # keeps single precision in range
+    roots = np.fft.ifftshift(roots / scale, 0).astype(np.complex64)
+    rng = np.random.default_rng(0)
+    while True:
+        white = rng.standard_normal((*design.shape, 2), np.float32).view(np.complex64)[..., 0]
+        frame = np.fft.ifft(roots @ white, axis=0, norm="ortho")
+        yield (frame.real if design.real else frame * 0.5**0.5).astype(dtype) * scale
+
+
+def _roots(
+    spectra: Complex[np.ndarray, "frame doppler range channel"],
+) -> Complex[np.ndarray, "doppler channel channel"]:
+    """The Hermitian root of each bin's covariance, less targets and sampling error."""
+    _, bins, _, channels = spectra.shape
+    snapshots = spectra.swapaxes(0, 1).reshape(bins, -1, channels)
+    power = (abs(snapshots) ** 2).sum(-1, keepdims=True)
+    kept = power <= MAX_POWER_OVER_USUAL * np.quantile(power, USUAL_QUANTILE, axis=1, keepdims=True)
+    snapshots = snapshots * kept
+    count = kept.sum(1)
+    values, vectors = np.linalg.eigh(snapshots.mT @ snapshots.conj() / count[..., None])
+    if not values.any():
+        return vectors
+
+    # White noise's sample eigenvalues spread between (1 -+ sqrt(N / K))^2, by the Marchenko-Pastur
+    # law. Those within that spread of the lowest are replaced by their mean.
+    spread = np.sqrt(np.minimum(CELLS_PER_SAMPLE * channels / count, MAX_SPREAD))
+    top = values[:, -1:]
+    live = values > DEAD * top
+    lowest = np.where(live, values, top).min(-1, keepdims=True)
+    is_noise = live & (values <= lowest * ((1 + spread) / (1 - spread)) ** 2)
+    noise = (values * is_noise).sum(-1, keepdims=True)
+    noise /= np.maximum(is_noise.sum(-1, keepdims=True), 1)
+    amplitudes = np.sqrt(np.where(is_noise, noise, values * live))
+    return (vectors * amplitudes[:, None]) @ vectors.conj().mT

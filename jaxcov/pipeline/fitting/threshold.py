@@ -1,0 +1,160 @@
+"""The thresholds. `docs/threshold.md` gives the same rule in words.
+
+In Gaussian interference the threshold is the level that the surrogates pass at the false-alarm
+rate. The recording's own levels play no part, so no target can raise it.
+
+In spiky clutter the measured levels at a few high rates are fitted, as a straight line in dB, to
+the surrogates' at the same rates. The line carries the surrogates' threshold over to the clutter.
+Those rates are fixed, and far above the share of cells that a few targets fill, so neither targets
+nor more frames of them raise it.
+"""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy import optimize, special
+
+from jaxcov.pipeline.design import Design
+from jaxcov.pipeline.fitting.occupied import Mask
+from jaxcov.pipeline.fitting.trials import EMPTY_DB, Trial
+from jaxcov.pipeline.receiver import Receiver
+from jaxcov.pipeline.stages.neighbours import RANGE_QUANTILE
+from jaxcov.simulation.calibration import Tail
+
+Levels = Float[np.ndarray, " cell"]
+
+MIN_ALARMS = 30  # cells over a level, for its rate to count as measured: good to about 30%
+DEEPEST_RATE = 3e-3  # that is measured in frames that may hold targets
+RATE_SPAN = 10  # the line is fitted from the deepest rate up to this many times it,
+RATE_COUNT = 5  # at so many rates
+MAX_RATE = 0.05  # for the deepest: any higher, and the others would leave the tail
+
+# The conventional beamformer confirms at a tenth of the rate, so that it adds few false alarms,
+# and at this rate at most, as it then overrules the adaptive filter.
+CONFIRM_SHARE = 0.1
+MAX_CONFIRM_RATE = 1e-5
+CELLS_PER_SAMPLE = 1.5  # a Hann taper's noise bandwidth, by which it correlates range cells
+
+
+class Line(NamedTuple):
+    """From a level of the surrogates to the measured one that has the same rate, both in dB."""
+
+    slope: float
+    intercept: float
+
+    def __call__(self, surrogate_db: float) -> float:
+        return self.intercept + self.slope * surrogate_db
+
+
+def in_gaussian_interference(receiver: Receiver, surrogates: Trial) -> Receiver:
+    design = receiver.design
+    live = surrogates.adaptive_db > EMPTY_DB
+    conventional_db = level_at(surrogates.conventional_db[live], receiver.pfa)
+    threshold_db = level_at(surrogates.adaptive_db[live], receiver.pfa)
+    confirm_db = level_at(surrogates.conventional_db[live], _confirm_rate(receiver.pfa))
+    if design.cfar != "none" and design.channels > 1:
+        confirm_db = max(confirm_db, _jammed_db(design, _confirm_rate(receiver.pfa)))
+    return dataclasses.replace(
+        receiver,
+        threshold_db=threshold_db,
+        conventional_db=conventional_db,
+        confirm_db=max(confirm_db, conventional_db),
+        censor_db=conventional_db,
+        basis=f"from {int(live.sum()):,} cells of Gaussian surrogates",
+    )
+
+
+def conventional_in_spiky_clutter(
+    receiver: Receiver, surrogates: Trial, measured: Trial, usable: Mask, deepest_rate: float
+) -> Receiver:
+    """The conventional beamformer's thresholds, which decide what trains and so come first."""
+    surrogate_db = surrogates.conventional_db[surrogates.adaptive_db > EMPTY_DB]
+    line = fitted_line(measured.conventional_db[usable], surrogate_db, deepest_rate)
+    confirm_db = max(line(level_at(surrogate_db, _confirm_rate(receiver.pfa))), receiver.confirm_db)
+    return dataclasses.replace(
+        receiver,
+        conventional_db=line(level_at(surrogate_db, receiver.pfa)),
+        confirm_db=confirm_db,
+        censor_db=confirm_db,
+    )
+
+
+def adaptive_in_spiky_clutter(
+    receiver: Receiver, surrogates: Trial, measured: Trial, usable: Mask, deepest_rate: float = DEEPEST_RATE
+) -> Receiver:
+    """Both trials are under the receiver's own statistic."""
+    surrogate_db = surrogates.adaptive_db[surrogates.adaptive_db > EMPTY_DB]
+    measured_db = measured.adaptive_db[usable]
+    line = fitted_line(measured_db, surrogate_db, deepest_rate)
+    reached = measurable(deepest_rate, measured_db.size)
+    how = "extrapolated" if receiver.pfa < reached else "set"
+    return dataclasses.replace(
+        receiver,
+        threshold_db=line(level_at(surrogate_db, receiver.pfa)),
+        basis=f"{how} from the measured tail of {measured_db.size:,} cells, down to {reached:.1g}",
+    )
+
+
+def given(receiver: Receiver, threshold_db: float, conventional_db: float | None) -> Receiver:
+    """Exactly this threshold. The conventional beamformer's move with it, unless one is given."""
+    if conventional_db is None:
+        conventional_db = receiver.conventional_db + threshold_db - receiver.threshold_db
+    return dataclasses.replace(
+        receiver,
+        threshold_db=threshold_db,
+        conventional_db=conventional_db,
+        confirm_db=receiver.confirm_db + conventional_db - receiver.conventional_db,
+        basis=Receiver.basis,
+    )
+
+
+def level_at(levels_db: Levels, rate: float) -> float:
+    """The level that is passed at this rate. Past the last few, the tail is extrapolated."""
+    if not levels_db.size:
+        return 0.0
+    top_db = float(levels_db.max())
+    tail = Tail(rate, levels_db.size)
+    tail.add(10 ** ((levels_db.astype(float) - top_db) / 10))
+    return top_db + 10 * math.log10(tail.threshold())
+
+
+def measurable(rate: float, cells: int) -> float:
+    """`rate` or, if so many cells cannot show it, the lowest that they can."""
+    return min(max(rate, MIN_ALARMS / max(cells, 1)), MAX_RATE)
+
+
+def fitted_line(measured_db: Levels, surrogate_db: Levels, deepest_rate: float) -> Line:
+    if not measured_db.size or not surrogate_db.size:
+        return Line(1.0, 0.0)
+    deepest_rate = measurable(deepest_rate, measured_db.size)
+    rates = deepest_rate * np.geomspace(1, RATE_SPAN, RATE_COUNT)
+    x = np.array([level_at(surrogate_db, rate) for rate in rates])
+    y = np.quantile(measured_db, 1 - rates)
+    # No clutter has a lighter tail than Gaussian interference, so a lower slope is chance.
+    slope = max(float(np.polyfit(x, y, 1)[0]), 1.0) if np.ptp(x) else 1.0
+    return Line(slope, float(y[0] - slope * x[0]))
+
+
+def _confirm_rate(pfa: float) -> float:
+    return min(CONFIRM_SHARE * pfa, MAX_CONFIRM_RATE)
+
+
+def _jammed_db(design: Design, rate: float) -> float:
+    """The conventional level that one noise jammer passes at this rate.
+
+    Under a jammer every beam holds the same Rayleigh signal, whose tail is far longer than that of
+    the best of many beams in noise. A jammer may start at any time, so confirming allows for one.
+    The k-th of n exponential cells, times T, is passed with the chance B(n - k + 1 + T, k) /
+    B(n - k + 1, k), where B is the Beta function.
+    """
+    n = 2 * design.reach / CELLS_PER_SAMPLE
+    k = RANGE_QUANTILE * n
+
+    def excess(level_db: float) -> float:
+        passed = special.betaln(n - k + 1 + 10 ** (level_db / 10), k) - special.betaln(n - k + 1, k)
+        return passed - math.log(rate)
+
+    return float(optimize.brentq(excess, 0, -EMPTY_DB))

@@ -1,0 +1,147 @@
+"""Direction-of-arrival (DOA) estimates: the plane waves in a cell, by maximum likelihood."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Complex, Float
+
+from jaxcov.pipeline.geometry import Grid
+
+Snapshots = Complex[np.ndarray, "cell channel"]
+Whitening = Complex[np.ndarray, "cell channel channel"]
+Directions = Float[np.ndarray, "cell wave 2"]  # in the grid's coordinates
+
+MAX_WAVES = 3  # in one cell; 8 channels cannot tell more apart
+MIN_SHARE = 1e-2  # of the cell's energy; the errors of a real array explain anything weaker
+MAX_SHARE = 4  # waves with more are so close together that they cancel each other
+DOUBT = 1e-4  # the chance that such errors, or noise, pass for one more wave
+FLOOR_MARGIN = 2  # over the mean of the lower eigenvalues, which sampling puts under the noise
+
+STEPS_PER_WAVE = 3  # of Gauss-Newton, which converges fast from the grid
+MAX_STEP = 1.5  # of the grid's steps, so that a wave does not jump to another's lobe
+DIFFERENCE = 1e-6  # of a grid step, for the derivative of a steering vector
+SINGULAR = 1e-6  # relative: steering vectors that are closer to dependent count as one
+SINGULAR_NORMAL = 1e-9  # the same for Gauss-Newton's normal matrix
+BESIDE_FOUND = 1e-3  # of a beam's mean length, added so that none on a found wave can win
+
+
+class Waves(NamedTuple):
+    """The first of each cell's waves is the one that was detected. Unused places are zero."""
+
+    directions: Directions
+    filters: Complex[np.ndarray, "cell wave channel"]  # each passes its wave, and nulls the others
+
+
+class Fit(NamedTuple):
+    """Of whitened snapshots, by waves from given directions."""
+
+    columns: Complex[np.ndarray, "cell channel wave"]  # the whitened steering vectors
+    inverse: Complex[np.ndarray, "cell wave channel"]
+    amplitudes: Complex[np.ndarray, "cell wave 1"]
+    residual: Snapshots
+
+    def projected_out(self, vectors: Complex[np.ndarray, "cell channel any"]) -> np.ndarray:
+        return vectors - self.columns @ (self.inverse @ vectors)
+
+
+def whitening(
+    training: Complex[np.ndarray, "cell K channel"], min_floor: Float[np.ndarray, " cell"]
+) -> Whitening:
+    """Rows that whiten. Zero snapshots are left out."""
+    count = np.maximum(training.any(-1).sum(-1), 1)
+    values, vectors = np.linalg.eigh(training.mT @ training.conj() / count[:, None, None])
+    lower_half = values[:, : max(values.shape[1] // 2, 1)]
+    floor = np.maximum(FLOOR_MARGIN * lower_half.mean(-1), min_floor)
+    return vectors.mT.conj() / np.sqrt(np.maximum(values, floor[:, None]))[..., None]
+
+
+def resolve(
+    snapshots: Snapshots, white: Whitening, start: Float[np.ndarray, "cell 2"], grid: Grid
+) -> Waves:
+    """Refines the detected direction, and adds waves for as long as they explain the rest."""
+    cells, channels = snapshots.shape
+    whitened = (white @ snapshots[..., None])[..., 0]
+    energy = _energy(whitened)
+    freedom_per_wave = 1 + len(grid.searched) / 2  # complex: an amplitude, and half for each angle
+    noise_peak = np.log(grid.size / DOUBT)  # the most that noise puts in one of the directions
+    waves = Waves(np.zeros((cells, MAX_WAVES, 2)), np.zeros((cells, MAX_WAVES, channels), complex))
+
+    active = np.arange(cells)
+    directions = start[:, None]
+    before = energy
+    for count in range(1, MAX_WAVES + 1):
+        directions = _refined(whitened[active], white[active], directions, grid)
+        fit = _fit(whitened[active], white[active], directions, grid)
+        after = _energy(fit.residual)
+        accepted = np.ones(len(active), bool)
+        if count > 1:
+            left_by_chance = (DOUBT / channels) ** (1 / (channels - freedom_per_wave * count))
+            accepted = (after < left_by_chance * before) & (before - after > noise_peak)
+            accepted &= _are_plausible(fit, energy[active])
+        waves.directions[active[accepted], :count] = directions[accepted]
+        waves.filters[active[accepted], :count] = (fit.inverse @ white[active])[accepted]
+
+        # A tenth, as two close waves leave far less than the weaker one when fitted as one.
+        has_more = after > np.maximum(noise_peak, MIN_SHARE * energy[active] / 10)
+        if channels - freedom_per_wave * (count + 1) < 1 or not has_more.any():
+            break
+        active = active[has_more]
+        before = after[has_more]
+        another = _best_addition(Fit(*(part[has_more] for part in fit)), white[active], grid)
+        directions = np.concatenate([directions[has_more], another[:, None]], 1)
+    return waves
+
+
+def one_wave(
+    snapshots: Snapshots, white: Whitening, start: Float[np.ndarray, "cell 2"], grid: Grid
+) -> tuple[Float[np.ndarray, "cell 2"], Snapshots]:
+    """The refined direction, and the filter that passes that wave whole."""
+    whitened = (white @ snapshots[..., None])[..., 0]
+    directions = _refined(whitened, white, start[:, None], grid)
+    return directions[:, 0], (_fit(whitened, white, directions, grid).inverse @ white)[:, 0]
+
+
+def _fit(whitened: Snapshots, white: Whitening, directions: Directions, grid: Grid) -> Fit:
+    columns = white @ grid.steering(directions).mT
+    inverse = np.linalg.pinv(columns, SINGULAR)
+    amplitudes = inverse @ whitened[..., None]
+    return Fit(columns, inverse, amplitudes, whitened - (columns @ amplitudes)[..., 0])
+
+
+def _are_plausible(fit: Fit, energy: Float[np.ndarray, " cell"]) -> Bool[np.ndarray, " cell"]:
+    powers = abs(fit.amplitudes[..., 0]) ** 2 * _energy(fit.columns.mT)
+    return (powers.min(-1) > MIN_SHARE * energy) & (powers.max(-1) < MAX_SHARE * energy)
+
+
+def _best_addition(fit: Fit, white: Whitening, grid: Grid) -> Float[np.ndarray, "cell 2"]:
+    """The direction of the grid that explains most of the residual."""
+    coordinates = grid.coordinates()
+    beams = fit.projected_out(white @ grid.steering(coordinates).T)
+    lengths = _energy(beams.mT)
+    lengths += BESIDE_FOUND * lengths.mean(-1, keepdims=True)
+    match = abs(fit.residual[:, None].conj() @ beams)[:, 0] ** 2 / lengths
+    return coordinates[match.argmax(-1)]
+
+
+def _refined(whitened: Snapshots, white: Whitening, start: Directions, grid: Grid) -> Directions:
+    """Gauss-Newton steps on the directions, with the amplitudes projected out."""
+    axes = grid.searched
+    steps = np.array([axis.step for axis in grid.axes])
+    directions = start.copy()
+    for _ in range(STEPS_PER_WAVE * start.shape[1] + 1):
+        fit = _fit(whitened, white, directions, grid)
+        slopes = []
+        for axis in axes:
+            nudged = directions + DIFFERENCE * steps * np.eye(2)[axis]
+            change = white @ grid.steering(nudged).mT - fit.columns
+            slopes.append(change / DIFFERENCE * fit.amplitudes.mT)
+        jacobian = fit.projected_out(np.concatenate(slopes, -1))
+        normal = (jacobian.mT.conj() @ jacobian).real
+        pull = (jacobian.mT.conj() @ whitened[..., None]).real
+        move = np.clip(np.linalg.pinv(normal, SINGULAR_NORMAL) @ pull, -MAX_STEP, MAX_STEP)
+        directions[..., axes] += move.reshape(len(whitened), len(axes), -1).mT * steps[axes]
+    return directions
+
+
+def _energy(vectors: np.ndarray) -> np.ndarray:
+    return (abs(vectors) ** 2).sum(-1)

@@ -1,0 +1,126 @@
+"""The detected cells of one frame, and where between the bins each echo lies."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Complex, Float, Int
+
+from jaxcov.pipeline.chain import FrameMaps
+from jaxcov.pipeline.design import Design
+from jaxcov.pipeline.radar import Radar
+
+# A cell and its two neighbours on each axis, as steps in Doppler and in range.
+CROSS_DOPPLER = np.array([0, -1, 1, 0, 0])
+CROSS_RANGE = np.array([0, 0, 0, -1, 1])
+ALONG_DOPPLER = [0, 1, 2]
+ALONG_RANGE = [0, 3, 4]
+
+SHIFTS = np.linspace(-1.5, 1.5, 601)  # bins from the middle of a cell, at which an echo is tried
+MAX_PEAK_SHIFT = 0.6  # half a bin, and some noise
+MAX_EXTRA_SHIFT = 1.4  # an echo that was found in another's cell may belong to the next
+TIE_BREAK = 1e-9  # toward the middle, where the response is flat
+FOLD_MARGIN = 0.1  # bins, so that noise does not send the lowest Doppler to the other end
+
+
+class Echoes(NamedTuple):
+    doppler: Int[np.ndarray, " echo"]  # the cell's indices in the maps
+    range: Int[np.ndarray, " echo"]
+    level_db: Float[np.ndarray, " echo"]
+    direction: Float[np.ndarray, "echo 2"]  # in the grid's coordinates
+    cross: Float[np.ndarray, "echo 5"]  # the amplitudes in the cell and its neighbours
+    searched_offset: Float[np.ndarray, " echo"]  # in Doppler, where the filter gave it; or NaN
+    is_extra: Bool[np.ndarray, " echo"]  # found in a cell that is not its own peak
+
+    @property
+    def amplitude(self) -> Float[np.ndarray, " echo"]:
+        return self.cross[:, 0]
+
+    def take(self, index: np.ndarray) -> "Echoes":
+        return Echoes(*(field[index] for field in self))
+
+    def joined(self, other: "Echoes") -> "Echoes":
+        return Echoes(*map(np.concatenate, zip(self, other, strict=True)))
+
+
+class Place(NamedTuple):
+    """Along one axis."""
+
+    bins: Float[np.ndarray, " echo"]
+    straddle: Float[np.ndarray, " echo"]  # the share of its amplitude that is in its cell
+
+
+def in_cells(maps: FrameMaps, cells: Bool[np.ndarray, "doppler range"], design: Design) -> Echoes:
+    """What the maps of one frame, on the host, say of these cells."""
+    doppler, range_ = np.nonzero(cells)
+    around = cross_indices(doppler, range_, design)
+    power_db = np.asarray(maps.power_db)[around].astype(float)
+    offset = np.full(len(doppler), np.nan)
+    if maps.confirmed is not None and maps.conventional is not None:
+        confirmed = maps.confirmed[cells]
+        power_db[confirmed] = maps.conventional.power_db[around][confirmed]
+        if maps.doppler_offset is not None:
+            offset = np.where(confirmed, np.nan, maps.doppler_offset[cells])
+    elevation_deg = np.zeros(cells.shape) if maps.elevation_deg is None else maps.elevation_deg
+    return Echoes(
+        doppler=doppler,
+        range=range_,
+        level_db=np.asarray(maps.level_db[cells], float),
+        direction=design.grid.locate(maps.angle_deg[cells], elevation_deg[cells]),
+        cross=10 ** (power_db / 20),
+        searched_offset=offset,
+        is_extra=np.zeros(len(doppler), bool),
+    )
+
+
+def cross_indices(
+    doppler: Int[np.ndarray, " echo"], range_: Int[np.ndarray, " echo"], design: Design
+) -> tuple[Int[np.ndarray, "echo 5"], Int[np.ndarray, "echo 5"]]:
+    """Where range does not wrap round, the cell past an end mirrors the one before it."""
+    ranges = range_[:, None] + CROSS_RANGE
+    if not design.is_complex_fmcw:
+        is_outside = (ranges < 0) | (ranges == design.cells)
+        ranges = np.where(is_outside, range_[:, None] - CROSS_RANGE, ranges)
+    return (doppler[:, None] + CROSS_DOPPLER) % design.pulses, ranges % design.cells
+
+
+def spectra_at(
+    maps: FrameMaps, cells: tuple[np.ndarray, np.ndarray], design: Design
+) -> Complex[np.ndarray, "... channel"]:
+    """The snapshots at these Doppler and range indices, in the units of `power_db`."""
+    return np.asarray(maps.spectra)[cells].astype(complex) / np.sqrt(design.spectrum_gain)
+
+
+def in_range(echoes: Echoes, design: Design) -> Place:
+    response = _response(design.radar, design.samples, design.window)
+    shift, straddle = _best_shift(response, echoes.cross[:, ALONG_RANGE], echoes.is_extra)
+    return Place(np.maximum(echoes.range + shift, 0), straddle)
+
+
+def in_doppler(echoes: Echoes, design: Design) -> Place:
+    response = _response(Radar(), design.pulses, design.window)  # an FFT's, as in range
+    shift, straddle = _best_shift(response, echoes.cross[:, ALONG_DOPPLER], echoes.is_extra)
+    was_searched = ~np.isnan(echoes.searched_offset)
+    shift = np.where(was_searched, echoes.searched_offset, shift)
+    lowest = -design.pulses / 2 - FOLD_MARGIN
+    bins = (design.doppler_bins[echoes.doppler] + shift - lowest) % design.pulses + lowest
+    return Place(bins, np.where(was_searched, 1, straddle))
+
+
+@functools.lru_cache(8)
+def _response(radar: Radar, samples: int, window: str) -> Float[np.ndarray, "shift 3"]:
+    """The amplitudes in a cell, the one before and the one after, for an echo at each of SHIFTS."""
+    response = radar.range_response(samples, window, SHIFTS)
+    return response[:, [0, -1, 1 % response.shape[1]]]
+
+
+def _best_shift(
+    response: Float[np.ndarray, "shift 3"],
+    seen: Float[np.ndarray, "echo 3"],
+    is_extra: Bool[np.ndarray, " echo"],
+) -> Place:
+    """The shift whose response best matches three amplitudes."""
+    match = seen @ (response / np.linalg.norm(response, axis=-1, keepdims=True)).T
+    allowed = abs(SHIFTS) <= np.where(is_extra, MAX_EXTRA_SHIFT, MAX_PEAK_SHIFT)[:, None]
+    best = np.where(allowed, match * (1 - TIE_BREAK * abs(SHIFTS)), -1).argmax(-1)
+    return Place(SHIFTS[best], response[best, 0] / response[len(SHIFTS) // 2, 0])

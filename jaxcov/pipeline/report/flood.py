@@ -1,0 +1,28 @@
+"""Whether a recording's detections are too many to believe, and from which frame on."""
+
+import numpy as np
+from jaxtyping import Int
+
+MAX_TARGET_SHARE = 1 / 200  # of a frame's cells: more than a busy room or road holds
+RATE_TOLERANCE = 2  # the factor within which the false-alarm rate is held
+MIN_SURPLUS = 100  # detections beyond those, so that no single busy moment counts
+
+
+def describe_flood(counts: Int[np.ndarray, " frame"], cells: int, pfa: float) -> str | None:
+    """A warning's text, for the run of frames with the largest surplus; None if there is none.
+
+    `counts` are the detections in each frame of so many cells.
+    """
+    expected = (MAX_TARGET_SHARE + RATE_TOLERANCE * pfa) * cells
+    total = np.concatenate([[0], np.cumsum(counts - expected)])
+    surplus = total - np.minimum.accumulate(total)
+    stop = int(surplus.argmax())
+    if surplus[stop] <= MIN_SURPLUS:
+        return None
+    start = int(total[:stop].argmin())
+    share = counts[start:stop].mean() / cells
+    return (
+        f"from frame {start} to frame {stop - 1}, {share:.1%} of the cells are detections. Unless "
+        "targets are that many, the interference differs there from what the receiver was made "
+        "for; fit or train it again on those frames, or try --clutter spiky"
+    )

@@ -1,0 +1,89 @@
+"""Several echoes in one range-Doppler cell, told apart by their directions."""
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+from jaxcov.detection.windows import training_cells
+from jaxcov.pipeline.chain import FrameMaps
+from jaxcov.pipeline.design import Design
+from jaxcov.pipeline.report import doa
+from jaxcov.pipeline.report.echoes import Echoes, cross_indices, in_doppler, spectra_at
+from jaxcov.pipeline.report.shadowed import reaching_amplitudes
+from jaxcov.pipeline.stages import sidelobes
+
+# The whitening's floor covers what an echo leaks into its own window, so that it is not nulled.
+OWN_LEAK_MARGIN = 30
+MIN_FLOOR = 1e-4  # of the echo's energy, as no real array is known to better than 40 dB
+
+
+def separated(found: Echoes, maps: FrameMaps, design: Design) -> Echoes:
+    """Fits plane waves to the cells whose Doppler bin shows the echo, and adds the extra waves."""
+    is_shown = np.isnan(found.searched_offset)
+    if not is_shown.any():
+        return found
+    shown = found.take(is_shown)
+    alignment = _alignment(shown, design)
+    around = cross_indices(shown.doppler, shown.range, design)
+    snapshots = spectra_at(maps, around, design) * alignment
+    white = _whitening(shown, alignment[:, :1], maps, design)
+    start = _starting_direction(shown, snapshots[:, 0], design)
+    waves = doa.resolve(snapshots[:, 0], white, start, design.grid)
+    cross = abs(waves.filters @ snapshots.mT)
+
+    amplitude = cross[..., 0]
+    is_detected_wave = np.arange(doa.MAX_WAVES) == 0
+    is_own = is_detected_wave | (amplitude > _leak(shown, found, design)[:, None])
+    cell, wave = np.nonzero(is_own & (amplitude > 0))
+    share_db = 20 * np.log10(amplitude[cell, wave] / amplitude[cell, 0])
+    level_db = shown.level_db[cell]
+    fitted = shown.take(cell)._replace(
+        level_db=np.clip(level_db + share_db, maps.threshold_db.item(), level_db),
+        direction=waves.directions[cell, wave],
+        cross=cross[cell, wave],
+        is_extra=wave > 0,
+    )
+    return fitted.joined(found.take(~is_shown))
+
+
+def _alignment(echoes: Echoes, design: Design) -> Complex[np.ndarray, "echo 5 channel"]:
+    """Under TDM-MIMO, the phases that take out each transmitter's lag at the echo's own Doppler.
+
+    The Doppler filter took it out for the middle of each bin.
+    """
+    rows, _ = cross_indices(echoes.doppler, echoes.range, design)
+    error = in_doppler(echoes, design).bins[:, None] - design.doppler_bins[rows]
+    lag = error[..., None] * design.radar.delays(design.channels)
+    return np.exp(-2j * np.pi * lag / design.pulses)
+
+
+def _whitening(
+    echoes: Echoes, alignment: Complex[np.ndarray, "echo 1 channel"], maps: FrameMaps, design: Design
+) -> doa.Whitening:
+    """From the neighbours in range that hold no target."""
+    assert maps.conventional is not None
+    ranges = training_cells(echoes.range, design.cells, design.reach, design.guard)
+    window = echoes.doppler[:, None], ranges
+    is_quiet = maps.conventional.level_db[window] < maps.conventional.threshold_db
+    training = spectra_at(maps, window, design) * is_quiet[..., None] * alignment
+    leaked = (sidelobes.range_envelope(design)[ranges - echoes.range[:, None]] ** 2).mean(-1)
+    energy = design.channels * echoes.amplitude**2
+    return doa.whitening(training, energy * np.maximum(OWN_LEAK_MARGIN * leaked, MIN_FLOOR))
+
+
+def _starting_direction(
+    echoes: Echoes, snapshots: doa.Snapshots, design: Design
+) -> Float[np.ndarray, "echo 2"]:
+    """The detected one or, where the echo lies at the Doppler axis's other end, the best beam.
+
+    There the Doppler filter took out the wrong lag, which misled the search.
+    """
+    error = in_doppler(echoes, design).bins - design.doppler_bins[echoes.doppler]
+    was_misled = abs(error * design.radar.delays(design.channels)[-1]) > 1
+    best_beam = abs(snapshots @ design.beams.conj().T).argmax(-1)
+    return np.where(was_misled[:, None], design.grid.coordinates()[best_beam], echoes.direction)
+
+
+def _leak(echoes: Echoes, sources: Echoes, design: Design) -> Float[np.ndarray, " echo"]:
+    """The most amplitude that the other sources can put in each echo's cell."""
+    total = reaching_amplitudes(echoes.doppler, echoes.range, sources, design).sum(-1)
+    return sidelobes.SLACK * (total - echoes.amplitude)

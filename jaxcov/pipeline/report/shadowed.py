@@ -1,0 +1,99 @@
+"""Weak echoes in a strong one's main lobe or range sidelobes, which come from another direction.
+
+They are no peak of the map, or its sidelobe mask hides them. But a sidelobe has the direction of
+its source, so they show once that direction is projected out.
+"""
+
+import numpy as np
+from jaxtyping import Complex, Float, Int
+
+from jaxcov.pipeline.chain import FrameMaps
+from jaxcov.pipeline.design import Design
+from jaxcov.pipeline.report import doa
+from jaxcov.pipeline.report.echoes import Echoes, cross_indices, spectra_at
+from jaxcov.pipeline.stages import sidelobes
+
+MIN_CHANNELS = 4  # with fewer, whatever is left after a projection passes for a plane wave
+MAX_DOPPLER_BINS = 1  # from the source. Farther off, TDM-MIMO's lags distort its direction
+MIN_PURITY = 0.9  # the share of what is left that one plane wave must explain
+MIN_SHARE = 0.03  # of the cell's energy, as a real array's errors leave about 2%
+MIN_PASSED = 0.1  # of a beam's energy survives the projection, or it is too near the source
+MARGIN = 2.0  # over the threshold, as a second search of the same cells would add false alarms
+
+
+def shadowed(found: Echoes, maps: FrameMaps, design: Design) -> Echoes:
+    """The echoes that `found` hide, in one frame."""
+    beams = maps.conventional
+    assert beams is not None
+    is_raised = (beams.level_db > beams.threshold_db) & design.can_hold_target
+    doppler, range_ = np.nonzero(is_raised)
+    if design.channels < MIN_CHANNELS or not len(found.range):
+        return found.take(np.zeros(0, int))
+
+    reaching = reaching_amplitudes(doppler, range_, found, design)
+    source = reaching.argmax(-1)
+    apart = abs(doppler - found.doppler[source])
+    is_near = np.minimum(apart, design.pulses - apart) <= MAX_DOPPLER_BINS
+    doppler, range_, source, reaching = (a[is_near] for a in (doppler, range_, source, reaching))
+
+    steering = design.grid.steering(found.direction)
+    snapshots = spectra_at(maps, (doppler, range_), design)
+    best, power, left = _best_other_beam(snapshots, steering[source], design)
+    background_db = np.asarray(beams.power_db - beams.level_db, float)[doppler, range_]
+    needed = MARGIN * design.channels * 10 ** ((background_db + beams.threshold_db.item()) / 10)
+    energy = (abs(snapshots) ** 2).sum(-1)
+    stands_out = power > np.maximum(needed, np.maximum(MIN_PURITY * left, MIN_SHARE * energy))
+    other = np.zeros(maps.detected.shape)
+    other[doppler, range_] = power
+    kept = np.flatnonzero(stands_out & (power >= sidelobes.highest_near(other)[doppler, range_]))
+    if not len(kept):
+        return found.take(kept)
+
+    shadow = steering[source[kept]]
+    projector = np.eye(design.channels) - shadow[..., None] * shadow.conj()[:, None] / design.channels
+    start = design.grid.coordinates()[best[kept]]
+    direction, filters = doa.one_wave(snapshots[kept], projector, start, design.grid)
+    around = cross_indices(doppler[kept], range_[kept], design)
+    cross = abs(filters[:, None] @ spectra_at(maps, around, design).mT)[:, 0]
+    leak = sidelobes.SLACK * (reaching[kept] * abs(filters @ steering.T)).sum(-1)
+    if design.image:  # an image has its own direction, so all of it may pass
+        amplitudes = np.zeros(maps.detected.shape)
+        np.add.at(amplitudes, (found.doppler, found.range), found.amplitude)
+        images = design.image * sidelobes.highest_near(sidelobes.mirrored(amplitudes, design))
+        leak += sidelobes.SLACK * images[doppler[kept], range_[kept]]
+    hidden = Echoes(
+        doppler=doppler[kept],
+        range=range_[kept],
+        level_db=maps.threshold_db.item() + 10 * np.log10(MARGIN * power[kept] / needed[kept]),
+        direction=direction,
+        cross=cross,
+        searched_offset=np.full(len(kept), np.nan),
+        is_extra=np.zeros(len(kept), bool),
+    )
+    is_clear = design.channels * np.maximum(hidden.amplitude - leak, 0) ** 2 > needed[kept]
+    return hidden.take(is_clear & (hidden.amplitude >= cross.max(-1)))
+
+
+def reaching_amplitudes(
+    doppler: Int[np.ndarray, " cell"],
+    range_: Int[np.ndarray, " cell"],
+    sources: Echoes,
+    design: Design,
+) -> Float[np.ndarray, "cell source"]:
+    """The most that each source can put in each cell."""
+    in_doppler = sidelobes.doppler_envelope(design, True)[doppler[:, None], sources.doppler]
+    in_range = sidelobes.range_envelope(design)[range_[:, None] - sources.range]
+    return in_doppler * in_range * sources.amplitude
+
+
+def _best_other_beam(
+    snapshots: doa.Snapshots, shadow: Complex[np.ndarray, "cell channel"], design: Design
+) -> tuple[Int[np.ndarray, " cell"], Float[np.ndarray, " cell"], Float[np.ndarray, " cell"]]:
+    """With `shadow` projected out: the best direction, the energy that it explains, and all left."""
+    channels = design.channels
+    left = snapshots - shadow * np.vecdot(shadow, snapshots)[:, None] / channels
+    beams = design.beams.conj().T
+    passed = 1 - abs(shadow @ beams / channels) ** 2
+    power = abs(left @ beams) ** 2 / (channels * np.maximum(passed, MIN_PASSED))
+    power[passed < MIN_PASSED] = 0
+    return power.argmax(-1), power.max(-1), (abs(left) ** 2).sum(-1)

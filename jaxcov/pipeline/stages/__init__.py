@@ -1,0 +1,10 @@
+"""The receiver's steps, in pure JAX. `pipeline.chain` joins them, in this order:
+
+compression   raw samples to range cells
+doppler       range cells to Doppler bins
+beamforming   the conventional beamformer's best direction in each cell
+adaptation    a covariance from the training cells, and the adaptive filter's best direction
+cfar          each cell's level over its background, from its `neighbours` and `phase_noise`
+network       a trained correction to that level
+peaks         the cells that are detections, with `sidelobes` for what others explain
+"""

@@ -1,0 +1,100 @@
+"""A covariance estimate for each block of range cells, and the adaptive filter's output.
+
+With block = 4, guard = 1, train = 4 and stride = 2, the cells x train on the cells T:
+
+    . . T . T . g x x x x g T . T . . .
+
+`scan` slides a window too, but has an estimate for each cell and stores every steering vector's
+statistic. Blocks, censoring and keeping only the best are what make a receiver fast.
+"""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Int
+
+from jaxcov import linalg
+from jaxcov._core.covariance import as_covariance
+from jaxcov.detection.sliding import fields_per_cell
+from jaxcov.detection.windows import training_cells
+from jaxcov.pipeline.design import Design
+from jaxcov.pipeline.search import FilterOutput
+
+MIN_UNCENSORED_SHARE = 0.25  # with less left, the "targets" are the interference, and all train
+
+
+def block_starts(design: Design) -> Int[np.ndarray, " block"]:
+    """The last block overlaps the one before, where the blocks do not fill the range evenly."""
+    starts = np.arange(0, design.cells, design.block, dtype=np.int32)
+    return np.minimum(starts, design.cells - design.block)
+
+
+def training_windows(design: Design) -> Int[np.ndarray, "block K"]:
+    """The cells that each block trains on."""
+    starts = block_starts(design)
+    window = training_cells(starts, design.cells, design.train, design.guard, design.block)
+    return window[:, :: design.stride]
+
+
+def adapt(
+    snapshots: Complex[Array, "frame line range N"],
+    targets: Bool[Array, "frame doppler range"],
+    estimator: Any,
+    design: Design,
+) -> FilterOutput:
+    """`targets` marks the cells that do not train, if the design censors."""
+    mode = design.mode
+    frames, lines, cells, n = snapshots.shape
+    starts = jnp.asarray(block_starts(design))
+    windows = jnp.asarray(training_windows(design))
+    flat = snapshots.reshape(-1, n)
+    censored = mode.snapshots_holding(targets).ravel()
+    per_cell = fields_per_cell(estimator, snapshots)
+
+    @functools.partial(jax.checkpoint, static_argnums=1)
+    def score_blocks(first: Array, count: int) -> Any:
+        """Blocks are numbered along each line, and through the lines of all frames."""
+        number = first.astype(jnp.int32) + np.arange(count, dtype=np.int32)
+        line, block = jnp.divmod(number, len(starts))
+        origin = (line * cells)[:, None]
+        window = origin + _take(windows, block)
+        start = origin + _take(starts, block)[:, None]
+        tested = start + np.arange(design.block, dtype=np.int32)[None]
+
+        training = _take(flat, window)
+        if design.censor:
+            training = _without(training, _take(censored, window))
+        fields = {name: value.ravel()[start[:, 0]] for name, value in per_cell.items()}
+        local = dataclasses.replace(estimator, **fields) if fields else estimator
+        return mode.score(as_covariance(local(training)), _take(flat, tested))
+
+    def along_range(scores: Array) -> Array:
+        """Joins the blocks of each line, less the cells that the last one repeats."""
+        scores = scores.reshape(frames, lines, -1, *scores.shape[2:])
+        repeated = scores.shape[2] - cells
+        if not repeated:
+            return scores
+        last = scores.shape[2] - design.block
+        return jnp.concatenate([scores[:, :, :last], scores[:, :, last + repeated :]], 2)
+
+    at_a_time = linalg.chunk_length(design.snapshots * n + mode.workspace)
+    scores = linalg.in_ranges(score_blocks, frames * lines * len(starts), at_a_time)
+    return mode.best(jax.tree.map(along_range, scores))
+
+
+def _take(values: Array, index: Array) -> Array:
+    return values.at[index].get(mode="promise_in_bounds")
+
+
+def _without(
+    training: Complex[Array, "block K N"], censored: Bool[Array, "block K"]
+) -> Complex[Array, "block K N"]:
+    """Zeroes the censored snapshots, and scales up the others to keep the covariance's size."""
+    kept = (~censored).astype(training.real.dtype)
+    share = kept.mean(-1, keepdims=True)
+    factors = jnp.where(share < MIN_UNCENSORED_SHARE, 1, kept * jax.lax.rsqrt(share))
+    return linalg.scaled(training, factors[..., None])

@@ -1,0 +1,15 @@
+"""The conventional beamformer: the strongest of the fixed beams in each range-Doppler cell."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Complex
+
+from jaxcov.pipeline.design import Design
+from jaxcov.pipeline.search import FilterOutput, best_direction
+
+
+def beamform(spectra: Complex[Array, "frame doppler range channel"], design: Design) -> FilterOutput:
+    beams = jnp.asarray(design.beams.astype(spectra.dtype))
+    gain = jnp.full((1, len(beams)), design.channels, spectra.real.dtype)
+    lines = spectra.reshape(-1, *spectra.shape[-2:])
+    found = best_direction(lines, lines, beams, gain, design.grid)
+    return FilterOutput(*(values.reshape(spectra.shape[:-1]) for values in found))

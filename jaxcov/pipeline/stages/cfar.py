@@ -1,0 +1,126 @@
+"""From a filter's output to a level: how far each cell stands over its background.
+
+`cfar="os"` and `"ca"` take the background from the neighbours in range. `"cross"` also looks along
+Doppler, at the cell's own range:
+
+                 D
+                 D
+    R R R R g g  x  g g R R R R     R: clutter, which lies along range in a Doppler bin
+                 D                  D: the noise floor at this range, and phase noise
+                 D
+"""
+
+import math
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxcov._autodiff.arithmetic import divide
+from jaxcov.detection.maps import background
+from jaxcov.pipeline.design import Design
+from jaxcov.pipeline.search import FilterOutput, Map
+from jaxcov.pipeline.stages import phase_noise
+from jaxcov.pipeline.stages.neighbours import (
+    Profile,
+    along_doppler,
+    along_range,
+    extended,
+    has_doppler_arm,
+)
+
+Scalar = Float[Array, ""]
+
+FLOOR_CELLS = 512  # that set the noise floor at one range, to about 0.3 dB for one channel
+MIN_FLOOR_REACH = 8  # range cells on each side, so that a person does not lift the floor
+MAX_LIFT = 3.0  # the range window is not this much too low by chance, so its bin is just quiet
+
+GAP_QUANTILE = 0.15  # of the neighbours lie between reflectors that are five cells apart
+RAYLEIGH_OVER_GAPS = 5.6  # log(1 - 0.6) / log(1 - 0.15): the two quantiles in Rayleigh clutter
+MAX_OVER_GAPS = 30.0  # which that passes in about 1 window of 500
+
+DYNAMIC_RANGE = 1e-11  # 110 dB under the strongest echo lies rounding error, not noise
+MIN_POWER = 1e-30  # so that an empty cell is -300 dB
+
+
+def conventional_level(beams: FilterOutput, design: Design) -> Map:
+    """The conventional beamformer's power over its background."""
+    if design.cfar == "none":
+        return beams.statistic
+    level = _background(beams, beams, design)
+    rounding = DYNAMIC_RANGE * beams.statistic.max((-2, -1), keepdims=True)
+    return divide(beams.statistic, jnp.maximum(level, rounding))
+
+
+def adaptive_level(
+    output: FilterOutput, beams: FilterOutput, blend: Scalar, local: Scalar, design: Design
+) -> Map:
+    """The design's detector or, without one, a statistic between the AMF and ACE, normalised.
+
+    That statistic is amf / (1 - blend + blend * residual). The residual is the cell's whitened
+    energy off the steering vector, relative to the frame's: clutter that swells raises it, and a
+    target does not. Near `blend` = 1 this orders cells as ACE does, but it is not bounded. It has
+    the form of the likelihood ratio test for an inverse-Gamma texture.
+
+    The background is the cell's own at `local` = 1, and the whole frame's at 0. `beams` is the
+    conventional beamformer's output, which shows the strong echoes that the filter has nulled.
+    """
+    statistic = output.statistic
+    if design.detector is None and design.dimension > 1:
+        swell = divide(output.residual, typical(output.residual))
+        statistic = divide(statistic, 1 - blend + blend * swell)
+    if design.cfar == "none":
+        return statistic
+    own = _background(output._replace(statistic=statistic), beams, design)
+    if design.scale_free and design.channels > 1 and has_doppler_arm(design):
+        own += phase_noise.through_null(output, beams, design)
+    return divide(statistic, local * own + (1 - local) * typical(statistic))
+
+
+def typical(values: Map) -> Float[Array, "frame 1 1"]:
+    """The geometric mean of each frame's positive values, which a few targets hardly move."""
+    live = values > 0
+    terms = jnp.stack([jnp.log(jnp.where(live, values, 1)), live.astype(values.dtype)])
+    logs, count = terms.sum((-2, -1), keepdims=True)
+    return jnp.exp(divide(logs, count))
+
+
+def decibels(power: Array) -> Array:
+    return 10 * jnp.log10(jnp.maximum(power, MIN_POWER))
+
+
+def _background(output: FilterOutput, beams: FilterOutput, design: Design) -> Map:
+    if design.cfar != "cross":
+        return along_range(output.statistic, design)
+    if not has_doppler_arm(design):
+        return _between_reflectors(output.statistic, design)
+
+    # The IF filter and phase noise shape the noise along range, alike in all Doppler bins.
+    profile = along_doppler(output.statistic, design)
+    shape = jnp.maximum(_smoothed(profile, design), phase_noise.ridges(output, beams, design))
+    neighbours = _between_reflectors(divide(output.statistic, shape), design)
+
+    # A false alarm mostly comes where the range window is low by chance. The floor rests on many
+    # more cells, so the greater of the two allows a threshold close to that of known noise.
+    floor = along_doppler(neighbours, design)
+    level = shape * jnp.clip(floor, neighbours, MAX_LIFT * neighbours)
+    if design.channels == 1:
+        return level
+    return level + phase_noise.from_one_direction(output, beams, design)
+
+
+def _between_reflectors(values: Map, design: Design) -> Map:
+    """The neighbours' level or, where there are deep gaps between them, the level of the gaps.
+
+    Clutter fills every cell. A row of reflectors in one Doppler bin, such as a room's or a guard
+    rail's, leaves gaps, and so they do not hide each other.
+    """
+    neighbours = along_range(values, design)
+    gaps = background(values, design.reach, design.guard, GAP_QUANTILE)
+    return jnp.where(neighbours > MAX_OVER_GAPS * gaps, RAYLEIGH_OVER_GAPS * gaps, neighbours)
+
+
+def _smoothed(profile: Profile, design: Design) -> Profile:
+    """A running median, which keeps a slope and drops a narrow ridge."""
+    reach = max(math.ceil(FLOOR_CELLS / (2 * design.is_moving.sum())), MIN_FLOOR_REACH)
+    reach = min(reach, design.cells - 1)
+    return background(extended(profile, reach, design), reach, 0, 0.5)[..., reach:-reach]

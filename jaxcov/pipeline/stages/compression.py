@@ -1,0 +1,39 @@
+"""Raw samples to range cells. It takes JAX or NumPy arrays, and keeps the power of white noise."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Complex, Inexact
+
+from jaxcov.pipeline.design import Design
+from jaxcov.pipeline.radar import taper, times
+
+
+def range_cells(
+    frames: Inexact[Any, "... pulse channel sample"], design: Design
+) -> Complex[Any, "... pulse channel range"]:
+    """Takes out the ADC's offset, compresses, calibrates and, if asked, removes static clutter.
+
+    Every mean is tapered: a plain one would pick up the sidelobes of each strong target, and
+    subtracting it would plant a ghost.
+    """
+    if design.is_fmcw:
+        weights = taper(design.window, frames.shape[-1])
+        offset = times(frames, weights / weights.sum()).sum(-1, keepdims=True)
+        frames = frames - (offset if design.offset_per_chirp else _over_pulses(offset, design))
+    cells = design.radar.compress(frames, design.window)
+    if design.radar.calibration is not None:
+        cells = times(cells, np.array(design.radar.calibration)[:, None])
+    return without_static(cells, design) if design.remove_static else cells
+
+
+def without_static(
+    cells: Complex[Any, "... pulse channel range"], design: Design
+) -> Complex[Any, "... pulse channel range"]:
+    """What changes from pulse to pulse."""
+    return cells - _over_pulses(cells, design)
+
+
+def _over_pulses(values: Any, design: Design) -> Any:
+    weights = design.doppler_taper / design.doppler_taper.sum()
+    return times(values, weights[:, None, None]).sum(-3, keepdims=True)

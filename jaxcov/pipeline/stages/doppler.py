@@ -1,0 +1,39 @@
+"""Range cells to Doppler bins. It takes JAX or NumPy arrays, and keeps the power of white noise."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Complex
+
+from jaxcov.pipeline.design import Design
+from jaxcov.pipeline.radar import times
+
+
+def doppler_spectra(
+    cells: Complex[Any, "... pulse channel range"], design: Design
+) -> Complex[Any, "... doppler range channel"]:
+    """A tapered FFT over pulses, from bin -(pulses // 2) up.
+
+    Under TDM-MIMO, each transmitter's lag is taken out, as if all channels were sampled at once.
+    """
+    xp = cells.__array_namespace__()
+    pulses = design.pulses
+    centring = np.exp(2j * np.pi * np.arange(pulses) * (pulses // 2) / pulses)
+    spectra = xp.fft.fft(times(cells.swapaxes(-3, -1), design.doppler_taper * centring))
+    spectra = xp.moveaxis(spectra, -1, -3)
+    if design.radar.transmitters > 1:
+        lags = np.outer(design.doppler_bins / pulses, design.radar.delays(design.channels))
+        spectra = times(spectra, np.exp(-2j * np.pi * lags)[:, None])
+    emptied = emptied_cells(design)[..., None]
+    return xp.where(emptied.reshape((1,) * (spectra.ndim - 3) + emptied.shape), 0, spectra)
+
+
+def emptied_cells(design: Design) -> Bool[np.ndarray, "doppler range"]:
+    """Where a mean was taken out, so that only rounding error is left."""
+    emptied = np.zeros((design.pulses, design.cells), bool)
+    at_rest = design.pulses // 2
+    if design.remove_static:
+        emptied[at_rest] = True
+    if design.is_fmcw:
+        emptied[slice(None) if design.offset_per_chirp else at_rest, 0] = True
+    return emptied

@@ -1,0 +1,49 @@
+"""The two arms of a CFAR: the level of a cell's neighbours along range, and along Doppler."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxcov.detection.maps import background
+from jaxcov.pipeline.design import Design
+from jaxcov.pipeline.search import Map
+
+Profile = Float[Array, "frame 1 range"]
+
+RANGE_QUANTILE = 0.6  # about as precise as the mean, and 4 cells in 10 may hold targets
+DOPPLER_QUANTILE = 0.4  # lower, as a person or a vehicle may fill half of the bins at one range
+MIN_DOPPLER_BINS = 9  # that move; with fewer, one target fills too many of them
+MAX_DOPPLER_BINS = 49  # that are ranked; more add little, as neighbouring bins are correlated
+
+
+def has_doppler_arm(design: Design) -> bool:
+    return design.cfar == "cross" and bool(design.is_moving.sum() >= MIN_DOPPLER_BINS)
+
+
+def along_range(values: Map, design: Design) -> Map:
+    """The mean or an order statistic of each cell's neighbours in range."""
+    quantile = RANGE_QUANTILE if design.cfar in ("os", "cross") else None
+    return background(values, design.reach, design.guard, quantile)
+
+
+def along_doppler(values: Map, design: Design) -> Profile:
+    """A low order statistic, at each range, of the bins that echoes at rest leave clear."""
+    moving = np.flatnonzero(design.is_moving)
+    count = min(len(moving), MAX_DOPPLER_BINS)
+    spread = np.linspace(0, len(moving) - 1, count).round().astype(int)
+    return of_all(values[:, moving[spread]].mT, DOPPLER_QUANTILE).mT
+
+
+def of_all(values: Float[Array, "... n"], quantile: float) -> Float[Array, "... 1"]:
+    """An order statistic of the last axis: the window of its middle entry, which is all the rest.
+
+    The sliding window has a kernel of its own, and is far quicker on a CPU than sorting.
+    """
+    half = (values.shape[-1] - 1) // 2
+    return background(values, half, 0, quantile)[..., half : half + 1]
+
+
+def extended(profile: Profile, reach: int, design: Design) -> Profile:
+    """Past its ends, the range of a complex FFT wraps round, and any other is mirrored."""
+    mode = "wrap" if design.is_complex_fmcw else "reflect"
+    return jnp.pad(profile, [(0, 0), (0, 0), (reach, reach)], mode)

@@ -1,0 +1,80 @@
+"""The sidelobe mask: the most that the echoes which were found can put into every other cell."""
+
+import functools
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxcov import linalg
+from jaxcov.pipeline.design import Design
+from jaxcov.pipeline.radar import times
+from jaxcov.pipeline.stages.cfar import DYNAMIC_RANGE
+
+OFFSETS = np.linspace(-0.5, 0.5, 9)  # where in its cell an echo may lie
+OFF_CENTRE = 1e-3  # bins: keeps a trial echo off the notch at rest, and off a tie between two bins
+SLACK = 1.25  # on the envelopes, for the error in the amplitude of a sidelobe's source
+RANDOM_SIDELOBE_SIGMAS = 2  # of the sidelobes that adapting to a sample adds, 1 / sqrt(K) rms
+
+
+@functools.lru_cache(8)
+def range_envelope(design: Design) -> Float[np.ndarray, " lag"]:
+    """The largest amplitude at each lag, in an FFT's order, of an echo that peaks at 1."""
+    response = design.radar.range_response(design.samples, design.window, OFFSETS)
+    return (response / response.max(-1, keepdims=True)).max(0)
+
+
+@functools.lru_cache(8)
+def doppler_envelope(design: Design, tapered: bool) -> Float[np.ndarray, "doppler doppler"]:
+    """Column d is the largest amplitude in each bin of an echo that peaks at 1 in bin d.
+
+    `tapered` is for the Doppler FFT. Otherwise it is for a filter that is adapted across pulses.
+    """
+    pulses = design.pulses
+    tones = design.tones((design.doppler_bins[:, None] + OFFSETS + OFF_CENTRE).ravel())
+    steps = 1 if tapered else design.steps
+    response = abs(np.fft.fft(tones * design.doppler_taper if tapered else tones, pulses * steps))
+    response = np.roll(response, pulses // 2 * steps + steps // 2, -1)
+    response = response.reshape(len(tones), pulses, steps).max(-1)
+    if design.remove_static:
+        response[:, pulses // 2] = 0
+    envelope = np.eye(pulses)
+    np.maximum.at(envelope, response.argmax(-1), response / response.max(-1, keepdims=True))
+    if tapered:
+        return envelope.T
+    random = RANDOM_SIDELOBE_SIGMAS / max(design.snapshots, design.dimension) ** 0.5
+    return np.minimum(envelope.T + random, 1)
+
+
+def leakage(
+    sources: Float[Any, "frame doppler range"], design: Design, tapered: bool
+) -> Float[Any, "frame doppler range"]:
+    """The most amplitude that peaks of these amplitudes can put in each other cell.
+
+    It takes JAX or NumPy arrays.
+    """
+    xp = sources.__array_namespace__()
+    matmul = np.matmul if xp is np else linalg.matmul
+    echoes = sources + design.image * mirrored(sources, design) if design.image else sources
+    spread = matmul(doppler_envelope(design, tapered).astype(sources.dtype)[None], echoes)
+    envelope = range_envelope(design)
+    spectrum = times(xp.fft.rfft(spread, len(envelope)), np.fft.rfft(envelope))
+    total = xp.fft.irfft(spectrum, len(envelope))[..., : design.cells]
+    rounding = DYNAMIC_RANGE**0.5 * sources.max((-2, -1), keepdims=True)
+    return SLACK * xp.maximum(total - sources, 0) + rounding
+
+
+def highest_near(values: Any) -> Any:
+    """The largest of each cell and its eight neighbours, in JAX or NumPy."""
+    xp = values.__array_namespace__()
+    for axis in -2, -1:
+        beside = xp.maximum(xp.roll(values, 1, axis), xp.roll(values, -1, axis))
+        values = xp.maximum(values, beside)
+    return values
+
+
+def mirrored(values: Any, design: Design) -> Any:
+    """Each cell's value at the opposite beat frequency and Doppler."""
+    xp = values.__array_namespace__()
+    doppler_shift = 1 - design.pulses % 2  # an even FFT has one more negative bin than positive
+    return xp.roll(xp.flip(values, (-2, -1)), (doppler_shift, 1), (-2, -1))
