@@ -1,4 +1,12 @@
-"""Interference covariance estimation from few snapshots, in JAX."""
+"""Interference covariance estimation from few snapshots, in JAX.
+
+An estimator, such as `AutoFNE`, takes snapshots to a `Covariance`. A beamformer or a detector, such
+as `mvdr` or `amf`, takes that with steering vectors, and `scan` does both along the range axis.
+`project` is the projection alone, from matrix to matrix.
+
+The receiver, the simulations and the training are in `jaxcov.pipeline`, `jaxcov.simulation` and
+`jaxcov.learning`, which are imported by name.
+"""
 
 from jaxcov._core.covariance import Covariance
 from jaxcov._core.projection import project, project_eigenvalues, sample_covariance

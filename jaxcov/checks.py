@@ -1,43 +1,93 @@
-"""Input checks. Shapes and concrete values raise; a traced value is left to come out as NaN."""
+"""Input checks. Shapes and concrete values raise; a traced value is left to come out as NaN.
+
+Each `as_` function returns its input, converted. Each `check_` function only raises or warns.
+A `name` is what the message calls the input.
+"""
 
 import math
 import operator
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike, DTypeLike
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Bool, Float, Inexact
 
-LARGEST_MATRIX_BYTES = 2**32
-SINGLE_SPAN_DB = 65  # that single precision resolves below the top eigenvalue; K < N gets 100
+Shape = tuple[int, ...]
+AnyArray = Array | np.ndarray
+Numbers = TypeVar("Numbers", Array, np.ndarray)
 
-_NOISE = "a positive, finite power in linear units (from dB: 10 ** (dB / 10))"
-RANGES: dict[str, tuple[Callable[[Any], Any], str]] = {
-    "sigma2": (lambda v: (v > 0) & (v < math.inf), _NOISE),
-    "load": (lambda v: (v > 0) & (v < math.inf), _NOISE),
-    "kappa": (lambda v: v >= 1, "a linear condition number of at least 1 (inf for no bound)"),
-    "shrinkage": (lambda v: (v >= 0) & (v <= 1), "a weight from 0 to 1"),
-    "weights": (lambda v: (v >= 0) & (v < math.inf), "finite, and 0 or more"),
-    "count": (lambda v: (v >= 1) & (v < math.inf), "the number of snapshots, at least 1"),
+# With K < N, one N x N matrix over 4 GiB is taken as a sign of transposed snapshots.
+MAX_MATRIX_BYTES = 2**32
+BYTES_PER_GIB = 2**30
+
+# How far below the top eigenvalue single precision resolves. For K < N it reaches further, as the
+# weak directions are decomposed a second time (see _core/gram.py).
+MAX_SINGLE_SPAN_DB = 65
+MAX_SINGLE_SPAN_LOW_RANK_DB = 100
+# In double precision, an eigenvalue this far under the top is a dead channel or a mix, not noise.
+MIN_LIVE_RATIO = 1e-13
+# The noise is read this far down the live eigenvalues: below the interference, and above the last
+# few, which sampling lowers most.
+NOISE_QUANTILE = 0.75
+# The warning rounds the span down to a multiple of this.
+SPAN_STEP_DB = 5
+
+# Tolerances on |S - S^H|, relative to the largest entry. The loose one only tells a covariance from
+# square snapshots or one triangle. The strict one is for matrices that come from a file.
+MAX_SKEW_LOOSE = 1e-2
+MAX_SKEW_STRICT = 1e-4
+
+# NumPy's letters for kinds of dtype. "V" covers JAX's extra floats, such as bfloat16.
+NON_NUMERIC_KINDS = "OSUMm"  # objects, bytes, text, dates and durations
+REAL_KINDS = "fiuV"
+REAL_OR_MASK_KINDS = "bfiuV"
+
+
+class Range(NamedTuple):
+    """The values that a parameter may take."""
+
+    accepts: Callable[[AnyArray], AnyArray]  # entry by entry, and False for NaN
+    description: str  # completes "it must be ..."
+
+
+POWER_RANGE = Range(
+    lambda power: (power > 0) & (power < math.inf),
+    "a positive, finite power in linear units (from dB: 10 ** (dB / 10))",
+)
+RANGES = {
+    "sigma2": POWER_RANGE,
+    "load": POWER_RANGE,
+    "kappa": Range(
+        lambda kappa: kappa >= 1, "a linear condition number of at least 1 (inf for no bound)"
+    ),
+    "shrinkage": Range(lambda weight: (weight >= 0) & (weight <= 1), "a weight from 0 to 1"),
+    "weights": Range(lambda weight: (weight >= 0) & (weight < math.inf), "finite, and 0 or more"),
+    "count": Range(
+        lambda count: (count >= 1) & (count < math.inf), "the number of snapshots, at least 1"
+    ),
 }
-FIELDS = "sigma2", "load", "kappa", "shrinkage"  # those that are an estimator's
+ESTIMATOR_FIELDS = "sigma2", "load", "kappa", "shrinkage"
+
+
+# Arrays, which may be traced
 
 
 def as_inexact(x: ArrayLike) -> Inexact[Array, "..."]:
     """Keeps single or double precision; integers take JAX's default, and halves become single."""
     if not isinstance(x, jax.Array):
         x = np.asarray(x)
-        if x.dtype.kind in "OSUMm":
+        if x.dtype.kind in NON_NUMERIC_KINDS:
             raise ValueError(f"expected an array of numbers, got dtype {x.dtype}; convert it first")
         x = x.astype(x.dtype.newbyteorder("="), copy=False)
     if not jnp.issubdtype(x.dtype, jnp.inexact):
         return jnp.asarray(x.astype(jnp.result_type(float)))
     x = jnp.asarray(x)
-    return x.astype(jnp.float32 if x.dtype.itemsize < 4 else x.dtype)
+    is_half = x.dtype.itemsize < np.dtype(np.float32).itemsize
+    return x.astype(jnp.float32 if is_half else x.dtype)
 
 
 def as_snapshots(x: ArrayLike) -> Inexact[Array, "*batch K N"]:
@@ -50,99 +100,54 @@ def as_snapshots(x: ArrayLike) -> Inexact[Array, "*batch K N"]:
     return x
 
 
-def as_matrices(name: str, s: ArrayLike) -> Inexact[Array, "*batch N N"]:
-    s = as_inexact(s)
-    if s.ndim < 2 or s.shape[-1] != s.shape[-2] or s.shape[-1] == 0:
+def as_matrices(name: str, matrices: ArrayLike) -> Inexact[Array, "*batch N N"]:
+    matrices = as_inexact(matrices)
+    if not _is_square(matrices.shape):
         raise ValueError(
-            f"{name} must have shape (..., N, N) with N >= 1, got {s.shape}; "
+            f"{name} must have shape (..., N, N) with N >= 1, got {matrices.shape}; "
             "for snapshots, pass jaxcov.sample_covariance(x)"
         )
-    return s
+    return matrices
 
 
 def as_hermitian(name: str, s: ArrayLike) -> Inexact[Array, "*batch N N"]:
     """Refuses concrete matrices that are far from Hermitian, as square snapshots would be."""
-    s = as_matrices(name, s)
-    if not isinstance(s, jax.core.Tracer):
-        with jax.ensure_compile_time_eval():
-            if _is_skew(s):
-                raise ValueError(
-                    f"{name} is not Hermitian; for snapshots pass jaxcov.sample_covariance(x), "
-                    "and if only one triangle is filled in, add its conjugate transpose"
-                )
-    return s
+    matrices = as_matrices(name, s)
+    if isinstance(matrices, jax.core.Tracer):
+        return matrices
+    with jax.ensure_compile_time_eval():  # a constant inside `jit` can still be looked at
+        if _any_is_skew(matrices):
+            raise ValueError(
+                f"{name} is not Hermitian; for snapshots pass jaxcov.sample_covariance(x), "
+                "and if only one triangle is filled in, add its conjugate transpose"
+            )
+    return matrices
 
 
-@jax.jit
-def _is_skew(s: Array) -> Array:
-    return (abs(s - s.mT.conj()).max((-2, -1)) > 1e-2 * abs(s).max((-2, -1))).any()
-
-
-def as_weights(weights: Any, x: Inexact[Array, "*batch K N"]) -> Float[Array, "... K"]:
+def as_weights(
+    weights: ArrayLike, snapshots: Inexact[Array, "*batch K N"]
+) -> Float[Array, "... K"]:
     """One weight for each snapshot, in the snapshots' precision. A mask will do."""
-    w, (k, n) = as_inexact(weights), x.shape[-2:]
-    if w.shape[-1:] != (k,):
+    converted = as_inexact(weights)
+    snapshot_count, dimension = snapshots.shape[-2:]
+    if converted.shape[-1:] != (snapshot_count,):
         hint = "give one for each snapshot"
-        if w.shape[-1:] == (n,):
+        if converted.shape[-1:] == (dimension,):
             hint = "if the snapshots are (..., N, K), transpose them with x.mT"
-        elif w.shape[-2:-1] == (k,):
+        elif converted.shape[-2:-1] == (snapshot_count,):
             hint = "K is their last axis, so transpose them, or drop a last axis of length 1"
         raise ValueError(
-            f"weights must have shape (..., {k}) for snapshots {x.shape}, got {w.shape}; {hint}"
+            f"weights must have shape (..., {snapshot_count}) for snapshots {snapshots.shape}, "
+            f"got {converted.shape}; {hint}"
         )
-    check_parameter("weights", weights if isinstance(weights, np.ndarray) else w)
-    broadcast_batches(**{"the snapshots": x.shape[:-2], "the weights": w.shape[:-1]})
-    return w.astype(jnp.finfo(x.dtype).dtype)
+    # Inside `jit` the conversion makes a tracer, but a NumPy original can still be looked at.
+    check_parameter("weights", weights if isinstance(weights, np.ndarray) else converted)
+    broadcast_batches({"the snapshots": snapshots.shape[:-2], "the weights": converted.shape[:-1]})
+    return converted.astype(jnp.finfo(snapshots.dtype).dtype)
 
 
-def transposition(shape: tuple[int, ...], n: int, k: Any = None) -> str:
-    """The likely cause where vectors of this shape meet an estimate of size n from k snapshots."""
-    if isinstance(k, int) and k in shape[-1:]:
-        return (
-            f"; the estimate came from K = {k} snapshots of N = {n}, so they were probably "
-            "(..., N, K): transpose them with x.mT"
-        )
-    if shape[-2:-1] == (n,):
-        return "; these look like columns, and vectors are rows here: transpose them with .mT"
-    return ""
-
-
-def in_range(name: str, value: Array) -> Array:
-    return RANGES[name][0](value)
-
-
-def check_parameter(name: str, value: Any, dtype: DTypeLike = np.float64) -> None:
-    """Raises if a concrete parameter is out of range, as given or once rounded to `dtype`."""
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
-        return
-    accepts, wanted = RANGES[name]
-    given = np.asarray(value)
-    if given.dtype.kind not in ("bfiuV" if name == "weights" else "fiuV"):
-        raise ValueError(f"{name} must be real: {wanted}; got {value!r}")
-    if not np.all(good := accepts(given)):
-        raise ValueError(f"{name} must be {wanted}; got {given[~good].flat[0]}")
-    if name == "weights":  # one that rounds to zero is as good as zero
-        return
-    with np.errstate(over="ignore"):
-        rounded = given.astype(dtype)
-    if not np.all(good := accepts(np.where(rounded < np.finfo(dtype).tiny, 0, rounded))):
-        raise ValueError(
-            f"{name} = {given[~good].flat[0]} is outside the range of {np.dtype(dtype)}; "
-            "rescale the data or use double precision"
-        )
-
-
-def as_parameter(name: str, value: Any, like: Array, batch: tuple[int, ...]) -> Float[Array, "..."]:
-    """A checked parameter in the precision of `like`, which broadcasts against `batch`."""
-    dtype = jnp.finfo(like.dtype).dtype
-    check_parameter(name, value, dtype)
-    with np.errstate(over="ignore"):
-        value = jnp.asarray(value, dtype)
-    broadcast_batches(**{"the data": batch, name: value.shape})
-    return value
-
-
-def broadcast_batches(**shapes: tuple[int, ...]) -> tuple[int, ...]:
+def broadcast_batches(shapes: dict[str, Shape]) -> Shape:
+    """The common batch shape. Each key is what the message calls that shape's owner."""
     try:
         return np.broadcast_shapes(*shapes.values())
     except ValueError:
@@ -152,9 +157,95 @@ def broadcast_batches(**shapes: tuple[int, ...]) -> tuple[int, ...]:
         ) from None
 
 
-def as_count(name: str, value: Any, least: int) -> int:
+def transposition(shape: Shape, n: int, k: object = None) -> str:
+    """The likely cause where vectors of this shape meet an estimate of size n from k snapshots.
+
+    It is the end of an error message, and empty if there is no likely cause.
+    """
+    if isinstance(k, int) and shape[-1:] == (k,):
+        return (
+            f"; the estimate came from K = {k} snapshots of N = {n}, so they were probably "
+            "(..., N, K): transpose them with x.mT"
+        )
+    if shape[-2:-1] == (n,):
+        return "; these look like columns, and vectors are rows here: transpose them with .mT"
+    return ""
+
+
+def check_matrix_fits(snapshots: Inexact[Array, "*batch K N"]) -> None:
+    """Refuses to form a huge covariance matrix from snapshots that are probably transposed."""
+    k, n = snapshots.shape[-2:]
+    matrix_bytes = n * n * snapshots.dtype.itemsize
+    if k < n and matrix_bytes > MAX_MATRIX_BYTES:
+        raise ValueError(
+            f"a {n} x {n} matrix would take {matrix_bytes / BYTES_PER_GIB:,.0f} GiB. The axis "
+            f"order of snapshots is (..., K, N), and these have K = {k}, N = {n}: transpose them "
+            "if they are the wrong way round, or use an estimator's solve and whiten, which form "
+            "no matrix"
+        )
+
+
+def _is_square(shape: Shape) -> bool:
+    return len(shape) >= 2 and shape[-1] == shape[-2] and shape[-1] > 0
+
+
+def _is_skew(matrices: Numbers, tolerance: float) -> Numbers:
+    skew = abs(matrices - matrices.mT.conj()).max((-2, -1))
+    return skew > tolerance * abs(matrices).max((-2, -1))
+
+
+@jax.jit
+def _any_is_skew(matrices: Inexact[Array, "*batch N N"]) -> Bool[Array, ""]:
+    return _is_skew(matrices, MAX_SKEW_LOOSE).any()
+
+
+# Parameters. Where a name selects a range, it is a key of RANGES.
+
+
+def in_range(name: str, value: Float[Array, "..."]) -> Bool[Array, "..."]:
+    return RANGES[name].accepts(value)  # type: ignore[return-value]
+
+
+def check_parameter(name: str, value: ArrayLike, dtype: DTypeLike = np.float64) -> None:
+    """Raises if a concrete parameter is out of range, as given or once rounded to `dtype`."""
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+        return
+    allowed = RANGES[name]
+    given = np.asarray(value)
+    kinds = REAL_OR_MASK_KINDS if name == "weights" else REAL_KINDS
+    if given.dtype.kind not in kinds:
+        raise ValueError(f"{name} must be real: {allowed.description}; got {value!r}")
+    is_good = allowed.accepts(given)
+    if not np.all(is_good):
+        raise ValueError(f"{name} must be {allowed.description}; got {given[~is_good].flat[0]}")
+    if name == "weights":  # one that rounds to zero is as good as zero
+        return
+
+    with np.errstate(over="ignore"):
+        rounded = given.astype(dtype)
+    flushed = np.where(rounded < np.finfo(dtype).tiny, 0, rounded)  # as XLA does to subnormals
+    is_good = allowed.accepts(flushed)
+    if not np.all(is_good):
+        raise ValueError(
+            f"{name} = {given[~is_good].flat[0]} is outside the range of {np.dtype(dtype)}; "
+            "rescale the data or use double precision"
+        )
+
+
+def as_parameter(name: str, value: ArrayLike, like: Array, batch: Shape) -> Float[Array, "..."]:
+    """A checked parameter in the precision of `like`, which broadcasts against `batch`."""
+    dtype = jnp.finfo(like.dtype).dtype
+    check_parameter(name, value, dtype)
+    with np.errstate(over="ignore"):
+        value = jnp.asarray(value, dtype)
+    broadcast_batches({"the data": batch, name: value.shape})
+    return value
+
+
+def as_count(name: str, value: object, least: int) -> int:
+    """A whole number of at least `least`, which is known when the program is traced."""
     try:
-        count = operator.index(value)
+        count = operator.index(value)  # type: ignore[arg-type]
     except TypeError:
         raise ValueError(
             f"{name} must be a Python integer (static under jit), got {value!r}"
@@ -174,51 +265,53 @@ def check_detector(detector: object) -> None:
         raise TypeError(f"detector must be a function, such as jaxcov.amf; got {detector!r}")
 
 
+# Data on the host, whose values can be looked at
+
+
 def check_finite(x: np.ndarray, axes: str) -> None:
-    if (bad := ~np.isfinite(x)).any():
-        first = tuple(map(int, np.unravel_index(bad.argmax(), x.shape)))
+    """Names the first sample that is not finite. `axes` says what its indices are."""
+    is_bad = ~np.isfinite(x)
+    if is_bad.any():
+        first = tuple(map(int, np.unravel_index(is_bad.argmax(), x.shape)))
         raise ValueError(
-            f"{bad.sum():,} samples are NaN or Inf, the first at {axes} = {first}; "
+            f"{is_bad.sum():,} samples are NaN or Inf, the first at {axes} = {first}; "
             "set them to zero or remove them"
         )
 
 
 def check_span(x: Inexact[np.ndarray, "batch R N"], k: int) -> None:
-    """Warns if single precision cannot resolve the noise in windows of k of these snapshots."""
-    d = np.linalg.svd(x.astype(np.result_type(x, float)), compute_uv=False) ** 2
-    live = (d > 1e-13 * d[:, :1]).sum(-1)  # dead channels, and mixes of others, are not noise
-    noise = np.take_along_axis(d, (3 * live[:, None]) // 4, 1)[:, 0]
-    span = 10 * np.log10((d[live > 0, 0] / noise[live > 0]).max(initial=1))
-    if span > (limit := 100 if k < x.shape[2] else SINGLE_SPAN_DB):
+    """Warns if single precision cannot resolve the noise in windows of k of the snapshots x."""
+    in_double = x.astype(np.result_type(x, float))
+    eigenvalues = np.linalg.svd(in_double, compute_uv=False) ** 2  # descending
+    live_count = (eigenvalues > MIN_LIVE_RATIO * eigenvalues[:, :1]).sum(-1)
+    noise_index = (NOISE_QUANTILE * live_count).astype(int)
+    noise = np.take_along_axis(eigenvalues, noise_index[:, None], 1)[:, 0]
+    has_data = live_count > 0
+    span_db = 10 * np.log10((eigenvalues[has_data, 0] / noise[has_data]).max(initial=1))
+
+    limit_db = MAX_SINGLE_SPAN_LOW_RANK_DB if k < x.shape[2] else MAX_SINGLE_SPAN_DB
+    if span_db > limit_db:
+        rounded_db = SPAN_STEP_DB * (span_db // SPAN_STEP_DB)
         warnings.warn(
-            f"the data span over {5 * (span // 5):.0f} dB, and single precision resolves about "
-            f"{limit}; use double precision (--precision double, or jax_enable_x64)",
-            stacklevel=4,
+            f"the data span over {rounded_db:.0f} dB, and single precision resolves about "
+            f"{limit_db}; use double precision (--precision double, or jax_enable_x64)",
+            stacklevel=4,  # the user's call of an estimator, or of `fit`
         )
 
 
 def check_hermitian(s: np.ndarray) -> None:
     """Names the first matrix of a concrete stack that is not square, finite and Hermitian."""
-    if s.ndim < 2 or s.shape[-1] != s.shape[-2] or not s.shape[-1]:
+    if not _is_square(s.shape):
         raise ValueError(f"each matrix must be square, (..., N, N), but the shape is {s.shape}")
-    s = s.astype(np.result_type(s, np.float32), copy=False)
+    matrices = s.astype(np.result_type(s, np.float32), copy=False)
+    is_finite = np.isfinite(matrices).all((-2, -1))
+    _refuse_first(~is_finite, "is not finite; remove or repair its NaN or Inf values")
     with np.errstate(invalid="ignore", over="ignore"):
-        size = abs(s).max((-2, -1))
-        skew = abs(s - s.mT.conj()).max((-2, -1)) > 1e-4 * size
-    for bad, fault in (
-        (~np.isfinite(s).all((-2, -1)), "is not finite; remove or repair its NaN or Inf values"),
-        (skew, "is not Hermitian; check the axis order, or pass (S + S^H) / 2"),
-    ):
-        if bad.any():
-            where = f"matrix {np.argwhere(bad)[0].tolist()}" if bad.ndim else "the matrix"
-            raise ValueError(f"{where} {fault}")
+        is_skew = _is_skew(matrices, MAX_SKEW_STRICT)
+    _refuse_first(is_skew, "is not Hermitian; check the axis order, or pass (S + S^H) / 2")
 
 
-def check_matrix_fits(x: Inexact[Array, "*batch K N"]) -> None:
-    k, n = x.shape[-2:]
-    if k < n and (size := n * n * x.dtype.itemsize) > LARGEST_MATRIX_BYTES:
-        raise ValueError(
-            f"a {n} x {n} matrix would take {size / 2**30:,.0f} GiB. The axis order of snapshots "
-            f"is (..., K, N), and these have K = {k}, N = {n}: transpose them if they are the "
-            "wrong way round, or use an estimator's solve and whiten, which form no matrix"
-        )
+def _refuse_first(is_bad: AnyArray | np.bool_, fault: str) -> None:
+    if is_bad.any():
+        which = f"matrix {np.argwhere(is_bad)[0].tolist()}" if is_bad.ndim else "the matrix"
+        raise ValueError(f"{which} {fault}")

@@ -1,8 +1,10 @@
 """The Frobenius and likelihood projections to second order, as plain JAX to differentiate twice.
 
-The eigenvalues fall in three groups: raised, free and lowered. A rotation exp(O) that acts only
-between groups brings the moved matrix back to three blocks. The free block stays, and the others
-become multiples of I, set by their traces. No gap within a group is divided by, so ties do no harm.
+Round the point S = U diag(d) U^H, a moved matrix is diag(d) + E in the basis U. The eigenvalues
+fall in three groups: raised, free and lowered. A rotation exp(O) that acts only between groups,
+with O_ij = E_ij / (d_j - d_i) to first order, brings the moved matrix back to three blocks. The
+free block stays, and the others become multiples of I, set by their traces. Then the rotation is
+undone. No gap within a group is divided by, so ties do no harm.
 """
 
 from typing import NamedTuple
@@ -15,59 +17,89 @@ from jaxcov import linalg, rules
 from jaxcov._autodiff.arithmetic import reciprocal
 
 Matrices = Inexact[Array, "*batch N N"]
+Values = Float[Array, "*batch N"]
+Scalars = Float[Array, "*#batch"]
+Rows = Inexact[Array, "... A N"]
+
+# Labels for the three groups. Any three different numbers would do.
+RAISED = -1
+FREE = 0
+LOWERED = 1
 
 
 class Expansion(NamedTuple):
     """M = U (diag(values) + change) U^H. Only `change` and `eigenvalues` move; `change` is zero."""
 
     vectors: Matrices  # as rows
-    values: Float[Array, "*batch N"]
+    values: Values
     change: Matrices
-    eigenvalues: Float[Array, "*batch N"]  # tied free ones have no second derivative, and get NaN
+    eigenvalues: Values  # tied free ones have no second derivative, and get NaN
 
     def matrix(self) -> Matrices:
-        inner = self.change + _diagonal(self.values, self.change)
-        return linalg.matmul(linalg.matmul(self.vectors.mT, inner), self.vectors.conj())
+        rotated = self.change + _diagonal(self.values, like=self.change)
+        return linalg.matmul(linalg.matmul(self.vectors.mT, rotated), self.vectors.conj())
 
     def logdet(self) -> Float[Array, "*batch"]:
-        b = self._relative()
-        first = jnp.trace(b, axis1=-2, axis2=-1).real
-        return jnp.log(self.values).sum(-1) + first - linalg.squared(b).sum((-2, -1)) / 2
+        """By log det (I + B) = tr B - tr B^2 / 2, for the relative change B."""
+        relative = self._relative_change()
+        first_order = jnp.trace(relative, axis1=-2, axis2=-1).real
+        at_point = jnp.log(self.values).sum(-1)
+        return at_point + first_order - linalg.squared(relative).sum((-2, -1)) / 2
 
-    def solve(self, v: Inexact[Array, "... A N"]) -> Inexact[Array, "... A N"]:
-        rows = linalg.scaled(self.vectors, jax.lax.rsqrt(self.values)[..., None]).astype(v.dtype)
-        c, b = linalg.matmul(v, rows.mT.conj()), self._relative().mT.astype(v.dtype)
-        return linalg.matmul(c - linalg.matmul(c - linalg.matmul(c, b), b), rows)
+    def solve(self, rows: Rows) -> Rows:
+        """By (I + B)^-1 = I - B + B^2, for the relative change B."""
+        whitener = linalg.scaled(self.vectors, jax.lax.rsqrt(self.values)[..., None])
+        whitener = whitener.astype(rows.dtype)
+        whitened = linalg.matmul(rows, whitener.mT.conj())
+        relative = self._relative_change().mT.astype(rows.dtype)
+        first_order = whitened - linalg.matmul(whitened, relative)
+        second_order = whitened - linalg.matmul(first_order, relative)
+        return linalg.matmul(second_order, whitener)
 
-    def _relative(self) -> Matrices:
+    def quadratic(self, rows: Rows) -> Float[Array, "... A"]:
+        return (self.solve(rows) * rows.conj()).real.sum(-1)
+
+    def _relative_change(self) -> Matrices:
+        """diag(values)^-1/2 change diag(values)^-1/2."""
         scale = jax.lax.rsqrt(self.values)
         return linalg.scaled(self.change, scale[..., :, None] * scale[..., None, :])
 
 
-def expand(s: Matrices, sigma2: Array, kappa: Array, likelihood: bool) -> Expansion:
-    """The projection of the Hermitian part of `s`, round the point at which this is called."""
-    batch = jnp.broadcast_shapes(s.shape[:-2], sigma2.shape, kappa.shape)
-    s = jnp.broadcast_to(linalg.hermitian_part(s), batch + s.shape[-2:])
-    d, vectors = linalg.eigh(fixed := jax.lax.stop_gradient(s))
-    e = linalg.matmul(linalg.matmul(vectors.conj(), s - fixed), vectors.mT)
-    values, free = rules.balanced_in_xla(likelihood, d, *jax.lax.stop_gradient((sigma2, kappa)))
-    group = jnp.where(free, 0, jnp.where(d > values, 1, -1))
-    apart = _differences(group) != 0
-    weights = jnp.where(apart, reciprocal(_differences(d)), 0)
+def expand(matrices: Matrices, sigma2: Scalars, kappa: Scalars, likelihood: bool) -> Expansion:
+    """The projection of the matrices' Hermitian part, round the point at which this is called."""
+    batch = jnp.broadcast_shapes(matrices.shape[:-2], sigma2.shape, kappa.shape)
+    matrices = jnp.broadcast_to(linalg.hermitian_part(matrices), batch + matrices.shape[-2:])
 
-    turn = linalg.scaled(e, weights)
-    moved = e + _commutator(jnp.where(apart, e / 2, e), turn)
-    shifted = d + jnp.diagonal(moved, axis1=-2, axis2=-1).real
-    levels = rules.balanced_in_xla(likelihood, shifted, sigma2, kappa).values
-    off_diagonal = jnp.broadcast_to(~jnp.eye(d.shape[-1], dtype=bool), apart.shape)
-    kept = free[..., :, None] & free[..., None, :] & off_diagonal
-    blocks = jnp.where(kept, moved, 0) + _diagonal(levels - values, e)
+    # The point itself is constant. The move E is zero, and carries the derivatives.
+    fixed = jax.lax.stop_gradient(matrices)
+    sample_values, vectors = linalg.eigh(fixed)
+    move = linalg.matmul(linalg.matmul(vectors.conj(), matrices - fixed), vectors.mT)
+    fixed_bounds = jax.lax.stop_gradient((sigma2, kappa))
+    values, free = rules.balanced_in_xla(likelihood, sample_values, *fixed_bounds)
+    group = jnp.where(free, FREE, jnp.where(sample_values > values, LOWERED, RAISED))
+    between_groups = _differences(group) != 0
+    inverse_gaps = jnp.where(between_groups, reciprocal(_differences(sample_values)), 0)
 
-    turn = linalg.scaled(moved, weights)
-    spread = linalg.scaled(turn, _differences(values))
-    change = blocks + spread + _commutator(turn, blocks + spread / 2)
-    repulsion = (linalg.squared(e) * jnp.where(kept, -1 / _differences(d), 0)).sum(-1)
-    return Expansion(vectors, values, change, levels + repulsion)
+    # Rotate into blocks. What this leaves between the groups fixes the rotation to second order.
+    first_rotation = linalg.scaled(move, inverse_gaps)
+    rotated = move + _commutator(jnp.where(between_groups, move / 2, move), first_rotation)
+
+    # Project the blocks: the rule sets the diagonal, and only the free block keeps the rest.
+    moved_sample_values = sample_values + jnp.diagonal(rotated, axis1=-2, axis2=-1).real
+    moved_values = rules.balanced_in_xla(likelihood, moved_sample_values, sigma2, kappa).values
+    off_diagonal = jnp.broadcast_to(~jnp.eye(values.shape[-1], dtype=bool), between_groups.shape)
+    in_free_block = free[..., :, None] & free[..., None, :] & off_diagonal
+    blocks = jnp.where(in_free_block, rotated, 0) + _diagonal(moved_values - values, like=move)
+
+    # Rotate back, by exp(O) X exp(-O) = X + [O, X] + [O, [O, X]] / 2.
+    rotation = linalg.scaled(rotated, inverse_gaps)
+    spread = linalg.scaled(rotation, _differences(values))  # [O, diag(values)]
+    change = blocks + spread + _commutator(rotation, blocks + spread / 2)
+
+    # Within the free block, the move pushes the eigenvalues apart at second order.
+    coupling = linalg.squared(move)
+    repulsion = (coupling * jnp.where(in_free_block, -1 / _differences(sample_values), 0)).sum(-1)
+    return Expansion(vectors, values, change, eigenvalues=moved_values + repulsion)
 
 
 def _differences(values: Array) -> Array:
@@ -75,9 +107,9 @@ def _differences(values: Array) -> Array:
     return values[..., None, :] - values[..., :, None]
 
 
-def _commutator(a: Matrices, b: Matrices) -> Matrices:
-    return linalg.matmul(a, b) - linalg.matmul(b, a)
+def _commutator(left: Matrices, right: Matrices) -> Matrices:
+    return linalg.matmul(left, right) - linalg.matmul(right, left)
 
 
-def _diagonal(values: Array, like: Matrices) -> Matrices:
+def _diagonal(values: Values, like: Matrices) -> Matrices:
     return linalg.scaled(jnp.eye(values.shape[-1], dtype=like.dtype), values[..., None])

@@ -3,139 +3,210 @@
 A hand-written rule holds its decomposition constant, so differentiating it again would lose terms.
 Here the rule runs at a frozen point, and the lost terms are supplied by a primitive that is the
 identity until it is differentiated. First derivatives therefore pay nothing for them.
+
+For y = f(p), the rule gives y and dy = f'(p) dp. If an outer derivative then moves the point p by
+dq, those two must gain the `terms` f'(p) dq and f''(p)(dp, dq). `_defer` attaches them.
 """
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from jaxcov._autodiff.arithmetic import first_order_only
+from jaxcov._autodiff.markers import first_order_only
+from jaxcov._autodiff.moves import Moves, jvp_along, nonzero_moves
 
-Leaves = Sequence[Any]
-Moves = dict[int, Array]  # the tangents that are not zero, by their leaf's position
-# (point, its moves, linear operands) -> a term of the tangent, linear in the last two
+Result = TypeVar("Result")
+Item = TypeVar("Item")
+Leaves = Sequence[Array]
+# (point, its outer moves, linear operands) -> a term of the tangent, linear in the last two
 Term = Callable[[Leaves, Moves, Leaves], Leaves]
 
 
-def with_curvature(fast: Callable[..., Any], model: Callable[..., Any] | None) -> Any:
+def with_curvature(
+    fast: Callable[..., Result], model: Callable[..., Result] | None
+) -> Callable[..., Result]:
     """`fast`, with the second derivatives of `model`, and no third.
 
-    `model` is plain JAX that agrees with `fast` to second order round the point it is called at.
-    None leaves the curvature out, for a step whose consumer's model covers it.
+    Args:
+        fast: A function of pytrees, with a hand-written first derivative.
+        model: Plain JAX that agrees with `fast` to second order round the point it is called at.
+            None leaves the curvature out, for a step whose consumer's model covers it.
     """
 
-    def wrapped(*arguments: Any) -> Any:
+    def wrapped(*arguments: PyTree) -> Result:
         leaves, structure = jax.tree.flatten(arguments)
 
-        def along(function: Any, point: Leaves, moves: Moves) -> Any:
-            def moved(new: Moves) -> Any:
-                return function(
-                    *jax.tree.unflatten(structure, [new.get(i, a) for i, a in enumerate(point)])
-                )
+        def of_leaves(function: Callable[..., Result]) -> Callable[[Leaves], Result]:
+            return lambda point: function(*jax.tree.unflatten(structure, point))
 
-            return jax.jvp(moved, ({i: point[i] for i in moves},), (moves,))
-
-        @jax.custom_jvp
-        def function(*point: Array) -> Any:
-            return fast(*jax.tree.unflatten(structure, point))
-
-        @functools.partial(function.defjvp, symbolic_zeros=True)
-        def _(point: Leaves, tangents: Leaves) -> Any:
-            moves = {i: t for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)}
-            moving = list(moves)
-
-            def slope(point: Leaves, outer: Moves, _: Leaves) -> Leaves:
-                return jax.tree.leaves(along(fast, point, outer)[1])
-
-            def bend(point: Leaves, outer: Moves, inner: Leaves) -> Leaves:
-                def change(*arguments: Any) -> Any:
-                    own = dict(zip(moving, inner, strict=True))
-                    return along(model, jax.tree.leaves(arguments), own)[1]
-
-                return jax.tree.leaves(along(change, point, outer)[1])
-
-            value, tangent = along(fast, jax.lax.stop_gradient(point), moves)
-            if model is not None:
-                tangent = _defer(bend, tangent, point, list(moves.values()))
-            return _defer(slope, value, point, []), tangent
-
-        return function(*leaves)
+        flat_model = None if model is None else of_leaves(model)
+        return _call_with_curvature(of_leaves(fast), flat_model, leaves)
 
     return wrapped
 
 
-def _defer(term: Term, value: Any, point: Leaves, linear: Leaves) -> Any:
+def _call_with_curvature(
+    fast: Callable[[Leaves], Result], model: Callable[[Leaves], Result] | None, leaves: Leaves
+) -> Result:
+    @jax.custom_jvp
+    def function(*point: Array) -> Result:
+        return fast(point)
+
+    @functools.partial(function.defjvp, symbolic_zeros=True)
+    def function_jvp(point: Leaves, tangents: Leaves) -> tuple[Result, Result]:
+        moves = nonzero_moves(tangents)
+        value, tangent = jvp_along(fast, jax.lax.stop_gradient(point), moves)
+        if model is not None:
+            curvature = functools.partial(_curvature_term, model, list(moves))
+            tangent = _defer(curvature, tangent, point, linear=list(moves.values()))
+        return _defer(functools.partial(_slope_term, fast), value, point, linear=[]), tangent
+
+    return function(*leaves)
+
+
+def _slope_term(
+    fast: Callable[[Leaves], PyTree], point: Leaves, outer_moves: Moves, linear: Leaves
+) -> Leaves:
+    """f'(p) dq, which has no linear operands."""
+    _, tangent = jvp_along(fast, point, outer_moves)
+    return jax.tree.leaves(tangent)
+
+
+def _curvature_term(
+    model: Callable[[Leaves], PyTree],
+    inner_positions: list[int],
+    point: Leaves,
+    outer_moves: Moves,
+    inner_tangents: Leaves,
+) -> Leaves:
+    """f''(p)(dp, dq), where dp is the inner tangents, of the leaves at those positions."""
+    inner_moves = dict(zip(inner_positions, inner_tangents, strict=True))
+
+    def slope(point: Leaves) -> PyTree:
+        _, tangent = jvp_along(model, point, inner_moves)
+        return tangent
+
+    _, curvature = jvp_along(slope, point, outer_moves)
+    return jax.tree.leaves(curvature)
+
+
+# The primitive. Its operands are a value, a point and a term's linear operands, in one flat list.
+
+
+class _Operands(NamedTuple, Generic[Item]):
+    value: list[Item]
+    point: list[Item]
+    linear: list[Item]
+
+
+class _Layout(NamedTuple):
+    value_count: int
+    point_count: int
+
+    def split(self, operands: Sequence[Item]) -> _Operands[Item]:
+        linear_start = self.value_count + self.point_count
+        return _Operands(
+            value=list(operands[: self.value_count]),
+            point=list(operands[self.value_count : linear_start]),
+            linear=list(operands[linear_start:]),
+        )
+
+
+def _defer(term: Term, value: Result, point: Leaves, linear: Leaves) -> Result:
     """`value`, whose tangent gains `term` if `point` moves."""
     leaves, structure = jax.tree.flatten(value)
-    sizes = len(leaves), len(point)
-    return jax.tree.unflatten(
-        structure, _deferred.bind(*leaves, *point, *linear, term=term, sizes=sizes)
-    )
+    layout = _Layout(value_count=len(leaves), point_count=len(point))
+    results = _deferred.bind(*leaves, *point, *linear, term=term, layout=layout)
+    return jax.tree.unflatten(structure, results)
 
 
-def _split(operands: Leaves, sizes: tuple[int, int]) -> tuple[list[Any], list[Any], list[Any]]:
-    operands = list(operands)
-    return operands[: sizes[0]], operands[sizes[0] : sum(sizes)], operands[sum(sizes) :]
+def _deferred_value(*operands: Item, term: Term, layout: _Layout) -> list[Item]:
+    return layout.split(operands).value
 
 
-def _jvp(primals: Leaves, tangents: Leaves, *, term: Term, sizes: Any) -> Any:
-    (value, point, linear), (own, moves, dlinear) = _split(primals, sizes), _split(tangents, sizes)
-    own = list(map(ad.instantiate_zeros, own))
+def _deferred_jvp(
+    primals: Leaves, tangents: Leaves, *, term: Term, layout: _Layout
+) -> tuple[Leaves, Leaves]:
+    value, point, linear = layout.split(primals)
+    tangent = layout.split(tangents)
+
+    # The value's own tangent owes the same term, in the tangents of the linear operands.
+    result = _instantiated(tangent.value)
     if linear:
-        own = _defer(term, own, point, list(map(ad.instantiate_zeros, dlinear)))
-    if moving := {i: t for i, t in enumerate(moves) if not isinstance(t, ad.Zero)}:
-        own = jax.tree.map(jnp.add, own, list(term(first_order_only(point), moving, linear)))
-    return _defer(term, value, point, linear), own
+        result = _defer(term, result, point, _instantiated(tangent.linear))
+
+    moves = nonzero_moves(tangent.point)
+    if moves:  # the guard refuses a third derivative
+        owed = term(first_order_only(point), moves, linear)
+        result = jax.tree.map(jnp.add, result, list(owed))
+    return _defer(term, value, point, linear), result
 
 
-def _transpose(cotangents: Leaves, *operands: Any, term: Term, sizes: Any) -> Any:
-    value, point, linear = _split(operands, sizes)
-    cotangents = list(map(ad.instantiate_zeros, cotangents))
-    types = [a.aval if ad.is_undefined_primal(a) else jax.typeof(a) for a in linear]
+def _deferred_transpose(
+    cotangents: Leaves, *operands: Array, term: Term, layout: _Layout
+) -> list[Array | None]:
+    """The value gets its cotangent. The linear operands get zero, owing the transposed term."""
+    _, point, linear = layout.split(operands)
+    cotangents = _instantiated(cotangents)
+    linear_types = [
+        operand.aval if ad.is_undefined_primal(operand) else jax.typeof(operand)
+        for operand in linear
+    ]
 
     def zeros() -> list[Array]:
-        return [ad.instantiate_zeros(ad.Zero(kind)) for kind in types]
+        return [ad.instantiate_zeros(ad.Zero(linear_type)) for linear_type in linear_types]
 
-    def transposed(point: Leaves, moves: Moves, cotangents: Leaves) -> Leaves:
-        return jax.vjp(lambda t: list(term(point, moves, t)), zeros())[1](list(cotangents))[0]
+    def transposed_term(point: Leaves, moves: Moves, cotangents: Leaves) -> Leaves:
+        _, pull_back = jax.vjp(lambda linear: list(term(point, moves, linear)), zeros())
+        (linear_cotangents,) = pull_back(list(cotangents))
+        return linear_cotangents
 
-    results = [*cotangents, *point, *_defer(transposed, zeros(), point, cotangents)]
+    results = [*cotangents, *point, *_defer(transposed_term, zeros(), point, cotangents)]
     return [
-        r if ad.is_undefined_primal(a) else None for r, a in zip(results, operands, strict=True)
+        result if ad.is_undefined_primal(operand) else None
+        for result, operand in zip(results, operands, strict=True)
     ]
 
 
-def _batch(operands: Leaves, axes: Leaves, *, term: Term, sizes: Any) -> Any:
-    (value, point, linear), (own, by_point, by_linear) = (
-        _split(operands, sizes),
-        _split(axes, sizes),
+def _deferred_batch(
+    operands: Leaves, batch_axes: Sequence[int | None], *, term: Term, layout: _Layout
+) -> tuple[Leaves, list[int]]:
+    value, point, linear = layout.split(operands)
+    axes = layout.split(batch_axes)
+    size = next(
+        operand.shape[axis]
+        for operand, axis in zip(operands, batch_axes, strict=True)
+        if axis is not None
     )
-    size = next(a.shape[i] for a, i in zip(operands, axes, strict=True) if i is not None)
 
-    def mapped(point: Leaves, moves: Moves, linear: Leaves) -> Leaves:
-        in_axes = by_point, {i: by_point[i] for i in moves}, by_linear
-        return jax.vmap(term, in_axes, axis_size=size)(list(point), moves, list(linear))
+    def mapped_term(point: Leaves, moves: Moves, linear: Leaves) -> Leaves:
+        move_axes = {position: axes.point[position] for position in moves}
+        mapped = jax.vmap(term, (axes.point, move_axes, axes.linear), axis_size=size)
+        return mapped(list(point), moves, list(linear))
 
-    value = jax.vmap(lambda value: value, (own,), axis_size=size)(value)
-    return _defer(mapped, value, point, linear), [0] * len(value)
+    # The mapped term has its batch axis in front, so the value must too.
+    value = jax.vmap(lambda leaves: leaves, (axes.value,), axis_size=size)(value)
+    return _defer(mapped_term, value, point, linear), [0 for _ in value]
 
 
-def _identity(*operands: Any, term: Term, sizes: Any) -> Any:
-    return operands[: sizes[0]]
+def _instantiated(tangents: Leaves) -> list[Array]:
+    """With arrays of zeros in place of JAX's symbols for them."""
+    return [ad.instantiate_zeros(tangent) for tangent in tangents]
 
 
 _deferred = Primitive("deferred_curvature")
 _deferred.multiple_results = True
-_deferred.def_impl(_identity)
-_deferred.def_abstract_eval(_identity)
-mlir.register_lowering(_deferred, lambda context, *args, **options: _identity(*args, **options))
-ad.primitive_jvps[_deferred] = _jvp
-ad.primitive_transposes[_deferred] = _transpose
-batching.primitive_batchers[_deferred] = _batch
+_deferred.def_impl(_deferred_value)
+_deferred.def_abstract_eval(_deferred_value)
+mlir.register_lowering(
+    _deferred, lambda context, *operands, **options: _deferred_value(*operands, **options)
+)
+ad.primitive_jvps[_deferred] = _deferred_jvp
+ad.primitive_transposes[_deferred] = _deferred_transpose
+batching.primitive_batchers[_deferred] = _deferred_batch

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,14 +10,21 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Inexact
 
-from jaxcov import checks, linalg
-from jaxcov._autodiff.arithmetic import once_in
+from jaxcov import checks, linalg, rules
 from jaxcov._autodiff.expansion import Expansion, expand
+from jaxcov._autodiff.markers import once_in
 from jaxcov._autodiff.second_order import with_curvature
 from jaxcov._core import powers
-from jaxcov._core.powers import Estimate
-from jaxcov._core.sample import Known, Sample, Tally, counted
+from jaxcov._core.powers import Bounds, Estimate
+from jaxcov._core.sample import Count, Known, Sample, Tally, counted
 from jaxcov._core.spectrum import Spectrum, decompose
+
+Values = Float[Array, "*batch N"]
+Scalars = Float[Array, "*#batch"]
+
+# An array that stands for a covariance may have eigenvalues this far below zero, relative to its
+# largest, from rounding. A tolerance.
+MAX_NEGATIVE_RATIO = 1e-4
 
 
 @jax.tree_util.register_dataclass
@@ -33,6 +39,14 @@ class Covariance:
     Attributes:
         converged: Per batch element, False where an iterative estimator missed its tolerance
             or the data were not finite.
+
+    Examples:
+        >>> from jaxcov import FML
+        >>> cov = FML(sigma2=1.0)(jnp.array([[2.0, 0.0]]))  # M = diag(4, 1)
+        >>> cov.solve(jnp.ones(2)).tolist()
+        [0.25, 1.0]
+        >>> float(cov.quadratic(jnp.ones(2)))
+        1.25
     """
 
     _estimate: Estimate
@@ -40,19 +54,31 @@ class Covariance:
     converged: Bool[Array, "*batch"]
 
     @classmethod
-    def from_spectrum(cls, spectrum: Spectrum, values: Array, slopes: Array) -> "Covariance":
-        """For writers of estimators: the spectrum with new eigenvalues, in its unit and order.
+    def from_spectrum(cls, spectrum: Spectrum, values: Values, slopes: Array) -> "Covariance":
+        """For writers of estimators: the sample's eigenvectors with new eigenvalues.
 
-        `slopes` is the rate at which each value follows its own sample eigenvalue.
+        Args:
+            spectrum: The sample's decomposition.
+            values: The new eigenvalues, in the spectrum's unit and order. For K < N the first
+                N - K must be equal.
+            slopes: The rate at which each value follows its own sample eigenvalue: 1 or True if it
+                is kept, and 0 or False if it is clipped. The derivative at a tie needs it.
+
+        Returns:
+            The estimate, which has first derivatives in the data.
         """
-        return _assemble(spectrum, once_in(values, spectrum.sample), slopes, None, False)
+        return _assemble(spectrum, once_in(values, spectrum.sample), slopes)
 
     def __repr__(self) -> str:
+        # JAX may put anything in a pytree's leaves, so they need not have a shape.
         return f"Covariance(eigenvalues of shape {getattr(self._estimate.values, 'shape', '?')})"
 
     @property
-    def count(self) -> Any:
-        """K, the snapshots behind each estimate; with weights, (sum w)^2 / sum w^2 as an array."""
+    def count(self) -> Count:
+        """K, the snapshots behind each estimate; with weights, (sum w)^2 / sum w^2 as an array.
+
+        It is None for an estimate from a matrix whose count was not given.
+        """
         return counted(self._tally)
 
     @property
@@ -61,28 +87,69 @@ class Covariance:
         return _eigenvalues(self._estimate)
 
     def matrix(self) -> Inexact[Array, "*batch N N"]:
-        """M itself."""
+        """M itself.
+
+        Returns:
+            The Hermitian matrices, in the data's dtype.
+
+        Raises:
+            ValueError: If K < N and one matrix would pass 4 GiB, as for transposed snapshots.
+        """
         checks.check_matrix_fits(self._estimate.spectrum.sample.data)
         return _matrix(self._estimate)
 
     def logdet(self) -> Float[Array, "*batch"]:
-        """log det M."""
+        """log det M.
+
+        Returns:
+            The sum of the natural logarithms of the eigenvalues that are not zero.
+        """
         return _logdet(self._estimate)
 
     def solve(self, v: Inexact[ArrayLike, "... N"]) -> Inexact[Array, "... N"]:
-        """M^-1 v."""
+        """M^-1 v: for a steering vector, the adaptive filter's weights, up to a factor.
+
+        Args:
+            v: One vector `(N,)`, or rows `(..., A, N)` whose leading axes broadcast with the batch.
+
+        Returns:
+            `(*batch, N)` for one vector, and `(*batch, A, N)` for rows.
+
+        Raises:
+            ValueError: If the last axis of `v` is not N, or the batch shapes do not broadcast.
+        """
         rows = _solve(self._estimate, as_rows(self, v))
         return rows[..., 0, :] if np.ndim(v) == 1 else rows
 
     def whiten(self, v: Inexact[ArrayLike, "... N"]) -> Inexact[Array, "... N"]:
-        """M^-1/2 v, with the Hermitian square root."""
+        """M^-1/2 v, with the Hermitian square root. It has first derivatives only.
+
+        Args:
+            v: One vector `(N,)`, or rows `(..., A, N)` whose leading axes broadcast with the batch.
+
+        Returns:
+            `(*batch, N)` for one vector, and `(*batch, A, N)` for rows.
+
+        Raises:
+            ValueError: If the last axis of `v` is not N, or the batch shapes do not broadcast.
+        """
         rows = _whiten(self._estimate, as_rows(self, v))
         return rows[..., 0, :] if np.ndim(v) == 1 else rows
 
     def quadratic(self, v: Inexact[ArrayLike, "... N"]) -> Float[Array, "..."]:
-        """v^H M^-1 v, summed from squares, so that rounding never makes it negative."""
-        rows = _quadratic(self._estimate, as_rows(self, v))
-        return rows[..., 0] if np.ndim(v) == 1 else rows
+        """v^H M^-1 v, summed from squares, so that rounding never makes it negative.
+
+        Args:
+            v: One vector `(N,)`, or rows `(..., A, N)` whose leading axes broadcast with the batch.
+
+        Returns:
+            `(*batch,)` for one vector, and `(*batch, A)` for rows.
+
+        Raises:
+            ValueError: If the last axis of `v` is not N, or the batch shapes do not broadcast.
+        """
+        energies = _quadratic(self._estimate, as_rows(self, v))
+        return energies[..., 0] if np.ndim(v) == 1 else energies
 
 
 CovarianceLike = Covariance | Inexact[ArrayLike, "*batch N N"]
@@ -94,92 +161,123 @@ def as_covariance(cov: CovarianceLike) -> Covariance:
         return cov
     if callable(cov):
         raise ValueError(f"expected a covariance, got {cov!r}; call the estimator on snapshots")
-    wrapped = linalg.over_shards(_wrap, (checks.as_hermitian("the covariance", cov),), (2,))
-    d = estimate_of(wrapped).spectrum.values
-    if not isinstance(d, jax.core.Tracer) and (d[..., 0] < -1e-4 * d[..., -1]).any():
+    matrices = checks.as_hermitian("the covariance", cov)
+    wrapped = linalg.over_shards(_wrap, [matrices], core_axes=[2])
+
+    eigenvalues = estimate_of(wrapped).spectrum.values
+    is_concrete = not isinstance(eigenvalues, jax.core.Tracer)
+    if is_concrete and (eigenvalues[..., 0] < -MAX_NEGATIVE_RATIO * eigenvalues[..., -1]).any():
         raise ValueError(
             "the covariance has a negative eigenvalue; jaxcov.project gives the nearest valid one"
         )
     return wrapped
 
 
-def as_rows(cov: Covariance, v: ArrayLike) -> Array:
+def as_rows(cov: Covariance, v: ArrayLike) -> Inexact[Array, "... A N"]:
     """`v` as rows in the estimate's precision, complex if either is."""
-    v, vectors = checks.as_inexact(v), cov._estimate.spectrum.vectors
-    *batch, _, n = vectors.shape
-    if v.shape[-1:] != (n,):
+    rows = checks.as_inexact(v)
+    vectors = cov._estimate.spectrum.vectors
+    dimension = vectors.shape[-1]
+    if rows.shape[-1:] != (dimension,):
+        hint = checks.transposition(rows.shape, dimension, cov.count)
         raise ValueError(
-            f"expected a vector ({n},) or rows (..., A, {n}), got shape {v.shape}"
-            + checks.transposition(v.shape, n, cov.count)
+            f"expected a vector ({dimension},) or rows (..., A, {dimension}), "
+            f"got shape {rows.shape}{hint}"
         )
-    checks.broadcast_batches(**{"the covariance": tuple(batch), "the rows": v.shape[:-2]})
-    widened = jnp.dtype(f"complex{2 * jnp.finfo(vectors.dtype).bits}")
-    v = jax.lax.expand_dims(v, range(vectors.ndim - v.ndim))
-    return v.astype(widened if jnp.iscomplexobj(v) else vectors.dtype)
+    checks.broadcast_batches({"the covariance": vectors.shape[:-2], "the rows": rows.shape[:-2]})
+    rows = jax.lax.expand_dims(rows, range(vectors.ndim - rows.ndim))
+    complex_dtype = jnp.dtype(f"complex{2 * jnp.finfo(vectors.dtype).bits}")
+    return rows.astype(complex_dtype if jnp.iscomplexobj(rows) else vectors.dtype)
 
 
 def estimate_of(cov: Covariance) -> Estimate:
+    """The inside of a `Covariance`, for the package's own use."""
     return cov._estimate
 
 
 def projected(
-    spectrum: Spectrum, rule: Callable[..., Any], sigma2: Array, kappa: Array, likelihood: bool
+    spectrum: Spectrum,
+    rule: Callable[[Values, Scalars, Scalars], rules.Clipped],
+    bounds: Bounds,
+    likelihood: bool,
 ) -> Covariance:
-    """An estimate with second derivatives. `rule(d, sigma2, kappa)` gives the values and slopes
-    of the Frobenius projection or, with `likelihood`, of the likeliest matrix."""
+    """An estimate with second derivatives.
 
-    def numbers(*point: Array) -> tuple[Array, Array]:
-        values, free = rule(*point)
-        return values, free.astype(values.dtype)
+    `rule(eigenvalues, sigma2, kappa)` must give the Frobenius projection or, with `likelihood`,
+    the likeliest matrix, because the second derivatives are taken from those two.
+    """
 
-    values, slopes = with_curvature(numbers, None)(spectrum.values, sigma2, kappa)
-    return _assemble(spectrum, values, slopes, (sigma2, kappa), likelihood)
+    def values_and_slopes(eigenvalues: Values, bounds: Bounds) -> tuple[Values, Values]:
+        clipped = rule(eigenvalues, bounds.sigma2, bounds.kappa)
+        return clipped.values, clipped.free.astype(clipped.values.dtype)
+
+    values, slopes = with_curvature(values_and_slopes, model=None)(spectrum.values, bounds)
+    return _assemble(spectrum, values, slopes, bounds, likelihood)
 
 
 def derived(cov: Covariance, sample: Sample, converged: Bool[Array, "*batch"]) -> Covariance:
     """`cov`, which an iteration made from reworked snapshots, as an estimate from `sample`."""
-    tally = jax.tree.map(lambda a: jnp.broadcast_to(a, cov.converged.shape), sample.tally)
+    tally = jax.tree.map(lambda count: jnp.broadcast_to(count, cov.converged.shape), sample.tally)
     return Covariance(cov._estimate, tally, cov.converged & converged)
 
 
 def _assemble(
-    spectrum: Spectrum, values: Array, slopes: Array, bounds: Any, likelihood: bool
+    spectrum: Spectrum,
+    values: Values,
+    slopes: Array,
+    bounds: Bounds | None = None,
+    likelihood: bool = False,
 ) -> Covariance:
+    """Gives every leaf the batch shape of `values`, which an estimator's fields can widen."""
+    batch = values.shape[:-1]
+    sample_batch_rank = spectrum.unit.ndim
+
+    def widened(leaf: Array) -> Array:
+        return jnp.broadcast_to(leaf, batch + leaf.shape[sample_batch_rank:])
+
     slopes = jnp.broadcast_to(slopes.astype(values.dtype), values.shape)
-    batch, own = values.shape[:-1], spectrum.unit.ndim
-    spectrum = jax.tree.map(lambda a: jnp.broadcast_to(a, batch + a.shape[own:]), spectrum)
-    bounds = jax.tree.map(lambda a: jnp.broadcast_to(a, batch), bounds)
+    spectrum = jax.tree.map(widened, spectrum)
+    bounds = jax.tree.map(lambda bound: jnp.broadcast_to(bound, batch), bounds)
     estimate = Estimate(spectrum, values, slopes, bounds, likelihood)
-    return Covariance(estimate, spectrum.sample.tally, jnp.isfinite(values[..., -1]))
+    return Covariance(estimate, spectrum.sample.tally, converged=jnp.isfinite(values[..., -1]))
 
 
 @jax.jit
-def _wrap(m: Array) -> Covariance:
-    """A definite matrix is its own projection, under any floor below its eigenvalues."""
-    spectrum = decompose(Sample.of_matrix(m, Known(None)))
+def _wrap(matrices: Inexact[Array, "*batch N N"]) -> Covariance:
+    """A definite matrix is its own projection, under any floor below its eigenvalues.
+
+    Saying so gives it second derivatives.
+    """
+    spectrum = decompose(Sample.of_matrix(matrices, Known(None)))
     values = spectrum.resolved()
     floor = jax.lax.stop_gradient(values[..., 0] / 2)
-    return _assemble(spectrum, values, jnp.ones(()), (floor, jnp.full_like(floor, jnp.inf)), False)
+    all_free = jnp.ones(())
+    bounds = Bounds(sigma2=floor, kappa=jnp.full_like(floor, jnp.inf))
+    return _assemble(spectrum, values, all_free, bounds)
 
 
-def _method(fast: Callable[..., Array], model: Callable[..., Array]) -> Callable[..., Array]:
-    """`fast(estimate, ...)`, with the second derivatives of `model(expansion, ...)` if any."""
+def _compiled(fast: Callable[..., Array], model: Callable[..., Array]) -> Callable[..., Array]:
+    """`fast(estimate, *rows)`, with the second derivatives of `model(expansion, *rows)` if any."""
 
-    def expanded(m: Any, *rest: Array) -> Array:
-        (sigma2, kappa), spectrum = m.bounds, m.spectrum
-        floor = sigma2 * jax.lax.stop_gradient(spectrum.unit)
-        return model(expand(spectrum.sample.matrix(), floor, kappa, m.likelihood), *rest)
+    def on_expansion(estimate: Estimate, *rows: Array) -> Array:
+        assert estimate.bounds is not None
+        spectrum = estimate.spectrum
+        sigma2 = estimate.bounds.sigma2 * jax.lax.stop_gradient(spectrum.unit)
+        matrices = spectrum.sample.matrix()
+        return model(expand(matrices, sigma2, estimate.bounds.kappa, estimate.likelihood), *rows)
 
     @jax.jit
-    def method(m: Estimate, *rest: Array) -> Array:
-        return (fast if m.bounds is None else with_curvature(fast, expanded))(m, *rest)
+    def method(estimate: Estimate, *rows: Array) -> Array:
+        if estimate.bounds is None:
+            return fast(estimate, *rows)
+        return with_curvature(fast, on_expansion)(estimate, *rows)
 
     return method
 
 
-_eigenvalues = _method(powers.eigenvalues, lambda m: m.eigenvalues)
-_matrix = _method(powers.matrix, Expansion.matrix)
-_logdet = _method(powers.logdet, Expansion.logdet)
-_solve = _method(functools.partial(powers.apply, -1.0), Expansion.solve)
-_quadratic = _method(powers.quadratic, lambda m, v: (m.solve(v) * v.conj()).real.sum(-1))
-_whiten = jax.jit(functools.partial(powers.apply, -0.5))
+_eigenvalues = _compiled(powers.eigenvalues, lambda expansion: expansion.eigenvalues)
+_matrix = _compiled(powers.matrix, Expansion.matrix)
+_logdet = _compiled(powers.logdet, Expansion.logdet)
+_solve = _compiled(functools.partial(powers.apply, powers.INVERSE), Expansion.solve)
+_quadratic = _compiled(powers.quadratic, Expansion.quadratic)
+_whiten = jax.jit(functools.partial(powers.apply, powers.INVERSE_ROOT))

@@ -1,7 +1,7 @@
 """The projection onto matrices with a noise floor and a bounded condition number."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,25 +11,34 @@ from jaxtyping import Array, Float, Inexact
 
 from jaxcov import checks, linalg, rules
 from jaxcov._autodiff import derivative
-from jaxcov._autodiff.arithmetic import first_order_only
 from jaxcov._autodiff.expansion import expand
+from jaxcov._autodiff.markers import first_order_only
 from jaxcov._autodiff.second_order import with_curvature
 
+Matrices = Inexact[Array, "*batch N N"]
+Values = Float[Array, "*batch N"]
+Scalars = Float[Array, "*#batch"]
 
-class Options(NamedTuple):
-    gauge: Any
+
+class _Options(NamedTuple):
+    """What is static in a projection."""
+
+    gauge: rules.Gauge
     rank: int | None
     backend: linalg.Backend
 
     @property
     def is_frobenius(self) -> bool:
-        return self.gauge == rules.Schatten(2) and self.rank is None
+        """Whether this is the projection that has a kernel of its own, and second derivatives."""
+        return self.gauge == rules.FROBENIUS and self.rank is None
 
-    def rule(self, d: Array, sigma2: Array, kappa: Array) -> rules.Clipped:
-        if self.is_frobenius:  # where the kernel is in use, it has run the rule already
-            return rules.balanced_in_xla(False, d, sigma2, kappa)
-        resolution = linalg.resolution(d.shape[-1], d)
-        return rules.nearest(d, sigma2, kappa, self.gauge, self.rank, resolution)
+    def rule(self, eigenvalues: Values, sigma2: Scalars, kappa: Scalars) -> rules.Clipped:
+        if self.is_frobenius:  # where the kernel is in use, it runs the rule, and this does not
+            return rules.balanced_in_xla(
+                likelihood=False, eigenvalues=eigenvalues, sigma2=sigma2, kappa=kappa
+            )
+        resolution = linalg.resolution(eigenvalues.shape[-1], eigenvalues)
+        return rules.nearest(eigenvalues, sigma2, kappa, self.gauge, self.rank, resolution)
 
 
 def project(
@@ -62,6 +71,10 @@ def project(
         M, in the dtype of `S`. A non-finite matrix or a bad traced parameter gives NaN for
         its own batch element.
 
+    Raises:
+        ValueError: If `S` is not square, a concrete `sigma2` or `kappa` is out of range, the batch
+            shapes do not broadcast, or `norm`, `rank` or `backend` is not one of those above.
+
     Examples:
         >>> M = project(jnp.diag(jnp.array([0.0, 4.0, 25.0])), sigma2=1.0, kappa=10.0)
         >>> [round(value, 3) for value in M.diagonal().tolist()]
@@ -69,9 +82,10 @@ def project(
     """
     S = checks.as_matrices("S", S)
     linalg.check_backend(backend)
-    options = Options(rules.canonical(norm), check_rank(rank), backend)
-    arguments = (S, *_parameters(S, S.shape[:-2], sigma2, kappa))
-    return linalg.over_shards(functools.partial(_compiled, options), arguments, (2, 0, 0))
+    options = _Options(rules.canonical(norm), _as_rank(rank), backend)
+    sigma2, kappa = _as_bounds(sigma2, kappa, like=S, batch=S.shape[:-2])
+    function = functools.partial(_compiled, options)
+    return linalg.over_shards(function, [S, sigma2, kappa], core_axes=[2, 0, 0])
 
 
 def project_eigenvalues(
@@ -82,7 +96,24 @@ def project_eigenvalues(
     norm: rules.Norm = "frobenius",
     rank: int | None = None,
 ) -> Float[Array, "*batch N"]:
-    """What `project` does to the eigenvalues `d`, which may come in any order and keep it.
+    """What `project` does to the eigenvalues.
+
+        lambda_i = sigma2 min(kappa u, max(d_i / sigma2, 1, u)),   with the u that is nearest
+
+    Args:
+        d: Real eigenvalues, in any order.
+        sigma2: The least noise power, in linear units.
+        kappa: The greatest condition number, from 1 to infinity.
+        norm: "frobenius", "spectral", "nuclear", `KyFan(k)`, `Schatten(p)` or a gauge function.
+        rank: If given, all but this many of the results are equal.
+
+    Returns:
+        The eigenvalues lambda, in the order of `d`. A non-finite eigenvalue or a bad traced
+        parameter gives NaN for its own batch element.
+
+    Raises:
+        ValueError: If `d` is complex or has no last axis to work on, a concrete `sigma2` or `kappa`
+            is out of range, the batch shapes do not broadcast, or `norm` or `rank` is not valid.
 
     Examples:
         >>> project_eigenvalues(jnp.array([9.0, 0.5, 2.0]), sigma2=1.0, kappa=100.0)
@@ -94,14 +125,23 @@ def project_eigenvalues(
             f"d must be real with shape (..., N) and N >= 1, got {d.dtype} {d.shape}; "
             "jnp.linalg.eigvalsh gives such eigenvalues"
         )
-    function = functools.partial(_in_any_order, rules.canonical(norm), check_rank(rank))
-    return linalg.over_shards(
-        function, (d, *_parameters(d, d.shape[:-1], sigma2, kappa)), (1, 0, 0)
-    )
+    function = functools.partial(_in_any_order, rules.canonical(norm), _as_rank(rank))
+    sigma2, kappa = _as_bounds(sigma2, kappa, like=d, batch=d.shape[:-1])
+    return linalg.over_shards(function, [d, sigma2, kappa], core_axes=[1, 0, 0])
 
 
 def sample_covariance(x: Inexact[ArrayLike, "*batch K N"]) -> Inexact[Array, "*batch N N"]:
     """S[i, j] = mean(x[:, i] * conj(x[:, j])) over the K snapshots, with no mean removed.
+
+    Args:
+        x: The snapshots, as rows. Integers are converted to JAX's default floating type.
+
+    Returns:
+        The Hermitian matrices S, in the precision of `x`.
+
+    Raises:
+        ValueError: If `x` is not (..., K, N), or if K < N and one matrix would pass 4 GiB, as for
+            transposed snapshots.
 
     Examples:
         >>> sample_covariance(jnp.array([[1.0, 2.0], [1.0, 0.0]])).tolist()
@@ -109,82 +149,102 @@ def sample_covariance(x: Inexact[ArrayLike, "*batch K N"]) -> Inexact[Array, "*b
     """
     x = checks.as_snapshots(x)
     checks.check_matrix_fits(x)
-    return linalg.over_shards(_mean_outer, (x,), (2,))
+    return linalg.over_shards(_mean_outer, [x], core_axes=[2])
 
 
-def check_rank(rank: int | None) -> int | None:
+def _as_rank(rank: int | None) -> int | None:
     return None if rank is None else checks.as_count("rank", rank, 0)
 
 
-def _parameters(
-    like: Array, batch: tuple[int, ...], sigma2: Any, kappa: Any
-) -> tuple[Array, Array]:
+def _as_bounds(
+    sigma2: ArrayLike, kappa: ArrayLike, like: Array, batch: tuple[int, ...]
+) -> tuple[Scalars, Scalars]:
     sigma2 = checks.as_parameter("sigma2", sigma2, like, batch)
     kappa = checks.as_parameter("kappa", kappa, like, batch)
-    checks.broadcast_batches(sigma2=sigma2.shape, kappa=kappa.shape)
+    checks.broadcast_batches({"sigma2": sigma2.shape, "kappa": kappa.shape})
     return sigma2, kappa
 
 
 @jax.jit
-def _mean_outer(x: Array) -> Array:
-    return linalg.scaled(linalg.outer(x), jnp.asarray(1 / x.shape[-2], x.real.dtype))
+def _mean_outer(snapshots: Inexact[Array, "*batch K N"]) -> Matrices:
+    total = linalg.outer(snapshots)
+    return linalg.scaled(total, jnp.asarray(1 / snapshots.shape[-2], snapshots.real.dtype))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _in_any_order(gauge: Any, rank: int | None, d: Array, sigma2: Array, kappa: Array) -> Array:
-    order = jnp.argsort(d)
-    values = rules.nearest(jnp.take_along_axis(d, order, -1), sigma2, kappa, gauge, rank).values
-    return jnp.take_along_axis(values, jnp.broadcast_to(jnp.argsort(order), values.shape), -1)
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _project(options: Options, s: Array, sigma2: Array, kappa: Array) -> Array:
-    return linalg.shrink(
-        lambda *point: options.rule(*point).values,
-        options.is_frobenius,
-        options.backend,
-        s,
-        sigma2,
-        kappa,
-    )
-
-
-@functools.partial(_project.defjvp, symbolic_zeros=True)
-def _(options: Options, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    still = [isinstance(t, SymbolicZero) for t in tangents]
-    ds, dsigma2, dkappa = (
-        jnp.zeros_like(p) if zero else t
-        for p, t, zero in zip(primals, tangents, still, strict=True)
-    )
-
-    def general() -> tuple[Array, Array]:
-        s, sigma2, kappa = primals
-        d, vectors = first_order_only(linalg.eigh(s, options.backend), primals)
-        a = linalg.matmul(linalg.matmul(vectors.conj(), linalg.hermitian_part(ds)), vectors.mT)
-        dd = jnp.diagonal(a, axis1=-2, axis2=-1).real
-        values, dvalues, free = jax.jvp(
-            lambda *point: tuple(options.rule(*point)),
-            (d, sigma2, kappa),
-            (dd, dsigma2, dkappa),
-            has_aux=True,
-        )
-        ratios = derivative.divided_differences(d, values, free.astype(d.dtype))
-        b = derivative.rotated_tangent(a, ratios, dvalues)
-        vectors = jnp.broadcast_to(vectors, b.shape)
-        dm = linalg.matmul(linalg.matmul(vectors.mT, b), vectors.conj())
-        return linalg.rebuild(values, vectors, options.backend), dm
-
-    if still[0] or not options.is_frobenius:
-        return general()
-    moved = None if all(still[1:]) else (dsigma2, dkappa)
-    return linalg.frobenius_with_tangent(general, options.backend, primals, ds, moved)
+def _in_any_order(
+    gauge: rules.Gauge, rank: int | None, eigenvalues: Values, sigma2: Scalars, kappa: Scalars
+) -> Values:
+    order = jnp.argsort(eigenvalues)
+    ascending = jnp.take_along_axis(eigenvalues, order, -1)
+    clipped = rules.nearest(ascending, sigma2, kappa, gauge, rank).values
+    original_order = jnp.broadcast_to(jnp.argsort(order), clipped.shape)
+    return jnp.take_along_axis(clipped, original_order, -1)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _compiled(options: Options, *point: Array) -> Array:
+def _compiled(options: _Options, matrices: Matrices, sigma2: Scalars, kappa: Scalars) -> Matrices:
     fast = functools.partial(_project, options)
     if not options.is_frobenius:
-        return fast(*point)
-    return with_curvature(fast, lambda s, sigma2, kappa: expand(s, sigma2, kappa, False).matrix())(
-        *point
+        return fast(matrices, sigma2, kappa)
+    return with_curvature(fast, _second_order_model)(matrices, sigma2, kappa)
+
+
+def _second_order_model(matrices: Matrices, sigma2: Scalars, kappa: Scalars) -> Matrices:
+    return expand(matrices, sigma2, kappa, likelihood=False).matrix()
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _project(options: _Options, matrices: Matrices, sigma2: Scalars, kappa: Scalars) -> Matrices:
+    def rule(eigenvalues: Values, sigma2: Scalars, kappa: Scalars) -> Values:
+        return options.rule(eigenvalues, sigma2, kappa).values
+
+    inputs = linalg.ProjectionInputs(matrices, sigma2, kappa)
+    return linalg.shrink(rule, options.is_frobenius, options.backend, inputs)
+
+
+@functools.partial(_project.defjvp, symbolic_zeros=True)
+def _project_jvp(
+    options: _Options, primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[Matrices, Matrices]:
+    inputs = linalg.ProjectionInputs(*primals)
+    given = linalg.ProjectionInputs(*tangents)
+    tangent = jax.tree.map(_zeros_if_symbolic, inputs, given)
+
+    in_xla = functools.partial(_with_tangent, options, inputs, tangent)
+    if isinstance(given.matrices, SymbolicZero) or not options.is_frobenius:
+        return in_xla()
+    bounds_move = not all(isinstance(bound, SymbolicZero) for bound in (given.sigma2, given.kappa))
+    return linalg.frobenius_with_tangent(in_xla, options.backend, inputs, tangent, bounds_move)
+
+
+def _zeros_if_symbolic(primal: Array, tangent: Array | SymbolicZero) -> Array:
+    return jnp.zeros_like(primal) if isinstance(tangent, SymbolicZero) else tangent
+
+
+def _with_tangent(
+    options: _Options, inputs: linalg.ProjectionInputs, tangent: linalg.ProjectionInputs
+) -> tuple[Matrices, Matrices]:
+    """M and dM = U B U^H in any norm, by the rule in _autodiff/derivative.py."""
+    eigenvalues, vectors = first_order_only(linalg.eigh(inputs.matrices, options.backend), inputs)
+    half_rotated = linalg.matmul(vectors.conj(), linalg.hermitian_part(tangent.matrices))
+    rotated = linalg.matmul(half_rotated, vectors.mT)
+    eigenvalues_tangent = jnp.diagonal(rotated, axis1=-2, axis2=-1).real
+
+    def values_and_free(
+        eigenvalues: Values, sigma2: Scalars, kappa: Scalars
+    ) -> tuple[Array, Array]:
+        clipped = options.rule(eigenvalues, sigma2, kappa)
+        return clipped.values, clipped.free
+
+    values, values_tangent, free = jax.jvp(
+        values_and_free,
+        (eigenvalues, inputs.sigma2, inputs.kappa),
+        (eigenvalues_tangent, tangent.sigma2, tangent.kappa),
+        has_aux=True,
     )
+    ratios = derivative.divided_differences(eigenvalues, values, free.astype(eigenvalues.dtype))
+    rotated = derivative.rotated_tangent(rotated, ratios, values_tangent)
+    vectors = jnp.broadcast_to(vectors, rotated.shape)
+    result_tangent = linalg.matmul(linalg.matmul(vectors.mT, rotated), vectors.conj())
+    return linalg.rebuild(values, vectors, options.backend), result_tangent

@@ -1,7 +1,6 @@
 """What an estimate is made from: snapshots, perhaps weighted, or their covariance matrix."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,52 +13,68 @@ from jaxcov._autodiff.arithmetic import divide, root
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Known:
-    """A count that stays a Python integer under `jit`, or None where none was given."""
+    """A count of snapshots that stays a Python integer under `jit`; None if none was given."""
 
     count: int | None
 
 
+# The count of snapshots as a pytree holds it, and as a user sees it.
 Tally = Known | Float[Array, "*batch"]
+Count = int | Float[Array, "*batch"] | None
 
 
-def counted(tally: Tally) -> Any:
+def counted(tally: Tally) -> Count:
     return tally.count if isinstance(tally, Known) else tally
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Sample:
-    """S is `data` itself, or the mean of w x x^H over its rows. The leaves share their batch."""
+    """The source of a sample covariance S. Its arrays all have the same batch shape.
+
+    Attributes:
+        data: The snapshots x as rows, for S = mean of w x x^H. If `is_matrix`, S itself.
+        weights: The w, of mean 1 or all zero. None for equal weights.
+        tally: K, the number of snapshots.
+        is_matrix: Whether `data` is S.
+    """
 
     data: Inexact[Array, "*batch K N"]
-    weights: Float[Array, "*batch K"] | None  # of mean 1, or all zero
+    weights: Float[Array, "*batch K"] | None
     tally: Tally
     is_matrix: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @classmethod
-    def of_snapshots(cls, x: Array, weights: Array | None = None) -> "Sample":
-        """Unequal weights count as (sum w)^2 / sum w^2 snapshots: Kish's effective size."""
+    def of_snapshots(
+        cls, x: Inexact[Array, "... K N"], weights: Float[Array, "... K"] | None = None
+    ) -> "Sample":
+        """Unequal weights w count as (sum w)^2 / sum w^2 snapshots x: Kish's effective size."""
         if weights is None:
-            return cls(x, None, Known(x.shape[-2]))
+            return cls(x, weights=None, tally=Known(x.shape[-2]))
         shape = jnp.broadcast_shapes(x.shape[:-1], weights.shape)
-        x, w = jnp.broadcast_to(x, (*shape, x.shape[-1])), jnp.broadcast_to(weights, shape)
-        x = jnp.where((w == 0)[..., None] & ~jnp.isfinite(x), 0, x)
-        w = jnp.where(checks.in_range("weights", w), w, jnp.nan)
-        w = divide(w, jax.lax.stop_gradient(w.max(-1, keepdims=True)))
-        count = divide(w.sum(-1) ** 2, (w * w).sum(-1))
-        return cls(x, divide(w, w.mean(-1, keepdims=True)), count)
+        x = jnp.broadcast_to(x, (*shape, x.shape[-1]))
+        weights = jnp.broadcast_to(weights, shape)
+
+        # A dropped snapshot keeps its finite entries, for the derivative in its weight.
+        x = jnp.where((weights == 0)[..., None] & ~jnp.isfinite(x), 0, x)
+        weights = jnp.where(checks.in_range("weights", weights), weights, jnp.nan)
+        # With the largest at 1, their squares cannot overflow.
+        weights = divide(weights, jax.lax.stop_gradient(weights.max(-1, keepdims=True)))
+        effective_count = divide(weights.sum(-1) ** 2, (weights * weights).sum(-1))
+        return cls(x, divide(weights, weights.mean(-1, keepdims=True)), effective_count)
 
     @classmethod
-    def of_matrix(cls, s: Array, tally: Tally) -> "Sample":
+    def of_matrix(cls, matrices: Inexact[Array, "... N N"], tally: Tally) -> "Sample":
         if not isinstance(tally, Known):
-            batch = jnp.broadcast_shapes(s.shape[:-2], tally.shape)
+            batch = jnp.broadcast_shapes(matrices.shape[:-2], tally.shape)
             tally = jnp.where(checks.in_range("count", tally), tally, jnp.nan)
-            s, tally = jnp.broadcast_to(s, batch + s.shape[-2:]), jnp.broadcast_to(tally, batch)
-        return cls(s, None, tally, True)
+            matrices = jnp.broadcast_to(matrices, batch + matrices.shape[-2:])
+            tally = jnp.broadcast_to(tally, batch)
+        return cls(matrices, weights=None, tally=tally, is_matrix=True)
 
     @property
     def snapshots(self) -> Inexact[Array, "*batch K N"]:
-        """Rows whose mean x x^H is S."""
+        """Rows whose plain mean of x x^H is S: the weights are folded in."""
         if self.is_matrix:
             raise ValueError("this estimator reads the snapshots; call it on them, not on a matrix")
         if self.weights is None:
@@ -67,19 +82,23 @@ class Sample:
         return linalg.scaled(self.data, root(self.weights)[..., None])
 
     def count(self, user: str) -> Float[Array, "*batch"]:
-        """K, for a `user` that cannot do without it."""
-        if (count := counted(self.tally)) is None:
+        """K, for an estimator that cannot do without it. The error names it as `user`."""
+        count = counted(self.tally)
+        if count is None:
             raise ValueError(f"{user} needs the number of snapshots: pass from_matrix(S, count=K)")
         return jnp.broadcast_to(jnp.asarray(count, self.data.real.dtype), self.data.shape[:-2])
 
     def shares(self) -> Float[Array, "*batch K"]:
         """The weights, which are all 1 where none were given."""
-        return jnp.ones_like(self.snapshots.real[..., 0]) if self.weights is None else self.weights
+        if self.weights is None:
+            return jnp.ones_like(self.snapshots.real[..., 0])
+        return self.weights
 
     def matrix(self) -> Inexact[Array, "*batch N N"]:
         """S, in plain JAX."""
         if self.is_matrix:
             return self.data
-        checks.check_matrix_fits(x := self.data)
-        weighted = linalg.scaled(x, self.shares()[..., None] / x.shape[-2])
-        return linalg.matmul(weighted.mT, x.conj())
+        checks.check_matrix_fits(self.data)
+        snapshot_count = self.data.shape[-2]
+        weighted = linalg.scaled(self.data, self.shares()[..., None] / snapshot_count)
+        return linalg.matmul(weighted.mT, self.data.conj())

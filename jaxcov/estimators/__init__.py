@@ -1,4 +1,8 @@
-"""Estimators: `estimator(x)` takes snapshots (..., K, N) to a `Covariance`."""
+"""Estimators: `estimator(x)` takes snapshots (..., K, N) to a `Covariance`.
+
+`base` has what they share, and each family has a module. A class that is exported here is also
+offered by the command line and by `save_estimator`.
+"""
 
 from jaxcov.estimators.automatic import AutoFNE
 from jaxcov.estimators.base import Estimator

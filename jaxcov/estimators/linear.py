@@ -1,87 +1,128 @@
-"""Estimators of the form a S + b I."""
+"""Estimators of the form a S + b I, where S is the sample covariance."""
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from jaxcov import linalg
 from jaxcov._autodiff.arithmetic import divide
 from jaxcov._core.covariance import Covariance
 from jaxcov._core.spectrum import Spectrum
-from jaxcov.estimators.base import Estimator, Parameter, power
-
-
-def blend(spectrum: Spectrum, a: Array | float, b: Array | float) -> Covariance:
-    """a S + b I, with b in the spectrum's unit."""
-    a, b, _ = (
-        c[..., None].astype(spectrum.unit.dtype) for c in jnp.broadcast_arrays(a, b, spectrum.unit)
-    )
-    a, b, d, resolved = jnp.broadcast_arrays(a, b, spectrum.values, spectrum.resolved())
-    negative = d < -spectrum.resolution * d[..., -1:]  # only in a matrix that was given so
-    d = jnp.where(b > 0, d - jax.lax.stop_gradient(jnp.minimum(d, 0)), resolved)
-    slopes = jnp.where(negative, 0, a)
-    return Covariance.from_spectrum(spectrum, slopes * d + b, slopes)
+from jaxcov.estimators.base import Estimator, Parameter, power_field
 
 
 class SCM(Estimator):
-    """The sample covariance. Where it is singular, as for K < N, its pseudo-inverse is used."""
+    """The sample covariance, S = (1 / K) sum x x^H.
+
+    Where it is singular, as for K < N, its pseudo-inverse is used.
+
+    Examples:
+        >>> SCM()(jnp.array([[2.0, 0.0], [0.0, 4.0]])).eigenvalues.tolist()
+        [2.0, 8.0]
+    """
 
     def from_spectrum(self, spectrum: Spectrum) -> Covariance:
-        return blend(spectrum, 1.0, 0.0)
+        return blend(spectrum, gain=1.0, load=0.0)
 
 
 class DiagonalLoading(Estimator):
-    """S + load I, with `load` a linear power."""
+    """The loaded sample covariance, S + load I.
+
+    Args:
+        load: The power added to each channel, in linear units.
+
+    Raises:
+        ValueError: If `load` is not positive and finite.
+
+    Examples:
+        >>> DiagonalLoading(load=1.0)(jnp.array([[3.0, 0.0]])).eigenvalues.tolist()
+        [1.0, 10.0]
+    """
 
     load: Parameter
 
     def from_spectrum(self, spectrum: Spectrum) -> Covariance:
-        return blend(spectrum, 1.0, power(self, "load", spectrum))
+        return blend(spectrum, gain=1.0, load=power_field(self, "load", spectrum))
 
 
 class LedoitWolf(Estimator):
-    """(1 - rho) S + rho m I, with m = tr(S) / N and Ledoit and Wolf's distribution-free weight
+    """Shrinkage toward a multiple of I, with Ledoit and Wolf's distribution-free weight.
 
-    rho = (mean |x|^4 - tr S^2) / (K ||S - m I||^2),  at most 1.
+        M = (1 - rho) S + rho m I,   m = tr(S) / N
+        rho = (mean |x|^4 - tr S^2) / (K ||S - m I||^2),   at most 1
+
+    It needs each snapshot's power, so it has no `from_matrix`.
     """
 
     _reads = "each snapshot's power"
 
     def from_spectrum(self, spectrum: Spectrum) -> Covariance:
-        sample, d = spectrum.sample, spectrum.values
-        k = jnp.where((k := sample.count("LedoitWolf")) > 0, k, 1)
+        sample = spectrum.sample
+        count = sample.count("LedoitWolf")
+        count = jnp.where(count > 0, count, 1)
+
+        # Everything is relative to the trace, so that no fourth power overflows.
         energies = linalg.squared(spectrum.normalised(sample.data)).sum(-1)
-        energies, shares = (divide(a, d.sum(-1, keepdims=True)) for a in (energies, d))
-        fourth = (sample.shares() * energies * energies).sum(-1) * energies.shape[-1]
-        variance = (fourth - (shares**2).sum(-1)) / k
-        return _toward_identity(
-            spectrum, jnp.where(variance > spectrum.resolution / k, variance, 0)
-        )
+        energies = _over_trace(energies, spectrum)
+        eigenvalues = _over_trace(spectrum.values, spectrum)
+        fourth_moment = (sample.shares() * energies * energies).sum(-1) * energies.shape[-1]
+        variance = (fourth_moment - (eigenvalues**2).sum(-1)) / count
+        is_resolved = variance > spectrum.resolution / count
+        return _shrunk(spectrum, jnp.where(is_resolved, variance, 0))
 
 
 class OAS(Estimator):
     """Oracle-approximating shrinkage: like `LedoitWolf`, with the weight for Gaussian data.
 
-    Real:     rho = (tr^2 S + tr S^2) / ((K + 1) ||S - m I||^2)
-    Complex:  rho = (tr^2 S - tr S^2 / N) / ((K - 1/N) ||S - m I||^2)
+        M = (1 - rho) S + rho m I,   m = tr(S) / N
+        Real:     rho = (tr^2 S + tr S^2) / ((K + 1) ||S - m I||^2),   at most 1
+        Complex:  rho = (tr^2 S - tr S^2 / N) / ((K - 1/N) ||S - m I||^2),   at most 1
 
     The real form is scikit-learn's. The complex one is the same iteration's limit under the
-    fourth moments of circular data.
+    fourth moments of circular data. `from_matrix` needs the `count` K.
     """
 
     def from_spectrum(self, spectrum: Spectrum) -> Covariance:
-        d, n = spectrum.values, spectrum.values.shape[-1]
-        k = jnp.where((k := spectrum.sample.count("OAS")) == 0, 1, k)
-        squares = (divide(d, d.sum(-1, keepdims=True)) ** 2).sum(-1)
-        if jnp.iscomplexobj(spectrum.vectors) and n > 1:
-            return _toward_identity(spectrum, (1 - squares / n) / (k - 1 / n))
-        return _toward_identity(spectrum, (1 + squares) / (k + 1))
+        dimension = spectrum.values.shape[-1]
+        count = spectrum.sample.count("OAS")
+        count = jnp.where(count == 0, 1, count)
+        trace_of_square = (_over_trace(spectrum.values, spectrum) ** 2).sum(-1)
+        if jnp.iscomplexobj(spectrum.vectors) and dimension > 1:
+            variance = (1 - trace_of_square / dimension) / (count - 1 / dimension)
+        else:
+            variance = (1 + trace_of_square) / (count + 1)
+        return _shrunk(spectrum, variance)
 
 
-def _toward_identity(spectrum: Spectrum, variance: Array) -> Covariance:
-    """Shrinks by `variance` over ||S - m I||^2, both relative to tr^2 S."""
-    d = spectrum.values
-    spread = ((divide(d, d.sum(-1, keepdims=True)) - 1 / d.shape[-1]) ** 2).sum(-1)
-    whole = variance >= spread
-    rho = jnp.where(whole, 1, variance / jnp.where(whole, 1, spread))
-    return blend(spectrum, 1 - rho, rho * d.mean(-1))
+def blend(
+    spectrum: Spectrum, gain: Float[Array, "*#batch"] | float, load: Float[Array, "*#batch"] | float
+) -> Covariance:
+    """gain S + load I, with `load` in the spectrum's unit."""
+    gains, loads, _ = jnp.broadcast_arrays(gain, load, spectrum.unit)
+    gains = gains[..., None].astype(spectrum.unit.dtype)
+    loads = loads[..., None].astype(spectrum.unit.dtype)
+    gains, loads, eigenvalues, resolved = jnp.broadcast_arrays(
+        gains, loads, spectrum.values, spectrum.resolved()
+    )
+    # Only a matrix that was given so has an eigenvalue that is negative beyond rounding.
+    is_negative = eigenvalues < -spectrum.resolution * eigenvalues[..., -1:]
+    # With a load, an eigenvalue that rounding took below zero is put back, and keeps its tangent.
+    # Without one, rounding errors must be exact zeros for the pseudo-inverse.
+    is_loaded = loads > 0
+    non_negative = eigenvalues - jax.lax.stop_gradient(jnp.minimum(eigenvalues, 0))
+    eigenvalues = jnp.where(is_loaded, non_negative, resolved)
+    slopes = jnp.where(is_negative, 0, gains)
+    return Covariance.from_spectrum(spectrum, slopes * eigenvalues + loads, slopes)
+
+
+def _shrunk(spectrum: Spectrum, variance: Float[Array, "*batch"]) -> Covariance:
+    """Shrinks by rho = variance / ||S - m I||^2, where both are relative to tr^2 S."""
+    dimension = spectrum.values.shape[-1]
+    spread = ((_over_trace(spectrum.values, spectrum) - 1 / dimension) ** 2).sum(-1)
+    is_total = variance >= spread
+    rho = jnp.where(is_total, 1, variance / jnp.where(is_total, 1, spread))
+    return blend(spectrum, gain=1 - rho, load=rho * spectrum.values.mean(-1))
+
+
+def _over_trace(powers: Float[Array, "*batch A"], spectrum: Spectrum) -> Float[Array, "*batch A"]:
+    return divide(powers, spectrum.values.sum(-1, keepdims=True))

@@ -1,34 +1,62 @@
 """The low-rank compound-Gaussian estimator."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxcov import checks, linalg
-from jaxcov._autodiff.arithmetic import divide, first_order_only, reciprocal
+from jaxcov._autodiff.arithmetic import divide, reciprocal
 from jaxcov._core.covariance import Covariance, derived
 from jaxcov._core.spectrum import Spectrum, decompose
-from jaxcov.estimators.base import Estimator, Parameter, number, power, static
+from jaxcov.estimators.base import Estimator, Parameter, numeric_field, power_field, static
 from jaxcov.estimators.linear import blend
 
-LEAST = 1e-9  # for textures and powers, relative to the data; keeps their derivatives finite
+Noise = Float[Array, "*batch 1 1"]  # the noise power, in the spectrum's unit
+Shares = Float[Array, "*batch K 1"]  # the snapshots' weights, of mean 1
+
+# The least texture or power, relative to the data. It keeps their derivatives finite.
+MIN_POWER = 1e-9
+# This much of the old basis, relative to the data's energy, holds the directions on which the data
+# do not pull. Any small number would do.
+BASIS_INERTIA = 1e-6
 
 
 class Model(NamedTuple):
+    """Snapshot k has the clutter covariance texture_k sum_r power_r v_r v_r^H."""
+
     texture: Float[Array, "*batch K 1"]
     power: Float[Array, "*batch 1 R"]
-    basis: Inexact[Array, "*batch R N"]
+    basis: Inexact[Array, "*batch R N"]  # the orthonormal rows v_r
+
+    def mean_texture(self, shares: Shares) -> Float[Array, "*batch 1 1"]:
+        return (shares * self.texture).mean(-2, keepdims=True)
+
+
+class _Fit(NamedTuple):
+    model: Model
+    is_done: Bool[Array, "*batch"]
 
 
 class LRE(Estimator):
     """Low-rank clutter in noise, after Sun, Breloy, Babu, Palomar, Pascal and Ginolhac (2016).
 
-    Fits x_k ~ CN(0, tau_k Sigma + sigma2 I), with Sigma of rank `rank`, by updates that each raise
-    the likelihood, and returns mean(tau) Sigma + sigma2 I. The updates are a reconstruction,
-    not the authors' code. It stops when a round changes the estimate by less than `tol`,
-    relatively; its derivative is that of the rounds it ran.
+        x_k ~ CN(0, tau_k Sigma + sigma2 I),   rank(Sigma) = rank
+        M = mean(tau) Sigma + sigma2 I
+
+    The textures tau and the clutter Sigma are fitted by updates that each raise the likelihood.
+    The updates are a reconstruction, not the authors' code. The derivative is that of the rounds
+    that ran. It needs each snapshot's texture, so it has no `from_matrix`.
+
+    Args:
+        sigma2: The noise power, in linear units.
+        rank: The clutter's rank, at least 1. No more than min(K, N) is used.
+        tol: It stops when a round changes the estimate by less than this, relatively.
+        max_iter: The most rounds. Where they run out, the estimate's `converged` is False.
+
+    Raises:
+        ValueError: If `sigma2` or `tol` is not positive, or a count is not a whole number in range.
     """
 
     sigma2: Parameter
@@ -38,104 +66,130 @@ class LRE(Estimator):
     _reads = "each snapshot's texture"
 
     def from_spectrum(self, spectrum: Spectrum) -> Covariance:
-        sigma2 = number(self, "sigma2", spectrum)
-        k, n = spectrum.snapshots.shape[-2:]
-        rank = min(checks.as_count("rank", self.rank, 1), k, n)
-        z = spectrum.normalised(spectrum.sample.data) * k**0.5
-        shares = jnp.broadcast_to(spectrum.sample.shares(), (*sigma2.shape, k))[..., None]
-        noise = jnp.maximum(power(self, "sigma2", spectrum), LEAST)[..., None, None]
+        sigma2 = numeric_field(self, "sigma2", spectrum)
+        batch = sigma2.shape
+        snapshot_count, dimension = spectrum.snapshots.shape[-2:]
+        rank = min(checks.as_count("rank", self.rank, 1), snapshot_count, dimension)
+
+        # The fit is in the spectrum's unit, and starts from the sample's principal components.
+        snapshots = spectrum.normalised(spectrum.sample.data) * snapshot_count**0.5
+        shares = jnp.broadcast_to(spectrum.sample.shares(), (*batch, snapshot_count))[..., None]
+        noise = jnp.maximum(power_field(self, "sigma2", spectrum), MIN_POWER)[..., None, None]
         start = Model(
-            jnp.ones_like(z.real[..., :1]),
-            jnp.maximum(spectrum.values[..., None, -rank:], LEAST),
-            _leading_vectors(spectrum, rank),
+            texture=jnp.ones_like(snapshots.real[..., :1]),
+            power=jnp.maximum(spectrum.values[..., None, -rank:], MIN_POWER),
+            basis=_leading_vectors(spectrum, rank),
         )
-        start = jax.tree.map(lambda a: jnp.broadcast_to(a, sigma2.shape + a.shape[-2:]), start)
+        start = jax.tree.map(lambda part: jnp.broadcast_to(part, batch + part.shape[-2:]), start)
+        model, converged = self._fit(start, snapshots, noise, shares)
 
-        def advance(model: Model, done: Bool[Array, "*batch"]) -> Any:
-            new = improve(model, z, noise, shares)
-            settled = ~(_change(*jax.lax.stop_gradient((model, new, noise, shares))) > self.tol)
-            kept = jax.tree.map(lambda a, b: jnp.where(done[..., None, None], a, b), model, new)
-            return kept, done | settled
-
-        @jax.checkpoint
-        def round_(state: Any, _: None) -> Any:
-            return jax.lax.cond(state[1].all(), lambda *state: state, advance, *state), None
-
-        undone = jnp.zeros_like(start.power[..., 0, 0], dtype=bool)
-        (model, done), _ = jax.lax.scan(round_, (start, undone), length=self.max_iter)
-        powers = rank * (shares * model.texture).mean(-2, keepdims=True) * model.power
+        # The clutter is the sample covariance of R rows: the basis, at these amplitudes.
+        powers = rank * model.mean_texture(shares) * model.power
         amplitudes = linalg.scaled(jnp.sqrt(powers), jnp.sqrt(spectrum.unit)[..., None, None])
         clutter = decompose(linalg.scaled(model.basis, amplitudes.mT))
-        cov = blend(clutter, 1.0, sigma2 / clutter.unit)
-        return derived(cov, spectrum.sample, done)
+        cov = blend(clutter, gain=1.0, load=sigma2 / clutter.unit)
+        return derived(cov, spectrum.sample, converged)
+
+    def _fit(
+        self, start: Model, snapshots: Inexact[Array, "*batch K N"], noise: Noise, shares: Shares
+    ) -> _Fit:
+        """Improves each batch element until it settles, in a scan, which JAX can differentiate."""
+
+        def advance(fit: _Fit) -> _Fit:
+            improved = improve(fit.model, snapshots, noise, shares)
+            change = _relative_change(*jax.lax.stop_gradient((fit.model, improved, noise, shares)))
+            is_settled = ~(change > self.tol)  # True for NaN
+
+            def unless_done(old: Array, new: Array) -> Array:
+                return jnp.where(fit.is_done[..., None, None], old, new)
+
+            return _Fit(jax.tree.map(unless_done, fit.model, improved), fit.is_done | is_settled)
+
+        @jax.checkpoint
+        def one_round(fit: _Fit, _: None) -> tuple[_Fit, None]:
+            return jax.lax.cond(fit.is_done.all(), lambda fit: fit, advance, fit), None
+
+        none_done = jnp.zeros_like(start.power[..., 0, 0], dtype=bool)
+        fit, _ = jax.lax.scan(one_round, _Fit(start, none_done), length=self.max_iter)
+        return fit
 
 
 def improve(
-    model: Model, z: Inexact[Array, "*batch K N"], noise: Array, shares: Any = 1.0
+    model: Model,
+    snapshots: Inexact[Array, "*batch K N"],
+    noise: Noise,
+    shares: Shares | float = 1.0,
 ) -> Model:
-    """One round of updates: the textures, the powers, then the basis.
+    """One round of updates: the textures tau, the powers c, then the basis.
 
-    `shares`, a column of mean 1, weights the snapshots.
+    With s = |v_r^H x_k|^2, g = tau_k c_r / (noise + tau_k c_r) and
+    q = (noise + s g) / (noise + tau_k c_r), each recomputed before it is used:
+
+        tau_k <- mean_r(s g) mean_r(q) / mean_r(q c_r)
+        c_r   <- mean_k(s g) mean_k(q) / mean_k(q tau_k)
+        basis <- the polar factor of the rows sum_k g x_k (x_k^H v_r)
     """
-    tau, c, basis = model
-    y = linalg.inner(z, basis)
-    s = linalg.squared(y)
+    coordinates = linalg.inner(snapshots, model.basis)
+    energies = linalg.squared(coordinates)
 
-    def rescale(other: Array, product: Array, axis: int, shares: Any) -> Array:
-        explained = s * product / (noise + product)
-        ratio = (noise + explained) / (noise + product)
-        top, weight, bottom = (
-            (shares * a).mean(axis, keepdims=True) for a in (explained, ratio, ratio * other)
-        )
-        return jnp.maximum(divide(top * weight, bottom), LEAST)
+    def refit(other_factor: Array, clutter: Array, axis: int, weights: Shares | float) -> Array:
+        """One factor of the `clutter` powers tau_k c_r, with the other held."""
 
-    tau = rescale(c, tau * c, -1, 1.0)
-    c = rescale(tau, tau * c, -2, shares)
-    pull = linalg.combine(linalg.scaled(y.conj(), shares * tau * c / (noise + tau * c)).mT, z)
-    # A trace of the old basis holds the directions on which the data do not pull.
-    inertia = 1e-6 * jnp.maximum((shares * s).sum((-2, -1), keepdims=True), LEAST)
-    return Model(tau, c, _polar(pull + linalg.scaled(basis, inertia)))
+        def mean(terms: Array) -> Array:
+            return (weights * terms).mean(axis, keepdims=True)
+
+        explained = energies * clutter / (noise + clutter)
+        ratio = (noise + explained) / (noise + clutter)
+        weighted_other = ratio * other_factor
+        mean_explained = mean(explained)
+        mean_ratio = mean(ratio)
+        mean_other = mean(weighted_other)
+        factor = divide(mean_explained * mean_ratio, mean_other)
+        return jnp.maximum(factor, MIN_POWER)
+
+    texture = refit(model.power, model.texture * model.power, axis=-1, weights=1.0)
+    power = refit(texture, texture * model.power, axis=-2, weights=shares)
+
+    overlaps = coordinates.conj()  # x_k^H v_r
+    gains = shares * texture * power / (noise + texture * power)
+    pull = linalg.combine(linalg.scaled(overlaps, gains).mT, snapshots)
+    total_energy = (shares * energies).sum((-2, -1), keepdims=True)
+    inertia = BASIS_INERTIA * jnp.maximum(total_energy, MIN_POWER)
+    basis = linalg.polar_factor(pull + linalg.scaled(model.basis, inertia))
+    return Model(texture, power, basis)
 
 
-def _change(old: Model, new: Model, noise: Array, shares: Array) -> Float[Array, "*batch"]:
-    before, after = (
-        noise + (shares * m.texture).mean(-2, keepdims=True) * m.power for m in (old, new)
-    )
+def _relative_change(
+    old: Model, new: Model, noise: Noise, shares: Shares
+) -> Float[Array, "*batch"]:
+    """The most that an eigenvalue changed, or that an eigenvector above the noise turned."""
+    before = noise + old.mean_texture(shares) * old.power
+    after = noise + new.mean_texture(shares) * new.power
     turned = jnp.sqrt(linalg.squared(new.basis - old.basis).sum(-1))[..., None, :]
     return jnp.maximum(abs(after / before - 1), turned * (1 - noise / after)).max((-2, -1))
 
 
 def _leading_vectors(spectrum: Spectrum, rank: int) -> Inexact[Array, "*batch R N"]:
-    """The top eigenvectors, with their first-order change except between tied eigenvalues."""
-    u, x = spectrum.vectors, spectrum.normalised(spectrum.sample.data)
-    weighted = linalg.scaled(x, spectrum.sample.shares()[..., None])
-    d = jax.lax.stop_gradient(spectrum.resolved())[..., -u.shape[-2] :]
-    image = linalg.combine(linalg.inner(x, u[..., -rank:, :]).mT.conj(), weighted)  # rows S u_i
-    moved = image - jax.lax.stop_gradient(image)
-    inside, top = linalg.inner(moved, u), d[..., -rank:, None]
-    gaps = top - d[..., None, :]
-    gaps = jnp.where(abs(gaps) > spectrum.resolution * d[..., -1:, None], gaps, 0)
-    outside = reciprocal(top)
-    turn = linalg.combine(linalg.scaled(inside, reciprocal(gaps) - outside), u)
-    return u[..., -rank:, :] + turn + linalg.scaled(moved, outside)
+    """The top eigenvectors, with their first-order change except between tied eigenvalues.
 
+    A spectrum's vectors are constants, so this adds terms that are zero and have the tangent
+    du_i = sum_j u_j (u_j^H dS u_i) / (d_i - d_j), where d_j is 0 outside the basis.
+    """
+    vectors = spectrum.vectors
+    snapshots = spectrum.normalised(spectrum.sample.data)
+    weighted = linalg.scaled(snapshots, spectrum.sample.shares()[..., None])
+    eigenvalues = jax.lax.stop_gradient(spectrum.resolved())[..., -spectrum.basis_size :]
 
-@jax.custom_jvp
-def _polar(a: Inexact[Array, "*batch R N"]) -> Inexact[Array, "*batch R N"]:
-    """The nearest matrix with orthonormal rows."""
-    left, _, right = jnp.linalg.svd(jnp.nan_to_num(a), full_matrices=False)
-    return linalg.matmul(left, right)
+    leading = vectors[..., -rank:, :]
+    images = linalg.combine(linalg.inner(snapshots, leading).mT.conj(), weighted)  # rows S u_i
+    moved = images - jax.lax.stop_gradient(images)  # zero, with the tangent dS u_i
+    moved_in_basis = linalg.inner(moved, vectors)
 
-
-@_polar.defjvp
-def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """Unlike the SVD's own derivative, this holds at equal singular values."""
-    left, s, right = jnp.linalg.svd(
-        jnp.nan_to_num(first_order_only(primals[0])), full_matrices=False
-    )
-    s = jnp.where(s > 1e-7 * s[..., :1], s, jnp.inf)[..., None]
-    turned = linalg.matmul(left.mT.conj(), tangents[0])
-    a = linalg.matmul(turned, right.mT.conj())
-    inside = linalg.scaled(a - a.mT.conj(), 1 / (s + s.mT)) - linalg.scaled(a, 1 / s)
-    change = linalg.matmul(inside, right) + linalg.scaled(turned, 1 / s)
-    return linalg.matmul(left, right), linalg.matmul(left, change)
+    leading_values = eigenvalues[..., -rank:, None]
+    gaps = leading_values - eigenvalues[..., None, :]
+    is_apart = abs(gaps) > spectrum.resolution * eigenvalues[..., -1:, None]
+    gaps = jnp.where(is_apart, gaps, 0)
+    # Every direction gets the rate of the null space, and those in the basis then get their own.
+    null_rate = reciprocal(leading_values)
+    turn = linalg.combine(linalg.scaled(moved_in_basis, reciprocal(gaps) - null_rate), vectors)
+    return vectors[..., -rank:, :] + turn + linalg.scaled(moved, null_rate)

@@ -1,132 +1,183 @@
 """Estimators that weight each snapshot, and so ignore how power varies from one to the next.
 
-They estimate a shape, with trace N. All-zero snapshots are left out.
+They estimate a shape, with trace N. All-zero snapshots are left out. Two sets of weights meet
+here: the `shares` that the caller gave, and Tyler's `weights`, 1 / (x^H M^-1 x). `FPE` and
+`RegularizedTyler` differ only in the update that they hand to `_tyler_weights`.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Inexact
+from jaxtyping import Array, Float, Inexact
 
 from jaxcov import linalg
 from jaxcov._autodiff.arithmetic import divide, reciprocal, root
 from jaxcov._core.covariance import Covariance, derived
 from jaxcov._core.sample import Sample
 from jaxcov._core.spectrum import Spectrum, decompose
-from jaxcov.estimators.base import Estimator, Parameter, number, static
-from jaxcov.estimators.fixed_point import fixed_point
+from jaxcov.estimators.base import Estimator, Parameter, numeric_field, static
+from jaxcov.estimators.fixed_point import Solution, fixed_point
 from jaxcov.estimators.linear import blend
 
 Snapshots = Inexact[Array, "*batch K N"]
 Weights = Float[Array, "*batch K"]
-READS = "each snapshot's direction"
+
+READS_DIRECTIONS = "each snapshot's direction"
+
+# No weight may fall under this many machine epsilons of the largest, so that M stays invertible.
+MIN_WEIGHT_EPSILONS = 1e3
+# A weight within this factor of that limit has run down to it. A tolerance.
+COLLAPSE_MARGIN = 1.5
+
+
+class _Directions(NamedTuple):
+    rows: Snapshots  # of unit length, or zero
+    live: Weights  # 1 for each row that is not zero, else 0
 
 
 class NSCM(Estimator):
-    """The normalised sample covariance, (N / K) sum x x^H / (x^H x)."""
+    """The normalised sample covariance, M = (N / K) sum x x^H / (x^H x).
 
-    _reads = READS
+    It has trace N, and leaves out snapshots that are all zero. It needs each snapshot's direction,
+    so it has no `from_matrix`.
+
+    Examples:
+        >>> eigenvalues = NSCM()(jnp.array([[2.0, 0.0], [0.0, 64.0]])).eigenvalues
+        >>> [round(value, 3) for value in eigenvalues.tolist()]
+        [1.0, 1.0]
+    """
+
+    _reads = READS_DIRECTIONS
 
     def from_spectrum(self, spectrum: Spectrum) -> Covariance:
-        x, live = _directions(spectrum.sample.data)
-        given = live * spectrum.sample.shares()
-        return derived(_shape(x, given), spectrum.sample, given.any(-1))
+        directions, live = _directions(spectrum.sample.data)
+        shares = live * spectrum.sample.shares()
+        return derived(_shape(directions, shares), spectrum.sample, converged=shares.any(-1))
 
 
 class FPE(Estimator):
-    """Tyler's fixed-point estimator: M = (N / K) sum x x^H / (x^H M^-1 x).
+    """Tyler's fixed-point estimator: the M of trace N with M = (N / K) sum x x^H / (x^H M^-1 x).
 
     With no more snapshots than their rank, as for K <= N, it is the `NSCM`. It does not exist
     where too many snapshots share a subspace; `converged` is then False and M stays finite.
-    `tol` bounds the estimated relative error of the weights.
+    It needs each snapshot's direction, so it has no `from_matrix`.
+
+    Args:
+        tol: The bound on the estimated relative error of the snapshots' weights.
+        max_iter: The most rounds. Where they run out, the estimate's `converged` is False.
+
+    Raises:
+        ValueError: If `tol` is not positive, or `max_iter` is not a whole number of at least 1.
     """
 
     tol: float = static(default=2e-5, kw_only=True)
     max_iter: int = static(default=1000, kw_only=True)
-    _reads = READS
+    _reads = READS_DIRECTIONS
 
     def from_spectrum(self, spectrum: Spectrum) -> Covariance:
-        x, live = _directions(spectrum.sample.data)
-        given = live * spectrum.sample.shares()
+        directions, live = _directions(spectrum.sample.data)
+        shares = live * spectrum.sample.shares()
+
         # The weights are the same in any basis, so iterate in one that is well conditioned.
-        start = decompose(jax.lax.stop_gradient(jnp.where(given[..., None] != 0, x, 0)))
-        sizes = jnp.sqrt(start.resolved())[..., -start.vectors.shape[-2] :]
-        z = linalg.inner(x, linalg.scaled(start.vectors, reciprocal(sizes)[..., None]))
-        lengths = linalg.squared(z).sum(-1)
-        z, _ = _directions(z)
-        open_ended = ((given > 0).sum(-1) > (sizes > 0).sum(-1))[..., None]
+        kept = jnp.where(shares[..., None] != 0, directions, 0)
+        start = decompose(jax.lax.stop_gradient(kept))
+        amplitudes = jnp.sqrt(start.resolved())[..., -start.basis_size :]
+        whitener = linalg.scaled(start.vectors, reciprocal(amplitudes)[..., None])
+        whitened = linalg.inner(directions, whitener)
+        whitened_energies = linalg.squared(whitened).sum(-1)
+        whitened = _directions(whitened).rows
+
+        # With no more snapshots than their rank, any weights are a fixed point. Keep equal ones.
+        exceeds_rank = ((shares > 0).sum(-1) > (amplitudes > 0).sum(-1))[..., None]
 
         def update(weights: Weights) -> Weights:
-            new = reciprocal(_shape(z, given * weights).quadratic(z))
-            return jnp.where(open_ended, divide(new, (given * new).sum(-1, keepdims=True)), live)
+            weights = reciprocal(_shape(whitened, shares * weights).quadratic(whitened))
+            weights = divide(weights, (shares * weights).sum(-1, keepdims=True))
+            return jnp.where(exceeds_rank, weights, live)
 
-        weights, converged = _iterate(update, live, given, self.tol, self.max_iter)
-        weights = jnp.where(open_ended, divide(weights, lengths), live)
-        return derived(_shape(x, given * weights), spectrum.sample, converged & given.any(-1))
+        weights, converged = _tyler_weights(update, live, shares, self.tol, self.max_iter)
+        weights = jnp.where(exceeds_rank, divide(weights, whitened_energies), live)
+        cov = _shape(directions, shares * weights)
+        return derived(cov, spectrum.sample, converged & shares.any(-1))
 
 
 class RegularizedTyler(Estimator):
-    """Tyler's iteration shrunk toward I, and scaled to trace N at each step (Chen, Wiesel, Hero):
+    """Tyler's iteration shrunk toward I, and scaled to trace N at each step (Chen, Wiesel, Hero).
 
-    M ~ (1 - shrinkage) (N / K) sum x x^H / (x^H M^-1 x) + shrinkage I
+        M ~ (1 - shrinkage) (N / K) sum x x^H / (x^H M^-1 x) + shrinkage I
 
-    It exists for any K when `shrinkage` is above 0.
+    It needs each snapshot's direction, so it has no `from_matrix`.
+
+    Args:
+        shrinkage: The weight of I, from 0 to 1. Above 0, the estimate exists for any K.
+        tol: The bound on the estimated relative error of the snapshots' weights.
+        max_iter: The most rounds. Where they run out, the estimate's `converged` is False.
+
+    Raises:
+        ValueError: If `shrinkage` is not from 0 to 1, `tol` is not positive, or `max_iter` is not
+            a whole number of at least 1.
     """
 
     shrinkage: Parameter
     tol: float = static(default=2e-5, kw_only=True)
     max_iter: int = static(default=1000, kw_only=True)
-    _reads = READS
+    _reads = READS_DIRECTIONS
 
     def from_spectrum(self, spectrum: Spectrum) -> Covariance:
-        rho = number(self, "shrinkage", spectrum)
-        x = spectrum.sample.data
-        x, live = _directions(jnp.broadcast_to(x, rho.shape + x.shape[-2:]))
-        given = live * jnp.broadcast_to(spectrum.sample.shares(), live.shape)
+        shrinkage = numeric_field(self, "shrinkage", spectrum)
+        snapshots = spectrum.sample.data
+        snapshots = jnp.broadcast_to(snapshots, shrinkage.shape + snapshots.shape[-2:])
+        directions, live = _directions(snapshots)
+        shares = live * jnp.broadcast_to(spectrum.sample.shares(), live.shape)
 
         def estimate(weights: Weights) -> Covariance:
-            data = (1 - rho) * divide((given * weights).sum(-1), given.sum(-1))
-            return _shape(x, given * weights, divide(rho, data + rho))
+            # The formula's two terms have the traces N data_part and N shrinkage.
+            data_part = (1 - shrinkage) * divide((shares * weights).sum(-1), shares.sum(-1))
+            return _shape(directions, shares * weights, divide(shrinkage, data_part + shrinkage))
 
-        weights, converged = _iterate(
-            lambda weights: reciprocal(estimate(weights).quadratic(x)),
-            live,
-            given,
-            self.tol,
-            self.max_iter,
-        )
+        def update(weights: Weights) -> Weights:
+            return reciprocal(estimate(weights).quadratic(directions))
+
+        weights, converged = _tyler_weights(update, live, shares, self.tol, self.max_iter)
         return derived(estimate(weights), spectrum.sample, converged)
 
 
-def _directions(x: Snapshots) -> tuple[Snapshots, Weights]:
-    """Snapshots of unit length, and 1 for each that is not zero."""
-    x = linalg.unit_scale(x)
-    lengths = root(linalg.squared(x).sum(-1))
-    return linalg.scaled(x, reciprocal(lengths)[..., None]), (lengths != 0).astype(lengths.dtype)
+def _tyler_weights(
+    update: Callable[[Weights], Weights], live: Weights, shares: Weights, tol: float, max_iter: int
+) -> Solution:
+    """Tyler's iteration: the fixed point of `update`, in logarithms, where errors are relative."""
+    min_ratio = MIN_WEIGHT_EPSILONS * float(jnp.finfo(live.dtype).eps)
 
+    def largest(weights: Weights) -> Float[Array, "*batch 1"]:
+        return jnp.where(shares > 0, weights, 0).max(-1, keepdims=True)
 
-def _shape(x: Snapshots, weights: Weights, identity: Array | float = 0.0) -> Covariance:
-    """The weighted sum of x x^H over unit snapshots, at trace N, mixed with a share of I."""
-    spectrum = decompose(Sample.of_snapshots(x * x.shape[-1] ** 0.5, weights))
-    return blend(spectrum, 1 - identity, identity / spectrum.unit)
+    def step(log_weights: Weights) -> Weights:
+        weights = update(live * jnp.exp(log_weights))
+        min_weight = min_ratio * jnp.maximum(largest(weights), min_ratio)
+        return live * jnp.log(jnp.maximum(weights, min_weight))
 
-
-def _iterate(
-    update: Callable[[Weights], Weights], live: Weights, given: Weights, tol: float, max_iter: int
-) -> tuple[Weights, Bool[Array, "*batch"]]:
-    """The fixed point of `update`, found in logarithms, where errors are relative."""
-    least = 1e3 * float(jnp.finfo(live.dtype).eps)
-
-    def largest(weights: Weights) -> Array:
-        return jnp.where(given > 0, weights, 0).max(-1, keepdims=True)
-
-    def step(logs: Weights) -> Weights:
-        new = update(live * jnp.exp(logs))
-        return live * jnp.log(jnp.maximum(new, least * jnp.maximum(largest(new), least)))
-
-    logs, converged = fixed_point(step, jnp.zeros_like(live), tol, max_iter)
+    log_weights, converged = fixed_point(step, jnp.zeros_like(live), tol, max_iter)
+    weights = live * jnp.exp(log_weights)
     # Weights that run down to their limit are heading for a singular matrix, not a fixed point.
-    weights = live * jnp.exp(logs)
-    collapsed = (given > 0) & (weights < 1.5 * least * largest(weights))
-    return weights, converged & ~collapsed.any(-1)
+    is_collapsed = (shares > 0) & (weights < COLLAPSE_MARGIN * min_ratio * largest(weights))
+    return Solution(weights, converged & ~is_collapsed.any(-1))
+
+
+def _directions(snapshots: Snapshots) -> _Directions:
+    snapshots = linalg.unit_scale(snapshots)
+    lengths = root(linalg.squared(snapshots).sum(-1))
+    return _Directions(
+        rows=linalg.scaled(snapshots, reciprocal(lengths)[..., None]),
+        live=(lengths != 0).astype(lengths.dtype),
+    )
+
+
+def _shape(
+    directions: Snapshots, weights: Weights, identity_share: Float[Array, "*batch"] | float = 0.0
+) -> Covariance:
+    """The weighted sum of x x^H over unit snapshots, at trace N, mixed with a share of I."""
+    dimension = directions.shape[-1]
+    spectrum = decompose(Sample.of_snapshots(directions * dimension**0.5, weights))
+    return blend(spectrum, gain=1 - identity_share, load=identity_share / spectrum.unit)

@@ -1,9 +1,15 @@
-"""Batched Hermitian decompositions and products: the only layer that knows of back ends."""
+"""Batched Hermitian decompositions and products: the only layer that knows of back ends.
+
+There are two. XLA runs everywhere, and defines each operation. On a CPU the C++ `kernel` has a
+faster copy of many of them, which holds one matrix in each lane of a SIMD register; "in lanes"
+means by that kernel. Vectors are rows throughout.
+"""
 
 from jaxcov.linalg.backends import Backend, check_backend, describe_backends, if_needed
 from jaxcov.linalg.batching import by_platform, chunk_length, in_chunks, in_ranges, over_shards
-from jaxcov.linalg.decomposition import eigh, principal, resolution
+from jaxcov.linalg.decomposition import Eigenpairs, eigh, principal, resolution
 from jaxcov.linalg.draws import normal_in_lanes
+from jaxcov.linalg.polar import polar_factor
 from jaxcov.linalg.products import (
     combine,
     filtered,
@@ -17,11 +23,20 @@ from jaxcov.linalg.products import (
     squared,
     unit_scale,
 )
-from jaxcov.linalg.projection import Rule, clip_in_lanes, frobenius_with_tangent, rebuild, shrink
+from jaxcov.linalg.projection import (
+    ProjectionInputs,
+    Rule,
+    clip_in_lanes,
+    frobenius_with_tangent,
+    rebuild,
+    shrink,
+)
 from jaxcov.linalg.selection import slide_in_lanes, strongest, support
 
 __all__ = [
     "Backend",
+    "Eigenpairs",
+    "ProjectionInputs",
     "Rule",
     "by_platform",
     "check_backend",
@@ -42,6 +57,7 @@ __all__ = [
     "normal_in_lanes",
     "outer",
     "over_shards",
+    "polar_factor",
     "power",
     "principal",
     "rebuild",

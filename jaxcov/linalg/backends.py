@@ -1,74 +1,123 @@
-"""Chooses between the CPU kernel and XLA."""
+"""Chooses between the CPU kernel and XLA. The limits here are measured, and affect only speed."""
 
 from collections.abc import Callable
-from typing import Any, Literal, TypeVar, get_args
+from typing import Literal, TypeVar, get_args
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Inexact
+from jaxtyping import Array, Bool
 
 from jaxcov.linalg import simd
 
 Backend = Literal["auto", "xla", "simd"]
 Result = TypeVar("Result")
+Shaped = Array | jax.ShapeDtypeStruct
 
-# Beyond this size, a group of lanes falls out of cache and blocked LAPACK catches up.
-LARGEST = {"portable": 128, "avx2": 256, "avx512": 256}
-# Up to this size the kernel beats LAPACK even with one lane filled. Each multiple needs another.
-ONE_LANE = 32
+# Beyond this N, a group of lanes falls out of cache and blocked LAPACK catches up.
+MAX_DIMENSION_IN_LANES = {"portable": 128, "avx2": 256, "avx512": 256}
+# Above this many entries in one operand, a group of lanes leaves the cache and XLA takes over.
+MAX_ENTRIES_IN_LANES = 2**17
+# Up to this N the kernel beats LAPACK even with one lane filled. Each multiple of it needs another
+# lane filled, out of every LANES_PER_GROUP.
+MAX_DIMENSION_FOR_ONE_LANE = 32
+LANES_PER_GROUP = 8
 
 
 def check_backend(backend: str) -> None:
+    """Checks the name of a back end.
+
+    Args:
+        backend: What the user asked for.
+
+    Raises:
+        ValueError: If it is not "auto", "xla" or "simd", or is "simd" and there is no kernel.
+    """
     if backend not in get_args(Backend):
         raise ValueError(f'backend must be "auto", "xla" or "simd", got {backend!r}')
-    if backend == "simd" and simd.status().instruction_set is None:
+    if backend == "simd" and not has_kernel():
         raise ValueError(f'no SIMD kernel: {simd.status().reason}. backend="auto" runs without it')
 
 
-def lanes(like: Array | jax.ShapeDtypeStruct) -> int:
+def has_kernel() -> bool:
+    return simd.status().instruction_set is not None
+
+
+def lane_count(like: Shaped) -> int:
     """How many matrices of this dtype the kernel takes at once; 0 where there is no kernel."""
-    vector_bytes = simd.VECTOR_BYTES.get(simd.status().instruction_set or "", 0)
-    return vector_bytes // jnp.finfo(like.dtype).dtype.itemsize
+    instruction_set = simd.status().instruction_set
+    if instruction_set is None:
+        return 0
+    return simd.VECTOR_BYTES[instruction_set] // jnp.finfo(like.dtype).dtype.itemsize
 
 
-def decomposes_in_lanes(
-    a: Inexact[Array, "batch N N"] | jax.ShapeDtypeStruct, backend: Backend
-) -> bool:
+def fills_lanes(batch_size: int, like: Shaped) -> bool:
+    """Whether there is a kernel, and the batch fills at least half of its lanes."""
+    return has_kernel() and 2 * batch_size >= lane_count(like)
+
+
+def decomposes_in_lanes(matrices: Shaped, backend: Backend) -> bool:
+    """Whether the kernel is to decompose these matrices, of shape (batch, N, N)."""
     if backend != "auto":
         return backend == "simd"
-    batch, n, _ = a.shape
-    fits = n <= LARGEST.get(simd.status().instruction_set or "", 0)
-    return fits and (n <= ONE_LANE or batch * ONE_LANE >= n * max(lanes(a) // 8, 1))
+    instruction_set = simd.status().instruction_set
+    batch_size, dimension, _ = matrices.shape
+    if instruction_set is None or dimension > MAX_DIMENSION_IN_LANES[instruction_set]:
+        return False
+    if dimension <= MAX_DIMENSION_FOR_ONE_LANE:
+        return True
+    group_count = max(lane_count(matrices) // LANES_PER_GROUP, 1)
+    return batch_size * MAX_DIMENSION_FOR_ONE_LANE >= dimension * group_count
 
 
 def choose(
-    use_kernel: bool, kernel: Callable[..., Result], xla: Callable[..., Result], *args: Array
+    use_kernel: bool, kernel: Callable[..., Result], xla: Callable[..., Result], *operands: Array
 ) -> Result:
     """Runs `kernel` on a CPU if `use_kernel`. Programs for other platforms hold no trace of it."""
-    if not use_kernel or any(0 in arg.shape for arg in args):
-        return xla(*args)
-    return jax.lax.platform_dependent(*args, cpu=kernel, default=xla)
+    is_empty = any(0 in operand.shape for operand in operands)
+    if is_empty or not use_kernel:
+        return xla(*operands)
+    return jax.lax.platform_dependent(*operands, cpu=kernel, default=xla)
 
 
-def if_needed(needed: Array, step: Callable[..., Result], state: Any, *rest: Array) -> Result:
-    """`step(*state, *rest)`, which returns `state` as it was unless it is `needed`.
+def if_needed(
+    needed: Bool[Array, ""], step: Callable[..., Result], state: Result, *operands: Array
+) -> Result:
+    """Runs a step that a CPU skips if it is not needed.
 
-    A CPU skips it then. Other devices always run it, as a branch would make the host wait.
+    Other devices always run it, as a branch would make the host wait.
+
+    Args:
+        needed: Whether the step would change anything.
+        step: A function that returns `state` as it was unless it is `needed`.
+        state: The step's first argument.
+        *operands: Its other arguments.
+
+    Returns:
+        `step(state, *operands)`.
     """
-    return jax.lax.platform_dependent(
-        cpu=lambda: jax.lax.cond(needed, lambda: step(*state, *rest), lambda: state),
-        default=lambda: step(*state, *rest),
-    )
+
+    def always() -> Result:
+        return step(state, *operands)
+
+    def only_if_needed() -> Result:
+        return jax.lax.cond(needed, always, lambda: state)
+
+    return jax.lax.platform_dependent(cpu=only_if_needed, default=always)
 
 
 def describe_backends() -> list[str]:
-    """Says which path is in use, and why."""
-    name, reason = simd.status()
+    """Says which path is in use, and why.
+
+    Returns:
+        Two lines for the user: one on the kernel, and one on the back end that "auto" takes.
+    """
+    instruction_set, reason = simd.status()
     platform = jax.default_backend()
     if platform != "cpu":
         path = f"xla, as the default device is a {platform.upper()}"
-    elif name is None:
+    elif instruction_set is None:
         path = "xla, as there is no kernel"
     else:
-        path = f"simd up to N = {LARGEST[name]}; xla for larger or lone matrices, where it wins"
-    return [f"kernel: {name or 'none'}: {reason}", f"backend: {path}"]
+        limit = MAX_DIMENSION_IN_LANES[instruction_set]
+        path = f"simd up to N = {limit}; xla for larger or lone matrices, where it wins"
+    return [f"kernel: {instruction_set or 'none'}: {reason}", f"backend: {path}"]

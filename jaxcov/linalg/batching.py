@@ -3,128 +3,203 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.sharding import NamedSharding, PartitionSpec
-from jaxtyping import Array
+from jaxtyping import Array, Int, PyTree
 
-from jaxcov._autodiff.arithmetic import first_order_only
+from jaxcov._autodiff.markers import first_order_only
 
 Result = TypeVar("Result")
+Shape = tuple[int, ...]
+
+# How many numbers to work on at a time: about what a CPU's cache holds, and what fills a GPU.
+CPU_CHUNK_ENTRIES = 2**20
+ACCELERATOR_CHUNK_ENTRIES = 2**24
 
 
-def flat_batch(function: Callable[..., Result], *args: Array) -> Result:
+def with_equal_ranks(arrays: Sequence[Array]) -> list[Array]:
+    """Puts axes of length 1 in front of each array that has fewer axes than another."""
+    rank = max(array.ndim for array in arrays)
+    return [jax.lax.expand_dims(array, range(rank - array.ndim)) for array in arrays]
+
+
+def flat_batch(function: Callable[..., Result], *operands: Array) -> Result:
     """Calls `function` on (batch or 1, rows, columns) arrays, and restores the leading axes.
 
     Axes added by `vmap` join the batch, so that `function` picks its back end and chunk size
     for the real amount of work. Not differentiable: use it inside a `custom_jvp`.
     """
 
-    def flattened(*args: Array) -> Result:
-        batch = jnp.broadcast_shapes(*(arg.shape[:-2] for arg in args))
-
-        def flatten(arg: Array) -> Array:
-            core = arg.shape[-2:]
-            if math.prod(arg.shape[:-2]) == 1 and 0 not in batch:
-                return arg.reshape(1, *core)
-            return jnp.broadcast_to(arg, batch + core).reshape(math.prod(batch), *core)
-
-        results = function(*map(flatten, args))
-        return jax.tree.map(lambda r: r.reshape(batch + r.shape[1:]), results)
+    def on_one_device(*operands: Array) -> Result:
+        batch = jnp.broadcast_shapes(*(operand.shape[:-2] for operand in operands))
+        results = function(*(_flattened(operand, batch) for operand in operands))
+        return jax.tree.map(lambda result: result.reshape(batch + result.shape[1:]), results)
 
     @jax.custom_batching.custom_vmap
-    def whole(*args: Array) -> Result:
-        return over_shards(flattened, args, [2] * len(args))
+    def whole(*operands: Array) -> Result:
+        return over_shards(on_one_device, operands, core_axes=[2 for _ in operands])
 
     @whole.def_vmap
-    def _(size: int, batched: Sequence[bool], *args: Array) -> tuple[Result, Any]:
-        results = whole(*(a if b else a[None] for a, b in zip(args, batched, strict=True)))
+    def whole_vmap(size: int, is_mapped: Sequence[bool], *operands: Array) -> tuple[Result, PyTree]:
+        with_new_axis = [
+            operand if mapped else operand[None]
+            for operand, mapped in zip(operands, is_mapped, strict=True)
+        ]
+        results = whole(*with_new_axis)
         return results, jax.tree.map(lambda _: True, results)
 
-    args = first_order_only(args)
-    rank = max(arg.ndim for arg in args)
-    return whole(*(jax.lax.expand_dims(arg, range(rank - arg.ndim)) for arg in args))
+    return whole(*with_equal_ranks(first_order_only(operands)))
+
+
+def _flattened(operand: Array, batch: Shape) -> Array:
+    """With one batch axis, which has length 1 for a matrix that the whole batch shares."""
+    matrix_shape = operand.shape[-2:]
+    is_shared = math.prod(operand.shape[:-2]) == 1 and 0 not in batch
+    if is_shared:
+        return operand.reshape(1, *matrix_shape)
+    return jnp.broadcast_to(operand, batch + matrix_shape).reshape(math.prod(batch), *matrix_shape)
 
 
 def over_shards(
     function: Callable[..., Result], args: Sequence[Array], core_axes: Sequence[int]
 ) -> Result:
-    """Runs `function` on each device's own part, if an argument's leading axes are sharded.
+    """Runs a function on each device's own part, if an argument's leading axes are sharded.
 
     XLA would gather the batch for an FFI call or a loop. The sharding of a concrete array is
     always visible; that of a traced one is visible on a mesh with explicit axes.
+
+    Args:
+        function: It must treat each batch element on its own.
+        args: Its arguments, whose batch shapes broadcast.
+        core_axes: For each argument, how many trailing axes are not batch axes.
+
+    Returns:
+        `function(*args)`, sharded like the first argument that has the whole batch and is sharded.
     """
     batches = [arg.shape[: arg.ndim - core] for arg, core in zip(args, core_axes, strict=True)]
     for arg, batch in zip(args, batches, strict=True):
-        traced = isinstance(arg, jax.core.Tracer)
-        sharding = jax.typeof(arg).sharding if traced else arg.sharding
+        is_traced = isinstance(arg, jax.core.Tracer)
+        sharding = jax.typeof(arg).sharding if is_traced else arg.sharding
         if not isinstance(sharding, NamedSharding) or batch != jnp.broadcast_shapes(*batches):
             continue
-        names = (*sharding.spec, *[None] * arg.ndim)[: len(batch)]
-        if not any(names):
+        mesh_axes = _mesh_axes(sharding, len(batch))
+        if not any(mesh_axes):
             continue
-        specs = tuple(
-            PartitionSpec(*(None if own[i] == 1 else names[i] for i in range(-len(own), 0)))
-            for own in batches
-        )
-        place: Any = jax.sharding.reshard if traced else jax.device_put
-        placed = place(tuple(args), tuple(NamedSharding(sharding.mesh, spec) for spec in specs))
+
+        specs = tuple(_batch_spec(own_batch, mesh_axes) for own_batch in batches)
+        shardings = tuple(NamedSharding(sharding.mesh, spec) for spec in specs)
+        if is_traced:
+            placed = jax.sharding.reshard(tuple(args), shardings)
+        else:
+            placed = jax.device_put(tuple(args), shardings)
         return jax.shard_map(
-            function, mesh=sharding.mesh, in_specs=specs, out_specs=PartitionSpec(*names)
+            function, mesh=sharding.mesh, in_specs=specs, out_specs=PartitionSpec(*mesh_axes)
         )(*placed)
     return function(*args)
 
 
+def _mesh_axes(sharding: NamedSharding, batch_rank: int) -> list[str | None]:
+    """For each batch axis, the axis of the mesh that it is split over, or None."""
+    spec = sharding.spec  # it may leave out trailing axes that are not split
+    return [spec[axis] if axis < len(spec) else None for axis in range(batch_rank)]
+
+
+def _batch_spec(batch: Shape, mesh_axes: list[str | None]) -> PartitionSpec:
+    """Splits this batch shape like the whole one, except along the axes where it broadcasts."""
+    own_axes = mesh_axes[len(mesh_axes) - len(batch) :]
+    pairs = zip(batch, own_axes, strict=True)
+    return PartitionSpec(*(None if length == 1 else axis for length, axis in pairs))
+
+
 def chunk_length(entries: int, platform: str | None = None) -> int:
-    """How many items, each with a working set of this many numbers, to take at a time."""
+    """How many items to take at a time.
+
+    Args:
+        entries: How many numbers are in one item's working set.
+        platform: Where the work runs. By default, JAX's default back end.
+
+    Returns:
+        A count of at least 1.
+    """
     on_cpu = (platform or jax.default_backend()) == "cpu"
-    return max((2**20 if on_cpu else 2**24) // max(entries, 1), 1)  # a cache, or a full GPU
+    budget = CPU_CHUNK_ENTRIES if on_cpu else ACCELERATOR_CHUNK_ENTRIES
+    return max(budget // max(entries, 1), 1)
 
 
 def by_platform(function: Callable[[str], Result], like: Array) -> Result:
-    """`function(platform)` for where `like` is or, if it is traced, for where the program runs."""
+    """Calls a function with the name of the platform that will run it.
+
+    Args:
+        function: It takes a name such as "cpu" or "gpu".
+        like: An array that is on that platform. If it is traced, the program gets a version for a
+            CPU and one for the rest.
+
+    Returns:
+        `function(platform)`.
+    """
     if not isinstance(like, jax.core.Tracer):
-        return function(next(iter(like.devices())).platform)
+        device = next(iter(like.devices()))
+        return function(device.platform)
     return jax.lax.platform_dependent(cpu=lambda: function("cpu"), default=lambda: function("gpu"))
 
 
-def in_ranges(chunk: Callable[[Array, int], Result], total: int, limit: int) -> Result:
-    """Joins `chunk(start, size)` over ranges of at most `limit` that cover `total` items.
+def in_ranges(chunk: Callable[[Int[Array, ""], int], Result], total: int, limit: int) -> Result:
+    """Works through some items in equal ranges, in one compiled loop.
 
     The last range overlaps the one before, which saves a padded copy and a second compilation.
+
+    Args:
+        chunk: `chunk(start, size)` gives a pytree of arrays, each with `size` on its first axis.
+        total: How many items there are.
+        limit: The most items in one range.
+
+    Returns:
+        The same pytree, with `total` on each first axis.
     """
     origin = jnp.zeros((), int)
     if total <= limit:
         return chunk(origin, total)
-    steps = math.ceil(total / limit)
-    size = math.ceil(total / steps)
+    range_count = math.ceil(total / limit)
+    size = math.ceil(total / range_count)
 
-    def step(i: Array, results: Result) -> Result:
-        start = jnp.minimum(i * size, total - size)
+    def fill_range(index: Int[Array, ""], results: Result) -> Result:
+        start = jnp.minimum(index * size, total - size)
         paste = functools.partial(jax.lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
         return jax.tree.map(paste, results, chunk(start, size))
 
-    # Unlike zeros, zeros_like keeps the axes that its argument varies over inside shard_map.
-    sample = chunk(origin, size)
-    blank = jax.tree.map(lambda r: jnp.zeros_like(r, shape=(total, *r.shape[1:])), sample)
-    return jax.lax.fori_loop(0, steps, step, blank)
+    def blank_like(part: Array) -> Array:
+        # Unlike zeros, zeros_like keeps the axes that its argument varies over inside shard_map.
+        return jnp.zeros_like(part, shape=(total, *part.shape[1:]))
+
+    blank = jax.tree.map(blank_like, chunk(origin, size))
+    return jax.lax.fori_loop(0, range_count, fill_range, blank)
 
 
 def in_chunks(function: Callable[..., Result], limit: int, *args: Array) -> Result:
-    """`function(*args)`, at most `limit` entries of the first axis at a time.
+    """Calls a function on part of a batch at a time, which bounds the memory that it needs.
 
-    An argument whose first axis is 1 goes whole to every call.
+    Args:
+        function: It must treat each entry of the first axis on its own.
+        limit: The most entries in one call.
+        *args: Its arguments. One whose first axis is 1 goes whole to every call.
+
+    Returns:
+        `function(*args)`.
     """
     total = max(len(arg) for arg in args)
     if total <= limit:
         return function(*args)
     # Held as plain rows, or XLA copies a whole argument into the layout that LAPACK wants.
-    rows = [arg.reshape(len(arg), -1) for arg in args]
+    tables = [arg.reshape(len(arg), -1) for arg in args]
 
-    def chunk(start: Array, size: int) -> Result:
-        parts = (r if len(r) == 1 else jax.lax.dynamic_slice_in_dim(r, start, size) for r in rows)
-        return function(*(p.reshape(-1, *a.shape[1:]) for p, a in zip(parts, args, strict=True)))
+    def chunk(start: Int[Array, ""], size: int) -> Result:
+        parts = []
+        for table, arg in zip(tables, args, strict=True):
+            rows = table if len(table) == 1 else jax.lax.dynamic_slice_in_dim(table, start, size)
+            parts.append(rows.reshape(-1, *arg.shape[1:]))
+        return function(*parts)
 
     return in_ranges(chunk, total, limit)

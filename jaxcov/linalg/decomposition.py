@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,72 +10,118 @@ from jaxtyping import Array, Float, Inexact
 
 from jaxcov._autodiff.arithmetic import power_of_two
 from jaxcov.linalg import backends, batching, simd
-from jaxcov.linalg.products import LARGEST_IN_LANES, XLA, outer, scaled
+from jaxcov.linalg.products import XLA, outer, scaled
 
 # cuSOLVER's batched solvers are reported to fail near 32,768 matrices, and do not split a batch.
-MOST_MATRICES = 16384
-MOST_ENTRIES = 2**22
+MAX_MATRICES_PER_CALL = 16384
+# This bounds the workspace for large N.
+MAX_ENTRIES_PER_CALL = 2**22
 
 
-def chunk_size(n: int) -> int:
-    """How many N x N matrices XLA gets at once, which bounds its workspace."""
-    return max(1, min(MOST_MATRICES, MOST_ENTRIES // (n * n)))
+class Eigenpairs(NamedTuple):
+    """A Hermitian matrix as sum_i values_i u_i u_i^H.
 
-
-def resolution(n: int, like: Array) -> float:
-    """The rounding error of computed eigenvalues, as a fraction of the largest."""
-    return 2 * math.sqrt(n) * float(jnp.finfo(like.dtype).eps)
-
-
-def eigh(
-    a: Inexact[Array, "*batch N N"], backend: backends.Backend = "auto"
-) -> tuple[Float[Array, "*batch N"], Inexact[Array, "*batch N N"]]:
-    """Ascending eigenvalues of the Hermitian part of `a`, and its eigenvectors as rows.
-
-    A matrix that is not finite, or does not converge, gives NaN and leaves the others alone.
+    Attributes:
+        values: The eigenvalues, ascending.
+        vectors: The eigenvectors u_i, as rows.
     """
 
-    def xla(a: Array) -> tuple[Array, Array]:
-        return batching.in_chunks(_xla, chunk_size(a.shape[-1]), a)
+    values: Float[Array, "*batch R"]
+    vectors: Inexact[Array, "*batch R N"]
 
-    def flat(a: Array) -> tuple[Array, Array]:
-        return backends.choose(backends.decomposes_in_lanes(a, backend), _kernel, xla, a)
+
+def chunk_size(dimension: int) -> int:
+    """How many matrices of this size XLA gets at once."""
+    return max(1, min(MAX_MATRICES_PER_CALL, MAX_ENTRIES_PER_CALL // (dimension * dimension)))
+
+
+def resolution(dimension: int, like: Array) -> float:
+    """The rounding error of computed eigenvalues, taken to be 2 sqrt(N) machine epsilons.
+
+    Args:
+        dimension: N, the size of the matrix that was decomposed.
+        like: An array in its precision.
+
+    Returns:
+        The error, as a fraction of the largest eigenvalue.
+    """
+    return 2 * math.sqrt(dimension) * float(jnp.finfo(like.dtype).eps)
+
+
+def eigh(a: Inexact[Array, "*batch N N"], backend: backends.Backend = "auto") -> Eigenpairs:
+    """The eigendecomposition of Hermitian matrices.
+
+    Args:
+        a: The matrices. Only their Hermitian part is read.
+        backend: "xla", "simd", or "auto" for the faster.
+
+    Returns:
+        The eigenvalues and eigenvectors. A matrix that is not finite, or does not converge, gives
+        NaN and leaves the others alone.
+    """
+
+    def xla(matrices: Array) -> Eigenpairs:
+        return batching.in_chunks(_eigh_in_xla, chunk_size(matrices.shape[-1]), matrices)
+
+    def flat(matrices: Array) -> Eigenpairs:
+        kernel = functools.partial(_in_lanes, "eigh")
+        use_kernel = backends.decomposes_in_lanes(matrices, backend)
+        return backends.choose(use_kernel, kernel, xla, matrices)
 
     return batching.flat_batch(flat, a)
 
 
-def principal(
-    x: Inexact[Array, "*batch K N"],
-) -> tuple[Float[Array, "*batch N"], Inexact[Array, "*batch N N"]]:
-    """eigh(outer(x)), which the kernel does in one pass."""
+def principal(x: Inexact[Array, "*batch K N"]) -> Eigenpairs:
+    """`eigh(outer(x))`, which the kernel does in one pass.
 
-    def flat(x: Array) -> tuple[Array, Array]:
-        batch, k, n = x.shape
-        square = jax.ShapeDtypeStruct((batch, n, n), x.dtype)
-        fills_lanes = 2 * batch >= backends.lanes(x) and k * n <= LARGEST_IN_LANES
-        if fills_lanes and backends.decomposes_in_lanes(square, "auto"):
-            kernel = functools.partial(_kernel, operation="principal")
-            return backends.choose(True, kernel, lambda x: eigh(XLA["outer"](x), "xla"), x)
-        return eigh(outer(x))
+    Args:
+        x: Snapshots, as rows.
+
+    Returns:
+        The N eigenvalues and eigenvectors of the sum of x x^H.
+    """
+
+    def xla(snapshots: Array) -> Eigenpairs:
+        return eigh(XLA["outer"](snapshots), "xla")
+
+    def flat(snapshots: Array) -> Eigenpairs:
+        batch_size, snapshot_count, dimension = snapshots.shape
+        matrices = jax.ShapeDtypeStruct((batch_size, dimension, dimension), snapshots.dtype)
+        in_one_pass = (
+            backends.fills_lanes(batch_size, snapshots)
+            and snapshot_count * dimension <= backends.MAX_ENTRIES_IN_LANES
+            and backends.decomposes_in_lanes(matrices, "auto")
+        )
+        if not in_one_pass:  # then each of the two steps chooses its own back end
+            return eigh(outer(snapshots))
+        return backends.choose(
+            in_one_pass, functools.partial(_in_lanes, "principal"), xla, snapshots
+        )
 
     return batching.flat_batch(flat, x)
 
 
-def _kernel(a: Array, operation: str = "eigh") -> tuple[Array, Array]:
-    batch, _, n = a.shape
-    values = jax.ShapeDtypeStruct((batch, n, 1), jnp.finfo(a.dtype).dtype)
-    d, vectors = simd.call(operation, [values, jax.ShapeDtypeStruct((batch, n, n), a.dtype)], a)
-    return d[..., 0], vectors
+def _in_lanes(operation: str, operand: Inexact[Array, "batch rows N"]) -> Eigenpairs:
+    batch_size, _, dimension = operand.shape
+    result_types = [
+        jax.ShapeDtypeStruct((batch_size, dimension, 1), jnp.finfo(operand.dtype).dtype),
+        jax.ShapeDtypeStruct((batch_size, dimension, dimension), operand.dtype),
+    ]
+    values, vectors = simd.call(operation, result_types, operand)
+    return Eigenpairs(values[..., 0], vectors)
 
 
-def _xla(a: Array) -> tuple[Array, Array]:
-    # One reduction finds the scale, which is a power of two, or zero if the matrix is not finite.
-    inverses = 1 / power_of_two(
-        jnp.maximum(jnp.maximum(abs(a.real), abs(a.imag)), jnp.finfo(a.dtype).tiny)
-    )
-    inverse = jnp.where(jnp.isfinite(a), inverses, 0).min((1, 2), keepdims=True)
-    finite = inverse > 0
-    d, vectors = jnp.linalg.eigh(scaled(jnp.where(jnp.isfinite(a), a, 0), inverse))
-    return jnp.where(finite[:, 0], d / inverse[:, 0], jnp.nan), jnp.where(
-        finite, vectors.mT, jnp.nan
+def _eigh_in_xla(matrices: Inexact[Array, "batch N N"]) -> Eigenpairs:
+    """The solver sees each matrix at unit scale, and cleared of NaN and Inf."""
+    # One reduction finds the factor, which is a power of two, or zero if the matrix is not finite.
+    sizes = jnp.maximum(abs(matrices.real), abs(matrices.imag))
+    entry_factors = 1 / power_of_two(jnp.maximum(sizes, jnp.finfo(matrices.dtype).tiny))
+    factor = jnp.where(jnp.isfinite(matrices), entry_factors, 0).min((1, 2), keepdims=True)
+    is_finite = factor > 0
+
+    cleared = jnp.where(jnp.isfinite(matrices), matrices, 0)
+    values, columns = jnp.linalg.eigh(scaled(cleared, factor))
+    return Eigenpairs(
+        values=jnp.where(is_finite[:, 0], values / factor[:, 0], jnp.nan),
+        vectors=jnp.where(is_finite, columns.mT, jnp.nan),
     )

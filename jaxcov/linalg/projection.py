@@ -1,147 +1,275 @@
-"""Decompose, change the eigenvalues, rebuild: in chunks, or in one pass of the kernel."""
+"""Decompose, change the eigenvalues, rebuild: in chunks, or in one pass of the kernel.
+
+The kernel takes only matrices. So on their way to it a vector becomes one row, (..., 1, N), and
+sigma2 and kappa become (..., 1, 1).
+"""
 
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from jaxcov._autodiff.arithmetic import together
+from jaxcov._autodiff.markers import together
 from jaxcov.linalg import backends, batching, products, simd
 from jaxcov.linalg.decomposition import chunk_size, eigh
 
-# (ascending d, sigma2, kappa) -> new eigenvalues
-Rule = Callable[[Array, Array, Array], Array]
 Matrices = Inexact[Array, "*batch N N"]
+Values = Float[Array, "*batch N"]
+Row = Float[Array, "*batch 1 N"]
 Scalars = Float[Array, "*#batch"]
+# (ascending eigenvalues, sigma2, kappa) -> new eigenvalues
+Rule = Callable[[Values, Scalars, Scalars], Values]
+
+# The kernel's search for the floor is quadratic in N, so beyond this XLA's bisection takes over.
+MAX_DIMENSION_TO_CLIP_IN_LANES = 512
+
+
+class ProjectionInputs(NamedTuple):
+    """The arguments of a projection, or their tangents.
+
+    Attributes:
+        matrices: The matrices S.
+        sigma2: The least floor.
+        kappa: The greatest condition number.
+    """
+
+    matrices: Matrices
+    sigma2: Scalars
+    kappa: Scalars
+
+
+class _Linearisation(NamedTuple):
+    """What the kernel's "project" returns for a derivative, in its order (kernel/frobenius.h)."""
+
+    projected: Matrices
+    vectors: Matrices
+    sample_values: Row
+    clipped_values: Row
+    coupling: Row  # the rule's Jacobian is I on the free values, plus coupling coupling^T
+    by_sigma2: Row | None = None  # the clipped values' derivatives in the two bounds
+    by_kappa: Row | None = None
 
 
 def rebuild(
-    values: Float[Array, "*batch N"],
+    values: Values,
     vectors: Inexact[Array, "*batch R N"],
-    backend: str = "auto",
+    backend: backends.Backend = "auto",
     floor: Float[Array, "*batch 1"] | None = None,
 ) -> Matrices:
-    """The Hermitian matrix with these eigenpairs; the first N - R values must be the smallest.
+    """The Hermitian matrix with given eigenpairs, as floor I + sum (value - floor) u u^H.
 
-    Equal eigenvalues give an exact multiple of I. `floor` is any number up to the least of them.
+    In that form, equal eigenvalues give an exact multiple of I.
+
+    Args:
+        values: All N eigenvalues. The first N - R must be equal, and the smallest.
+        vectors: The eigenvectors u of the last R values, as rows.
+        backend: "xla" keeps the product out of the kernel.
+        floor: For R = N, any number up to the least value. By default, that value.
+
+    Returns:
+        The matrices.
     """
-    floor = values.min(-1, keepdims=True) if floor is None else floor
+    if floor is None:
+        floor = values.min(-1, keepdims=True)
     rise = jnp.maximum(values - floor, 0)[..., -vectors.shape[-2] :]
     if backend == "xla":
         rows = products.scaled(vectors, rise[..., None])
         excess = products.hermitian_part(products.matmul(rows.mT, vectors.conj()))
     else:
         excess = products.outer(products.scaled(vectors, jnp.sqrt(rise)[..., None]))
-    return excess + products.scaled(jnp.eye(values.shape[-1], dtype=excess.dtype), floor[..., None])
+    identity = jnp.eye(values.shape[-1], dtype=excess.dtype)
+    return excess + products.scaled(identity, floor[..., None])
 
 
-def clip_in_lanes(rule: Rule, likelihood: bool, d: Array, *parameters: Scalars) -> Array:
-    """`rule`, the Frobenius or the likelihood one, by the kernel's copy where that is faster."""
+def clip_in_lanes(
+    rule: Rule, likelihood: bool, eigenvalues: Values, sigma2: Scalars, kappa: Scalars
+) -> Values:
+    """The Frobenius or the likelihood rule, by the kernel's copy where that is faster.
 
-    def flat(d: Array, *parameters: Array) -> Array:
-        d = jnp.broadcast_to(d, jnp.broadcast_shapes(d.shape, *(p.shape for p in parameters)))
-        name = "likeliest" if likelihood else "nearest"
-        return backends.choose(
-            backends.lanes(d) > 0 and d.shape[-1] <= 512,  # the kernel's search is quadratic in N
-            lambda d, *rest: simd.call(name, [_like(d)], d, *rest)[0],
-            lambda d, sigma2, kappa: rule(d, sigma2[..., 0], kappa[..., 0]),
-            d,
-            *parameters,
-        )
+    Args:
+        rule: The definition, in XLA.
+        likelihood: Which of the two it is.
+        eigenvalues: The sample eigenvalues, ascending.
+        sigma2: The least floor.
+        kappa: The greatest condition number.
 
-    return batching.flat_batch(flat, d[..., None, :], *(p[..., None, None] for p in parameters))[
-        ..., 0, :
-    ]
+    Returns:
+        `rule(eigenvalues, sigma2, kappa)`, which is not differentiable.
+    """
+
+    def kernel(rows: Row, sigma2: Array, kappa: Array) -> Row:
+        operation = "likeliest" if likelihood else "nearest"
+        return simd.call_for_one(operation, _type_of(rows), rows, sigma2, kappa)
+
+    def xla(rows: Row, sigma2: Array, kappa: Array) -> Row:
+        return rule(rows, sigma2[..., 0], kappa[..., 0])
+
+    def flat(rows: Row, sigma2: Array, kappa: Array) -> Row:
+        rows = _over_whole_batch(rows, sigma2, kappa)
+        use_kernel = backends.has_kernel() and rows.shape[-1] <= MAX_DIMENSION_TO_CLIP_IN_LANES
+        return backends.choose(use_kernel, kernel, xla, rows, sigma2, kappa)
+
+    rows = _flat_batch_with_bounds(flat, eigenvalues[..., None, :], sigma2, kappa)
+    return rows[..., 0, :]
 
 
 def shrink(
-    rule: Rule, frobenius: bool, backend: backends.Backend, s: Matrices, *parameters: Scalars
+    rule: Rule, is_frobenius: bool, backend: backends.Backend, inputs: ProjectionInputs
 ) -> Matrices:
-    """`rule` applied to the eigenvalues of `s`. The kernel has a copy of the Frobenius rule."""
+    """Applies a rule to the eigenvalues of some matrices.
 
-    def flat(s: Array, *parameters: Array) -> Array:
-        in_lanes = backends.decomposes_in_lanes(s, backend)
-        chosen = backend if in_lanes and not frobenius else "xla"
+    Args:
+        rule: The eigenvalue rule, in XLA.
+        is_frobenius: Whether it is the Frobenius rule, with which the kernel does all in one pass.
+        backend: "xla", "simd", or "auto" for the faster.
+        inputs: The matrices and the bounds.
 
-        def chunk(s: Array, sigma2: Array, kappa: Array) -> Array:
-            d, vectors = eigh(s, chosen)
-            values = rule(d, sigma2[:, 0, 0], kappa[:, 0, 0])
-            # On a GPU, picking out the least value would take a kernel of its own.
-            floor = jax.lax.platform_dependent(
-                cpu=lambda: values[:, :1], default=lambda: sigma2[:, 0] + jnp.zeros_like(d[:, :1])
-            )
-            return rebuild(values, vectors, chosen, floor)
+    Returns:
+        The matrices with their new eigenvalues. They are not differentiable.
+    """
 
-        return backends.choose(
-            frobenius and in_lanes,
-            lambda s, *rest: simd.call("project", [_like(s)], s, *rest)[0],
-            functools.partial(batching.in_chunks, chunk, chunk_size(s.shape[-1])),
-            jnp.broadcast_to(s, jnp.broadcast_shapes(s.shape, *(p.shape for p in parameters))),
-            *parameters,
-        )
+    def in_one_pass(matrices: Matrices, sigma2: Array, kappa: Array) -> Matrices:
+        return simd.call_for_one("project", _type_of(matrices), matrices, sigma2, kappa)
 
-    return batching.flat_batch(flat, s, *(p[..., None, None] for p in parameters))
+    def flat(matrices: Matrices, sigma2: Array, kappa: Array) -> Matrices:
+        in_lanes = backends.decomposes_in_lanes(matrices, backend)
+        # With the Frobenius rule, the steps are taken one by one only where the kernel is not used.
+        step_backend = backend if in_lanes and not is_frobenius else "xla"
+        on_chunk = functools.partial(_shrink_step_by_step, rule, step_backend)
+        in_chunks = functools.partial(batching.in_chunks, on_chunk, chunk_size(matrices.shape[-1]))
+        matrices = _over_whole_batch(matrices, sigma2, kappa)
+        use_kernel = is_frobenius and in_lanes
+        return backends.choose(use_kernel, in_one_pass, in_chunks, matrices, sigma2, kappa)
+
+    return _flat_batch_with_bounds(flat, inputs.matrices, inputs.sigma2, inputs.kappa)
+
+
+def _shrink_step_by_step(
+    rule: Rule, backend: backends.Backend, matrices: Matrices, sigma2: Array, kappa: Array
+) -> Matrices:
+    eigenvalues, vectors = eigh(matrices, backend)
+    values = rule(eigenvalues, sigma2[:, 0, 0], kappa[:, 0, 0])
+    # On a GPU, picking out the least value would take a launch of its own, and sigma2 will do.
+    floor = jax.lax.platform_dependent(
+        cpu=lambda: values[:, :1], default=lambda: sigma2[:, 0] + jnp.zeros_like(eigenvalues[:, :1])
+    )
+    return rebuild(values, vectors, backend, floor)
 
 
 def frobenius_with_tangent(
     general: Callable[[], tuple[Matrices, Matrices]],
     backend: backends.Backend,
-    primals: tuple[Matrices, Scalars, Scalars],
-    ds: Matrices,
-    moved: tuple[Scalars, Scalars] | None,
+    inputs: ProjectionInputs,
+    tangent: ProjectionInputs,
+    bounds_move: bool,
 ) -> tuple[Matrices, Matrices]:
-    """The Frobenius projection and its tangent in two passes of the kernel, or else by `general`.
+    """The Frobenius projection and its tangent, in two passes of the kernel where that is faster.
 
-    `moved` holds the tangents of sigma2 and kappa, where they have any.
+    Args:
+        general: Gives the same two results in XLA.
+        backend: "xla", "simd", or "auto" for the faster.
+        inputs: The matrices and the bounds.
+        tangent: Their tangents.
+        bounds_move: False if the tangents of both bounds are known to be zero.
+
+    Returns:
+        M and dM.
     """
-    batch = jnp.broadcast_shapes(primals[0].shape[:-2], *(p.shape for p in primals[1:]))
-    shape = (*batch, *ds.shape[-2:])
-
-    def forward(s: Array, *parameters: Array) -> list[Array]:
-        s = jnp.broadcast_to(s, jnp.broadcast_shapes(s.shape, *(p.shape for p in parameters)))
-        vectors = [_row_like(s)] * (5 if moved else 3)
-        return simd.call("project", [_like(s), _like(s), *vectors], s, *parameters)
-
-    def backward(operation: str, *operands: Array) -> list[Array]:
-        size = max(map(len, operands))
-        matrices = jax.ShapeDtypeStruct((size, *shape[-2:]), ds.dtype)
-        return simd.call(operation, [matrices, _row_like(matrices)], *operands)
+    batch = jnp.broadcast_shapes(
+        inputs.matrices.shape[:-2], inputs.sigma2.shape, inputs.kappa.shape
+    )
+    matrix_shape = tangent.matrices.shape[-2:]
 
     def kernel() -> tuple[Matrices, Matrices]:
-        s, sigma2, kappa = primals
-        results = batching.flat_batch(forward, s, sigma2[..., None, None], kappa[..., None, None])
-        m, vectors, d, clipped, coupling, *rates = results
+        linearise = functools.partial(_linearise, bounds_move)
+        point = _flat_batch_with_bounds(linearise, inputs.matrices, inputs.sigma2, inputs.kappa)
 
-        def apply(operation: str, _: Any, given: list[Array]) -> list[Array]:
-            diagonal = given[1] if moved else jnp.zeros(d.shape[-2:], d.dtype)
-            operands = (given[0], diagonal, vectors, d, clipped, coupling)
-            results = batching.flat_batch(functools.partial(backward, operation), *operands)
-            return results[: len(given)]
+        changes = [jnp.broadcast_to(tangent.matrices, batch + matrix_shape)]
+        if point.by_sigma2 is not None and point.by_kappa is not None:
+            by_sigma2 = products.scaled(point.by_sigma2, tangent.sigma2[..., None, None])
+            by_kappa = products.scaled(point.by_kappa, tangent.kappa[..., None, None])
+            changes.append(by_sigma2 + by_kappa)
 
-        given = [jnp.broadcast_to(ds, shape)]
-        if moved:
-            by_sigma2, by_kappa = (
-                products.scaled(r, t[..., None, None]) for r, t in zip(rates, moved, strict=True)
-            )
-            given.append(by_sigma2 + by_kappa)
         # custom_linear_solve is JAX's one way to give an opaque linear map a transpose under vmap.
-        tangent, cotangent = (functools.partial(apply, name) for name in ("tangent", "cotangent"))
-        solved = jax.lax.custom_linear_solve(lambda x: x, together(given), tangent, cotangent)
-        return m, together(solved)[0]
+        # Nothing is solved: the map stands in the place of the solver.
+        mapped = jax.lax.custom_linear_solve(
+            lambda changes: changes,
+            together(changes),
+            solve=lambda _, changes: _apply_linear_map("tangent", point, changes),
+            transpose_solve=lambda _, changes: _apply_linear_map("cotangent", point, changes),
+        )
+        return point.projected, together(mapped)[0]
 
-    flat = jax.ShapeDtypeStruct((math.prod(batch), *shape[-2:]), ds.dtype)
-    return backends.choose(
-        0 not in batch and backends.decomposes_in_lanes(flat, backend), kernel, general
+    flat_type = jax.ShapeDtypeStruct((math.prod(batch), *matrix_shape), tangent.matrices.dtype)
+    use_kernel = 0 not in batch and backends.decomposes_in_lanes(flat_type, backend)
+    return backends.choose(use_kernel, kernel, general)
+
+
+def _linearise(
+    bounds_move: bool, matrices: Matrices, sigma2: Array, kappa: Array
+) -> _Linearisation:
+    """The first pass. The kernel computes as many results as it is given room for."""
+    matrices = _over_whole_batch(matrices, sigma2, kappa)
+    square = _type_of(matrices)
+    row = _row_type_of(matrices)
+    result_types = [square, square, row, row, row]
+    if bounds_move:
+        result_types += [row, row]
+    return _Linearisation(*simd.call("project", result_types, matrices, sigma2, kappa))
+
+
+def _apply_linear_map(operation: str, point: _Linearisation, changes: list[Array]) -> list[Array]:
+    """The second pass, forward or transposed.
+
+    `changes` holds dS and, if the bounds move, what they add to the eigenvalues. The result has
+    the same form, with dM first.
+    """
+    matrix_change, *bound_changes = changes
+    if bound_changes:
+        (values_change,) = bound_changes
+    else:
+        values_change = jnp.zeros(point.sample_values.shape[-2:], point.sample_values.dtype)
+
+    def flat(*operands: Array) -> list[Array]:
+        shape = (simd.batch_size(operands), *matrix_change.shape[-2:])
+        square = jax.ShapeDtypeStruct(shape, matrix_change.dtype)
+        return simd.call(operation, [square, _row_type_of(square)], *operands)
+
+    results = batching.flat_batch(
+        flat,
+        matrix_change,
+        values_change,
+        point.vectors,
+        point.sample_values,
+        point.clipped_values,
+        point.coupling,
     )
+    return results[: len(changes)]
 
 
-def _row_like(a: Any) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct((a.shape[0], 1, a.shape[-1]), jnp.finfo(a.dtype).dtype)
+def _flat_batch_with_bounds(
+    function: Callable[[Array, Array, Array], batching.Result],
+    operand: Array,
+    sigma2: Scalars,
+    kappa: Scalars,
+) -> batching.Result:
+    return batching.flat_batch(function, operand, sigma2[..., None, None], kappa[..., None, None])
 
 
-def _like(a: Array) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(a.shape, a.dtype)
+def _over_whole_batch(operand: Array, sigma2: Array, kappa: Array) -> Array:
+    """One matrix may meet a batch of bounds."""
+    return jnp.broadcast_to(operand, jnp.broadcast_shapes(operand.shape, sigma2.shape, kappa.shape))
+
+
+def _type_of(array: Array) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(array.shape, array.dtype)
+
+
+def _row_type_of(matrices: backends.Shaped) -> jax.ShapeDtypeStruct:
+    """One real row for each matrix."""
+    batch_size, _, dimension = matrices.shape
+    return jax.ShapeDtypeStruct((batch_size, 1, dimension), jnp.finfo(matrices.dtype).dtype)

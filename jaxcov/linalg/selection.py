@@ -1,6 +1,10 @@
-"""Picking from many values without storing them all: a best match, a count, an order statistic."""
+"""Picking from many values without storing them all: a best match, a count, an order statistic.
+
+The kernel returns only floats, so indices and counts travel as those.
+"""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,72 +13,124 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from jaxcov.linalg import backends, batching, products, simd
 
+# A row's fingerprint is |sum_j sin(j^EXPONENT) (real_j + IMAGINARY_WEIGHT imaginary_j)|. Any
+# numbers with no pattern would do, but the kernel's `support` has its own copy of the weight.
+FINGERPRINT_EXPONENT = 1.5
+FINGERPRINT_IMAGINARY_WEIGHT = 0.618
+# Comparing all pairs of rows beats XLA's sort up to the first count, and in lanes up to the second.
+MAX_ROWS_TO_PAIR_IN_XLA = 128
+MAX_ROWS_TO_PAIR_IN_LANES = 1024
+
+
+class Support(NamedTuple):
+    distinct_rows: Float[Array, "..."]
+    live_columns: Float[Array, "..."]
+
 
 def strongest(
     a: Inexact[Array, "... A N"], b: Inexact[Array, "... B N"], weights: Float[Array, "... B"]
 ) -> Int[Array, "... A"]:
-    """For each row a_i, the first j with the largest weights_j |b_j^H a_i|^2."""
+    """The best match for each of some rows.
 
-    def xla(a: Array, b: Array, weights: Array) -> Array:
-        table = products.squared(products.XLA["inner"](a, b)) * weights
-        return table.argmax(-1)[:, None].astype(weights.dtype)
+    Args:
+        a: The rows to match, such as cells under test.
+        b: The candidates, such as steering vectors.
+        weights: A factor on each candidate's power.
+
+    Returns:
+        For each row a_i, the first j with the largest weights_j |b_j^H a_i|^2.
+    """
+
+    def xla(rows: Array, candidates: Array, weights: Array) -> Array:
+        powers = products.squared(products.XLA["inner"](rows, candidates)) * weights
+        return powers.argmax(-1)[:, None].astype(weights.dtype)
 
     def kernel(*operands: Array) -> Array:
-        return simd.call("strongest", [jax.eval_shape(xla, *operands)], *operands)[0]
+        return simd.call_for_one("strongest", jax.eval_shape(xla, *operands), *operands)
 
-    def flat(a: Array, b: Array, weights: Array) -> Array:
-        fits = max(a.shape[1], b.shape[1]) * a.shape[2] <= products.LARGEST_IN_LANES
-        return backends.choose(fits and backends.lanes(a) > 0, kernel, xla, a, b, weights)
+    def flat(rows: Array, candidates: Array, weights: Array) -> Array:
+        entries = max(rows.shape[1], candidates.shape[1]) * rows.shape[2]
+        use_kernel = entries <= backends.MAX_ENTRIES_IN_LANES and backends.has_kernel()
+        return backends.choose(use_kernel, kernel, xla, rows, candidates, weights)
 
     operands = jax.lax.stop_gradient((a, b.astype(a.dtype), weights[..., None, :]))
     return batching.flat_batch(flat, *operands)[..., 0, :].astype(jnp.int32)
 
 
-def support(x: Inexact[Array, "... K N"]) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
-    """How many rows are distinct, up to sign, and not zero; and how many columns are not zero.
+def support(x: Inexact[Array, "... K N"]) -> Support:
+    """Counts the snapshots and the channels that hold something of their own.
 
-    Rows are told apart by one generic combination of their entries.
+    Rows are told apart by a fingerprint: one generic combination of their entries.
+
+    Args:
+        x: Snapshots, as rows.
+
+    Returns:
+        How many rows are distinct, up to sign, and not zero; and how many columns are not zero.
     """
-    (k, n), real = x.shape[-2:], jnp.finfo(x.dtype).dtype
-    generic = np.sin(np.arange(1, n + 1) ** 1.5).astype(real)[None, None]
+    row_count, column_count = x.shape[-2:]
+    real_dtype = jnp.finfo(x.dtype).dtype
+    coefficients = np.sin(np.arange(1, column_count + 1) ** FINGERPRINT_EXPONENT)
+    coefficients = coefficients.astype(real_dtype)[None, None]
 
-    def xla(x: Array) -> Array:
-        marks = abs(((x.real + 0.618 * x.imag) * generic).sum(-1))
-        if k <= 128:  # comparing all pairs beats XLA's sort
-            repeated = (np.tri(k, k, -1, bool)[None] & (marks[..., None] == marks[:, None])).any(-1)
-            rows = ((marks > 0) & ~repeated).sum(-1)
-        else:
-            rows = (jnp.diff(jnp.sort(marks), prepend=0.0) > 0).sum(-1)
-        return jnp.stack([rows, (x != 0).any(-2).sum(-1)], -1)[:, None].astype(real)
+    def xla(rows: Array) -> Array:
+        entries = rows.real + FINGERPRINT_IMAGINARY_WEIGHT * rows.imag
+        distinct_rows = _count_distinct(abs((entries * coefficients).sum(-1)))
+        live_columns = (rows != 0).any(-2).sum(-1)
+        return jnp.stack([distinct_rows, live_columns], -1)[:, None].astype(real_dtype)
 
-    def kernel(x: Array) -> Array:
-        counts = jax.ShapeDtypeStruct((len(x), 1, 2), real)
-        return simd.call("support", [counts], x, jnp.asarray(generic))[0]
+    def kernel(rows: Array) -> Array:
+        result_type = jax.ShapeDtypeStruct((len(rows), 1, len(Support._fields)), real_dtype)
+        return simd.call_for_one("support", result_type, rows, jnp.asarray(coefficients))
 
-    def flat(x: Array) -> Array:
-        fits = k <= 1024 and k * n <= products.LARGEST_IN_LANES
-        return backends.choose(fits and backends.lanes(x) > 0, kernel, xla, x)
+    def flat(rows: Array) -> Array:
+        use_kernel = (
+            row_count <= MAX_ROWS_TO_PAIR_IN_LANES
+            and row_count * column_count <= backends.MAX_ENTRIES_IN_LANES
+            and backends.has_kernel()
+        )
+        return backends.choose(use_kernel, kernel, xla, rows)
 
     counts = batching.flat_batch(flat, jax.lax.stop_gradient(x))
-    return counts[..., 0, 0], counts[..., 0, 1]
+    return Support(distinct_rows=counts[..., 0, 0], live_columns=counts[..., 0, 1])
+
+
+def _count_distinct(fingerprints: Float[Array, "batch K"]) -> Int[Array, " batch"]:
+    """How many different values are above zero."""
+    count = fingerprints.shape[-1]
+    if count > MAX_ROWS_TO_PAIR_IN_XLA:
+        return (jnp.diff(jnp.sort(fingerprints), prepend=0.0) > 0).sum(-1)
+    is_earlier = np.tri(count, count, -1, bool)[None]
+    is_repeat = (is_earlier & (fingerprints[..., None] == fingerprints[:, None])).any(-1)
+    return ((fingerprints > 0) & ~is_repeat).sum(-1)
 
 
 def slide_in_lanes(
     general: Callable[[Array], Array], train: int, guard: int, rank: int, x: Float[Array, "... R"]
 ) -> Float[Array, "... R"]:
-    """`general`, the value of a given rank in each cell's training window, by the kernel's copy.
+    """The order statistic of an OS-CFAR, by the kernel, which keeps the window sorted as it slides.
 
-    The kernel keeps the window sorted as it slides. `general` takes rows (batch, R).
-    It is not differentiable.
+    Args:
+        general: The definition in XLA, which takes rows (batch, R).
+        train: The training cells on each side.
+        guard: The guard cells on each side.
+        rank: Which training cell to take, counted from 0 for the weakest.
+        x: Powers along the range axis.
+
+    Returns:
+        For each cell, the power of that rank among its training cells. It is not differentiable.
     """
 
-    def kernel(x: Array) -> Array:
-        sizes = jnp.asarray(np.array([[[train, guard, rank]]], x.dtype))
-        return simd.call("slide", [jax.ShapeDtypeStruct(x.shape, x.dtype)], x, sizes)[0]
-
-    def flat(x: Array) -> Array:
-        return backends.choose(
-            backends.lanes(x) > 0, kernel, lambda x: general(x[:, 0])[:, None], x
+    def kernel(rows: Array) -> Array:
+        window = jnp.asarray(np.array([[[train, guard, rank]]], rows.dtype))
+        return simd.call_for_one(
+            "slide", jax.ShapeDtypeStruct(rows.shape, rows.dtype), rows, window
         )
+
+    def xla(rows: Array) -> Array:
+        return general(rows[:, 0])[:, None]
+
+    def flat(rows: Array) -> Array:
+        return backends.choose(backends.has_kernel(), kernel, xla, rows)
 
     return batching.flat_batch(flat, x[..., None, :])[..., 0, :]

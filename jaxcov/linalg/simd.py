@@ -15,12 +15,28 @@ import numpy as np
 from jaxtyping import Array
 
 FOLDER = Path(__file__).parent / "kernel"
+FFI_TARGET = "jaxcov"
+# The width of a SIMD register in each instruction set. The library numbers them in this order.
 VECTOR_BYTES = {"portable": 16, "avx2": 32, "avx512": 64}
 # The order matches `Operation` in kernel/job.h.
 OPERATIONS = (
-    *("eigh", "nearest", "likeliest", "project", "tangent", "cotangent"),
-    *("gram", "outer", "inner", "power", "combine"),
-    *("strongest", "slide", "support", "filter", "normal", "principal"),
+    "eigh",
+    "nearest",
+    "likeliest",
+    "project",
+    "tangent",
+    "cotangent",
+    "gram",
+    "outer",
+    "inner",
+    "power",
+    "combine",
+    "strongest",
+    "slide",
+    "support",
+    "filter",
+    "normal",
+    "principal",
 )
 
 
@@ -31,53 +47,92 @@ class Status(NamedTuple):
 
 @functools.cache
 def status() -> Status:
-    wanted = os.environ.get("JAXCOV_SIMD", "").lower()
-    if wanted not in ("", "off", *VECTOR_BYTES):
-        raise ValueError(f"JAXCOV_SIMD={wanted}: use off, portable, avx2 or avx512, or unset it")
-    if wanted == "off":
+    """Which build of the kernel is in use, and why. The first call loads it.
+
+    The environment variable JAXCOV_SIMD turns the kernel off, or names a narrower instruction set.
+    """
+    requested = os.environ.get("JAXCOV_SIMD", "").lower()
+    if requested not in ("", "off", *VECTOR_BYTES):
+        raise ValueError(f"JAXCOV_SIMD={requested}: use off, portable, avx2 or avx512, or unset it")
+    if requested == "off":
         return Status(None, "JAXCOV_SIMD=off is set")
-    if not (path := FOLDER / "libjaxcov.so").exists():
-        excuse = FOLDER / "not-built.txt"
-        cause = f" ({excuse.read_text(encoding='utf-8')})" if excuse.exists() else ""
-        return Status(None, f"it was not built{cause}; install a C++17 compiler and reinstall")
+    path = FOLDER / "libjaxcov.so"
+    if not path.exists():
+        return Status(None, _why_not_built())
     try:
         # With the back end started, registration is not put off to a time when it would stop JAX.
         cpu = jax.local_devices(backend="cpu")[0]
     except RuntimeError:
         return Status(None, "JAX has no CPU back end")
+
     try:
-        library = ctypes.CDLL(str(path))
-        jax.ffi.register_ffi_target("jaxcov", jax.ffi.pycapsule(library.jaxcov_kernel), "cpu")
-        with ThreadPoolExecutor(1) as pool:  # a thread of its own is outside the caller's tracing
-            pool.submit(_prove, cpu).result()
+        library = _load(path, cpu)
     except Exception as error:  # a later jaxlib may object in any way
-        cause = str(error).strip().partition("\n")[0]
+        first_line, _, _ = str(error).strip().partition("\n")
         reason = (
-            f"it does not run with JAX {jax.__version__} ({cause}); reinstall or upgrade jaxcov"
+            f"it does not run with JAX {jax.__version__} ({first_line}); "
+            "reinstall or upgrade jaxcov"
         )
         warnings.warn(
             f"jaxcov runs on XLA, which is slower, and not its kernel: {reason}", stacklevel=2
         )
         return Status(None, reason)
-    names = list(VECTOR_BYTES)
-    widest = library.jaxcov_widest()
-    if wanted and names.index(wanted) < widest:
-        library.jaxcov_allow(names.index(wanted))
-        return Status(wanted, f"JAXCOV_SIMD={wanted} is set")
-    return Status(names[widest], "the widest that this CPU runs")
+    return _choose_instruction_set(library, requested)
+
+
+def _why_not_built() -> str:
+    note = FOLDER / "not-built.txt"  # left by the build hook
+    cause = f" ({note.read_text(encoding='utf-8')})" if note.exists() else ""
+    return f"it was not built{cause}; install a C++17 compiler and reinstall"
+
+
+def _load(path: Path, cpu: jax.Device) -> ctypes.CDLL:
+    library = ctypes.CDLL(str(path))
+    jax.ffi.register_ffi_target(FFI_TARGET, jax.ffi.pycapsule(library.jaxcov_kernel), "cpu")
+    with ThreadPoolExecutor(1) as pool:  # a thread of its own is outside the caller's tracing
+        pool.submit(_prove, cpu).result()
+    return library
 
 
 def _prove(cpu: jax.Device) -> None:
+    """Raises unless the kernel runs, and gets one small sum right."""
     rows = jax.device_put(np.array([[[3, 4]]], np.float32), cpu)
-    square = jax.jit(lambda rows: call("gram", [jax.ShapeDtypeStruct((1, 1, 1), rows.dtype)], rows))
-    if (found := square(rows)[0].item()) != 25:
+    result_type = jax.ShapeDtypeStruct((1, 1, 1), rows.dtype)
+    found = jax.jit(lambda rows: call_for_one("gram", result_type, rows))(rows).item()
+    if found != 3**2 + 4**2:
         raise RuntimeError(f"it gives {found} for 3^2 + 4^2")
 
 
-def call(operation: str, results: Sequence[jax.ShapeDtypeStruct], *operands: Array) -> list[Array]:
+def _choose_instruction_set(library: ctypes.CDLL, requested: str) -> Status:
+    names = list(VECTOR_BYTES)
+    widest = library.jaxcov_widest()
+    if requested and names.index(requested) < widest:
+        library.jaxcov_allow(names.index(requested))
+        return Status(requested, f"JAXCOV_SIMD={requested} is set")
+    return Status(names[widest], "the widest that this CPU runs")
+
+
+def batch_size(operands: Sequence[Array]) -> int:
+    """The batch of a call, in which an operand whose own batch is 1 is shared."""
+    return max(len(operand) for operand in operands)
+
+
+def call(
+    operation: str, result_types: Sequence[jax.ShapeDtypeStruct], *operands: Array
+) -> list[Array]:
     """Operands and results have the shape (batch, rows, columns); an operand's batch may be 1."""
     # Inside shard_map the results vary over every axis that an operand does; ffi_call must be told.
-    mixed = sum(jnp.zeros_like(operand, shape=(), dtype=jnp.int32) for operand in operands)
-    types = [jax.typeof(mixed).update(shape=r.shape, dtype=r.dtype) for r in results]
-    kernel = jax.ffi.ffi_call("jaxcov", types)
+    # A sum of scalars, one like each operand, has the type that says so.
+    varying = sum(jnp.zeros_like(operand, shape=(), dtype=jnp.int32) for operand in operands)
+    varying_types = [
+        jax.typeof(varying).update(shape=result.shape, dtype=result.dtype)
+        for result in result_types
+    ]
+    kernel = jax.ffi.ffi_call(FFI_TARGET, varying_types)
     return list(kernel(*operands, operation=np.int32(OPERATIONS.index(operation))))
+
+
+def call_for_one(operation: str, result_type: jax.ShapeDtypeStruct, *operands: Array) -> Array:
+    """`call`, for an operation with one result."""
+    (result,) = call(operation, [result_type], *operands)
+    return result

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,65 +9,118 @@ from jaxtyping import Array, Float
 
 from jaxcov import linalg
 from jaxcov.checks import in_range
-from jaxcov.rules.bounds import Clipped
+from jaxcov.rules.bounds import Clipped, Scalar, Vector
 from jaxcov.rules.gauge import minimise
-from jaxcov.rules.norms import Gauge, KyFan, Schatten
+from jaxcov.rules.norms import FROBENIUS, SPECTRAL, Gauge
 from jaxcov.rules.slope import balance
 from jaxcov.rules.spectral import spectral
 
-Values = Float[Array, "*batch N"]
+Eigenvalues = Float[Array, "*batch N"]
 Scalars = Float[Array, "*#batch"]
+Arguments = tuple[Eigenvalues, Scalars, Scalars]  # with sigma2 and kappa
+VectorRule = Callable[[Vector, Scalar, Scalar], Clipped]
 
 
 def nearest(
-    d: Values,
+    eigenvalues: Eigenvalues,
     sigma2: Scalars,
     kappa: Scalars,
     gauge: Gauge,
     rank: int | None = None,
     resolution: float = 0,
 ) -> Clipped:
-    """The nearest feasible eigenvalues. Gaps under `resolution` times the largest count as ties."""
-    n = d.shape[-1]
-    pinned = 0 if rank is None or rank >= n - 1 else n - rank  # one is always the lowest
-    if gauge == Schatten(2) and not pinned:
-        return balanced(d, sigma2, kappa, False)
-    if gauge == Schatten(2):
-        rule = functools.partial(balance, pinned=pinned, likelihood=False)
-    elif gauge == KyFan(1) and not pinned:
+    """The nearest eigenvalues, in any norm, that keep a floor and a condition number.
+
+    Args:
+        eigenvalues: The sample eigenvalues, ascending.
+        sigma2: The least floor.
+        kappa: The greatest ratio of the ceiling to the floor.
+        gauge: The norm, as `canonical` gives it.
+        rank: If given, all but this many eigenvalues must equal the floor.
+        resolution: Gaps under this fraction of the largest eigenvalue count as ties.
+
+    Returns:
+        The clipped eigenvalues, which are NaN for a batch element with any bad input.
+
+    Raises:
+        ValueError: If the gauge does not map a vector to one number.
+    """
+    dimension = eigenvalues.shape[-1]
+    # One eigenvalue is always the lowest, so a rank of N - 1 binds nothing.
+    pinned_count = 0 if rank is None or rank >= dimension - 1 else dimension - rank
+
+    if gauge == FROBENIUS and pinned_count == 0:
+        return balanced(eigenvalues, sigma2, kappa, likelihood=False)
+    if gauge == FROBENIUS:
+        rule = functools.partial(balance, pinned_count=pinned_count, likelihood=False)
+    elif gauge == SPECTRAL and pinned_count == 0:
         rule = functools.partial(spectral, resolution=resolution)
     else:
-        rule = functools.partial(minimise, gauge, pinned=pinned, resolution=resolution)
-    return _batched(rule, d, sigma2, kappa)
+        rule = functools.partial(minimise, gauge, pinned_count=pinned_count, resolution=resolution)
+    return _over_batch(rule, eigenvalues, sigma2, kappa)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
-def balanced(d: Values, sigma2: Scalars, kappa: Scalars, likelihood: bool) -> Clipped:
-    """The feasible eigenvalues nearest in the Frobenius norm, or of greatest likelihood."""
-    values = linalg.clip_in_lanes(
-        lambda *point: balanced_in_xla(likelihood, *point).values, likelihood, d, sigma2, kappa
-    )
-    return Clipped(values, values == jnp.broadcast_to(d, values.shape))
+def balanced(d: Eigenvalues, sigma2: Scalars, kappa: Scalars, likelihood: bool) -> Clipped:
+    """The rule of FNE or of CML, which slope.py defines, by the CPU kernel where that is faster.
+
+    Args:
+        d: The sample eigenvalues, ascending.
+        sigma2: The least floor.
+        kappa: The greatest ratio of the ceiling to the floor.
+        likelihood: True for the likeliest eigenvalues; False for the nearest in the Frobenius norm.
+
+    Returns:
+        The clipped eigenvalues, which are NaN for a batch element with any bad input.
+    """
+
+    def in_xla(d: Eigenvalues, sigma2: Scalars, kappa: Scalars) -> Eigenvalues:
+        return balanced_in_xla(likelihood, d, sigma2, kappa).values
+
+    values = linalg.clip_in_lanes(in_xla, likelihood, d, sigma2, kappa)
+    return Clipped(values, free=values == jnp.broadcast_to(d, values.shape))
 
 
 @balanced.defjvp
-def _(likelihood: bool, primals: Any, tangents: Any) -> Any:
+def _balanced_jvp(
+    likelihood: bool, primals: Arguments, tangents: Arguments
+) -> tuple[Clipped, Clipped]:
     return jax.jvp(functools.partial(balanced_in_xla, likelihood), primals, tangents)
 
 
-def balanced_in_xla(likelihood: bool, *point: Array) -> Clipped:
-    """`balanced` as it is defined, in plain JAX."""
-    return _batched(functools.partial(balance, pinned=0, likelihood=likelihood), *point)
+def balanced_in_xla(
+    likelihood: bool, eigenvalues: Eigenvalues, sigma2: Scalars, kappa: Scalars
+) -> Clipped:
+    """`balanced` as it is defined, in plain JAX, which can be differentiated any number of times.
+
+    Args:
+        likelihood: True for the likeliest eigenvalues; False for the nearest in the Frobenius norm.
+        eigenvalues: The sample eigenvalues, ascending.
+        sigma2: The least floor.
+        kappa: The greatest ratio of the ceiling to the floor.
+
+    Returns:
+        The clipped eigenvalues, which are NaN for a batch element with any bad input.
+    """
+    rule = functools.partial(balance, pinned_count=0, likelihood=likelihood)
+    return _over_batch(rule, eigenvalues, sigma2, kappa)
 
 
-def _batched(rule: Callable[..., Clipped], d: Values, sigma2: Scalars, kappa: Scalars) -> Clipped:
-    def guarded(d: Array, sigma2: Array, kappa: Array) -> Clipped:
-        values, free = rule(d, sigma2, kappa)
-        valid = jnp.isfinite(d).all() & in_range("sigma2", sigma2) & in_range("kappa", kappa)
-        return Clipped(jnp.where(valid, values, jnp.nan), free)
+def _over_batch(
+    rule: VectorRule, eigenvalues: Eigenvalues, sigma2: Scalars, kappa: Scalars
+) -> Clipped:
+    def guarded(eigenvalues: Vector, sigma2: Scalar, kappa: Scalar) -> Clipped:
+        clipped = rule(eigenvalues, sigma2, kappa)
+        is_finite = jnp.isfinite(eigenvalues).all()
+        is_valid = is_finite & in_range("sigma2", sigma2) & in_range("kappa", kappa)
+        return Clipped(jnp.where(is_valid, clipped.values, jnp.nan), clipped.free)
 
-    batch = jnp.broadcast_shapes(d.shape[:-1], sigma2.shape, kappa.shape)
+    batch = jnp.broadcast_shapes(eigenvalues.shape[:-1], sigma2.shape, kappa.shape)
+    mapped: VectorRule = guarded
     for _ in batch:
-        guarded = jax.vmap(guarded)
-    d = jnp.broadcast_to(d, (*batch, d.shape[-1]))
-    return guarded(d, jnp.broadcast_to(sigma2, batch), jnp.broadcast_to(kappa, batch))
+        mapped = jax.vmap(mapped)
+    return mapped(
+        jnp.broadcast_to(eigenvalues, (*batch, eigenvalues.shape[-1])),
+        jnp.broadcast_to(sigma2, batch),
+        jnp.broadcast_to(kappa, batch),
+    )

@@ -5,17 +5,23 @@ import jax.numpy as jnp
 from jaxcov.rules.bounds import Clipped, Scalar, Vector, clip, exceeds, share_ties
 
 
-def spectral(d: Vector, sigma2: Scalar, kappa: Scalar, resolution: float) -> Clipped:
+def spectral(eigenvalues: Vector, sigma2: Scalar, kappa: Scalar, resolution: float) -> Clipped:
     """The paper's five cases in two: the top comes down by as much as the bottom goes up."""
-    shared = share_ties(d, resolution)
-    bottom, top = shared[0], shared[-1]
-    trimmed = jnp.where(bottom < sigma2, top - (sigma2 - bottom), top)
-    lifted = trimmed > kappa * sigma2
-    step = 1 / jnp.where(lifted, kappa, 1)
-    balanced = top / (1 + step) + bottom / (1 + step)
-    feasible = bottom >= top * step
-    ceiling = jnp.where(
-        lifted, jnp.where(feasible, top, balanced), jnp.where(trimmed > sigma2, trimmed, sigma2)
-    )
-    floor = jnp.where(lifted, ceiling * step, sigma2)
-    return clip(d, floor, ceiling, d < floor, exceeds(d, ceiling))
+    shared = share_ties(eigenvalues, resolution)
+    bottom = shared[0]
+    top = shared[-1]
+
+    # With the floor at sigma2, this is the ceiling. If kappa forbids it, the floor must be lifted.
+    trimmed_top = jnp.where(bottom < sigma2, top - (sigma2 - bottom), top)
+    lifted = trimmed_top > kappa * sigma2
+
+    # Lifted, the two moves are equal where top - ceiling = ceiling / kappa - bottom.
+    inverse_kappa = 1 / jnp.where(lifted, kappa, 1)
+    balanced_top = top / (1 + inverse_kappa) + bottom / (1 + inverse_kappa)
+    is_feasible = bottom >= top * inverse_kappa
+    lifted_ceiling = jnp.where(is_feasible, top, balanced_top)
+    resting_ceiling = jnp.where(trimmed_top > sigma2, trimmed_top, sigma2)
+
+    ceiling = jnp.where(lifted, lifted_ceiling, resting_ceiling)
+    floor = jnp.where(lifted, ceiling * inverse_kappa, sigma2)
+    return clip(eigenvalues, floor, ceiling, eigenvalues < floor, exceeds(eigenvalues, ceiling))
