@@ -1,5 +1,6 @@
 """Values of `project`, against NumPy, a convex solver and the paper's closed form."""
 
+import chex
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
@@ -11,19 +12,18 @@ from hypothesis import strategies as st
 import jaxcov
 from jaxcov import KyFan, Schatten, project, project_eigenvalues
 from tests import reference as ref
+from tests.core.inputs import blend
 from tests.reference import BACKENDS, DTYPES, error
 
-
-def blend(h):
-    return h.sum() + 2 * jnp.linalg.norm(h)
-
-
+# Each norm of the error M - S, as the convex solver writes it.
 NORMS = {
-    "frobenius": lambda e: cp.norm(e, "fro"),
-    "spectral": lambda e: cp.norm(e, 2),
-    "nuclear": lambda e: cp.norm(e, "nuc"),
-    KyFan(2): lambda e: cp.lambda_sum_largest(cp.bmat([[e, 0 * e], [0 * e, -e]]), 2),
-    blend: lambda e: cp.norm(e, "nuc") + 2 * cp.norm(e, "fro"),
+    "frobenius": lambda change: cp.norm(change, "fro"),
+    "spectral": lambda change: cp.norm(change, 2),
+    "nuclear": lambda change: cp.norm(change, "nuc"),
+    KyFan(2): lambda change: cp.lambda_sum_largest(
+        cp.bmat([[change, 0 * change], [0 * change, -change]]), 2
+    ),
+    blend: lambda change: cp.norm(change, "nuc") + 2 * cp.norm(change, "fro"),
 }
 
 
@@ -37,19 +37,35 @@ def tolerance(dtype):
 )
 def test_every_scale_kappa_and_spectrum(rng, backend, dtype, n):
     spread = rng.exponential(size=n) * np.logspace(-1, 4, n)
-    spectra = [spread, 0 * spread, spread * (np.arange(n) >= n // 2), np.full(n, 3.0)]
-    spectra += [np.where(np.arange(n) < n // 2, 0.5, 400.0), spread - 5, spread + 1e3]
+    is_upper = np.arange(n) >= n // 2
+    spectra = [
+        spread,
+        0 * spread,
+        spread * is_upper,  # half the rank
+        np.full(n, 3.0),
+        np.where(is_upper, 400.0, 0.5),  # two groups of ties
+        spread - 5,  # indefinite
+        spread + 1e3,
+    ]
     scale = np.array([1e-22, 1e-9, 1, 1e9, 1e22])[:, None, None]
     kappa = np.array([1, 1.001, 2, 100, 5e4, 1e25, np.inf])[:, None]
     s = ref.with_eigenvalues(rng, scale[..., None] * np.array(spectra), dtype)
     m = project(s, scale, kappa, backend=backend)
-    assert m.dtype == dtype
+    chex.assert_type(m, dtype)
     assert error(m, ref.frobenius(s, scale, kappa), (-2, -1)) < tolerance(dtype)
     np.testing.assert_array_equal(m, ref.adjoint(m))
 
 
 @pytest.mark.parametrize(
-    "norm", ["spectral", "nuclear", KyFan(2), Schatten(3), blend], ids=ref.label
+    "norm",
+    [
+        "spectral",
+        "nuclear",
+        pytest.param(KyFan(2), marks=pytest.mark.slow),
+        pytest.param(Schatten(3), marks=pytest.mark.slow),
+        pytest.param(blend, marks=pytest.mark.slow),
+    ],
+    ids=ref.label,
 )
 def test_other_norms_scale_and_agree_across_precisions(rng, norm):
     d = np.array([[0, 0, 0.3, 7, 90, 800], [2, 3, 5, 9, 20, 51], [0] * 6, [4] * 6])
@@ -58,7 +74,7 @@ def test_other_norms_scale_and_agree_across_precisions(rng, norm):
     wanted = np.asarray(project_eigenvalues(scale[..., None] * d, scale, kappa, norm=norm))
     assert error(wanted / scale[..., None], np.broadcast_to(wanted[1], wanted.shape), -1) < 1e-11
     got = project_eigenvalues((scale[..., None] * d).astype("f4"), scale, kappa, norm=norm)
-    assert got.dtype == np.float32
+    chex.assert_type(got, np.float32)
     assert error(got, wanted, -1) < 2e-5
 
 
@@ -66,16 +82,22 @@ def test_other_norms_scale_and_agree_across_precisions(rng, norm):
 def test_optimal_on_the_full_matrix_problem(rng, norm):
     dtype = np.complex128 if norm == "frobenius" else np.float64
     spectra = np.array([[0, 0, 3, 40], [0.5, 0.9, 2, 3], [2, 9, 60, 60], [3, 4, 5, 6]])
-    matrices, kappa = ref.with_eigenvalues(rng, spectra, dtype), 5.0
-    for s, got in zip(matrices, np.asarray(project(matrices, 1.0, kappa, norm=norm)), strict=True):
-        kind = {"hermitian" if dtype == np.complex128 else "symmetric": True}
-        m, u = cp.Variable((4, 4), **kind), cp.Variable()
-        bounds = [m >> u * np.eye(4), m << kappa * u * np.eye(4), u >= 1]
-        best = cp.Problem(cp.Minimize(NORMS[norm](m - s)), bounds).solve(cp.CLARABEL)
-        d = np.linalg.eigvalsh(got)
-        assert d[0] >= 1 - 1e-12 and d[-1] <= kappa * d[0] * (1 + 1e-12)
-        m.value = got
-        assert NORMS[norm](m - s).value == pytest.approx(best, rel=1e-6, abs=1e-6)
+    matrices = ref.with_eigenvalues(rng, spectra, dtype)
+    kappa = 5.0
+    kind = {"hermitian": True} if dtype == np.complex128 else {"symmetric": True}
+    results = np.asarray(project(matrices, 1.0, kappa, norm=norm))
+    for sample, got in zip(matrices, results, strict=True):
+        estimate = cp.Variable((4, 4), **kind)
+        floor = cp.Variable()
+        distance = NORMS[norm](estimate - sample)
+        bounds = [estimate >> floor * np.eye(4), estimate << kappa * floor * np.eye(4), floor >= 1]
+        best = cp.Problem(cp.Minimize(distance), bounds).solve(cp.CLARABEL)
+
+        eigenvalues = np.linalg.eigvalsh(got)
+        assert eigenvalues[0] >= 1 - 1e-12
+        assert eigenvalues[-1] <= kappa * eigenvalues[0] * (1 + 1e-12)
+        estimate.value = got
+        assert distance.value == pytest.approx(best, rel=1e-6, abs=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -83,18 +105,27 @@ def test_optimal_on_the_full_matrix_problem(rng, norm):
 )
 @pytest.mark.parametrize("rank", [0, 2])
 def test_rank_bound_against_a_solver(rng, norm, p, rank):
-    d = np.sort(rng.exponential(size=(4, 6)) * [[0.3], [3], [30], [30]])
-    kappa = np.array([4, 4, 3, np.inf])
-    results = np.asarray(project_eigenvalues(d, 1.0, kappa, norm=norm, rank=rank))
-    for row, k, got in zip(d, kappa, results, strict=True):
-        lam, u = cp.Variable(6), cp.Variable()
-        bounds = [u >= 1, lam >= u, lam[: 6 - rank] == u, lam <= min(k, 1e4) * u]
-        best = cp.Problem(cp.Minimize(cp.norm(lam - row, p)), bounds).solve(cp.CLARABEL)
-        assert np.ptp(got[: 6 - rank]) == 0 and got[0] >= 1 and got[-1] <= k * got[0] * (1 + 1e-12)
-        assert np.linalg.norm(got - row, float(p)) == pytest.approx(best, rel=1e-6)
+    spectra = np.sort(rng.exponential(size=(4, 6)) * [[0.3], [3], [30], [30]])
+    kappas = np.array([4, 4, 3, np.inf])
+    results = np.asarray(project_eigenvalues(spectra, 1.0, kappas, norm=norm, rank=rank))
+    for spectrum, kappa, got in zip(spectra, kappas, results, strict=True):
+        values = cp.Variable(6)
+        floor = cp.Variable()
+        bounds = [
+            floor >= 1,
+            values >= floor,
+            values[: 6 - rank] == floor,
+            values <= min(kappa, 1e4) * floor,
+        ]
+        best = cp.Problem(cp.Minimize(cp.norm(values - spectrum, p)), bounds).solve(cp.CLARABEL)
+        assert np.ptp(got[: 6 - rank]) == 0
+        assert got[0] >= 1
+        assert got[-1] <= kappa * got[0] * (1 + 1e-12)
+        assert np.linalg.norm(got - spectrum, float(p)) == pytest.approx(best, rel=1e-6)
 
 
 def paper_spectral_u(top, bottom, kappa):
+    """u* of Theorem III.5, case by case, for sigma2 = 1."""
     if top <= 1:
         return 1 / kappa
     if bottom <= 1 and (top + bottom - 1) / kappa <= 1:
@@ -102,21 +133,23 @@ def paper_spectral_u(top, bottom, kappa):
     return (top + bottom) / (1 + kappa) if bottom <= top / kappa else top / kappa
 
 
-spectra = st.lists(
+SPECTRA = st.lists(
     st.sampled_from([0, 0.5, 1, 2, 8]) | st.floats(1e-3, 1e4), min_size=5, max_size=5
 )
-kappas = st.sampled_from([1.0, 2.0, 4.0]) | st.floats(1, 1e5)
+KAPPAS = st.sampled_from([1.0, 2.0, 4.0]) | st.floats(1, 1e5)
 
 
-def largest(h):
-    return h.max()
+def largest(changes):
+    """The spectral norm, as a function that only the general search can take."""
+    return changes.max()
 
 
-def euclidean(h):
-    return jnp.linalg.norm(h)
+def euclidean(changes):
+    """The Frobenius norm, in the same way."""
+    return jnp.linalg.norm(changes)
 
 
-@given(spectra, kappas)
+@given(SPECTRA, KAPPAS)
 def test_closed_forms_and_the_general_search_agree(d, kappa):
     d = np.array(d, float)
     u = paper_spectral_u(d.max(), d.min(), kappa)
@@ -134,11 +167,12 @@ def test_closed_forms_and_the_general_search_agree(d, kappa):
         )
 
 
-@given(spectra, kappas, st.sampled_from([KyFan(2), Schatten(1), Schatten(3)]))
+@given(SPECTRA, KAPPAS, st.sampled_from([KyFan(2), Schatten(1), Schatten(3)]))
 def test_feasible_idempotent_and_the_lowest_minimiser(d, kappa, norm):
     d = np.array(d, float)
     lam = np.asarray(project_eigenvalues(d, 1.0, kappa, norm=norm))
-    assert lam.min() >= 1 and lam.max() <= kappa * lam.min() * (1 + 1e-13)
+    assert lam.min() >= 1
+    assert lam.max() <= kappa * lam.min() * (1 + 1e-13)
     np.testing.assert_allclose(project_eigenvalues(lam, 1.0, kappa, norm=norm), lam, rtol=1e-12)
 
     def cost(ceiling):
@@ -159,15 +193,20 @@ def test_spectral_norm_trims_the_top_even_with_no_condition_bound():
 
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_a_bad_element_spoils_only_itself(rng, backend):
-    s = ref.covariance(ref.normal(rng, (19, 4, 6))).astype(np.complex64)
-    sigma2, kappa = np.full(19, 0.1), np.full(19, 8.0)
+    matrices = ref.covariance(ref.normal(rng, (19, 4, 6))).astype(np.complex64)
+    sigma2 = np.full(19, 0.1)
+    kappa = np.full(19, 8.0)
     run = jax.jit(lambda *args: project(*args, backend=backend))
-    clean = np.asarray(run(s, sigma2, kappa))
-    s[2, 0, 3], s[9, 1, 1] = np.nan, np.inf
-    sigma2[[4, 5]], kappa[[11, 12]] = (0, np.nan), (0.5, np.nan)
-    got, bad = np.asarray(run(s, sigma2, kappa)), np.isin(np.arange(19), [2, 9, 4, 5, 11, 12])
-    assert np.isnan(got[bad]).all()
-    np.testing.assert_array_equal(got[~bad], clean[~bad])
+    clean = np.asarray(run(matrices, sigma2, kappa))
+
+    matrices[2, 0, 3] = np.nan
+    matrices[9, 1, 1] = np.inf
+    sigma2[[4, 5]] = 0, np.nan
+    kappa[[11, 12]] = 0.5, np.nan
+    is_bad = np.isin(np.arange(19), [2, 9, 4, 5, 11, 12])
+    got = np.asarray(run(matrices, sigma2, kappa))
+    assert np.isnan(got[is_bad]).all()
+    np.testing.assert_array_equal(got[~is_bad], clean[~is_bad])
 
 
 def test_sample_covariance(rng):

@@ -14,19 +14,25 @@ STEERING = np.exp(2j * np.pi * np.outer(np.arange(16), np.arange(32) / 32))
 
 def behind_hindsight_db(rng, interference, k, texture=None):
     """AutoFNE's SINR loss, less that of FNE with the true noise power and the best kappa."""
-    d, u = np.linalg.eigh(interference)
-    power = rng.gamma(texture, 1 / texture, (600, k, 1)) if texture else 1
-    x = ref.normal(rng, (600, k, 16)) @ (u * np.sqrt(abs(d))).T * power**0.5
-    x, truth = x + ref.normal(rng, x.shape), interference + np.eye(16)
-    d, u = np.linalg.eigh(ref.covariance(x))
-    s, truth = ref.adjoint(u) @ STEERING, ref.adjoint(u) @ truth @ u
+    clutter_powers, clutter_vectors = np.linalg.eigh(interference)
+    root = (clutter_vectors * np.sqrt(abs(clutter_powers))).T
+    textures = rng.gamma(texture, 1 / texture, (600, k, 1)) if texture else 1
+    x = ref.normal(rng, (600, k, 16)) @ root * textures**0.5
+    x = x + ref.normal(rng, x.shape)
+
+    # Every estimate shares the sample's eigenvectors, so work in their basis.
+    sample_values, vectors = np.linalg.eigh(ref.covariance(x))
+    steering = ref.adjoint(vectors) @ STEERING
+    truth = ref.adjoint(vectors) @ (interference + np.eye(16)) @ vectors
 
     def sinr_db(eigenvalues):
-        w = s / np.asarray(eigenvalues)[..., None]
-        sinr = (w.conj() * s).sum(1).real ** 2 / (w.conj() * (truth @ w)).sum(1).real
-        return 10 * np.log10(sinr.mean(0)).mean()
+        weights = steering / np.asarray(eigenvalues)[..., None]
+        signal = (weights.conj() * steering).sum(1).real ** 2
+        residue = (weights.conj() * (truth @ weights)).sum(1).real
+        return 10 * np.log10((signal / residue).mean(0)).mean()
 
-    best = max(sinr_db(jc.project_eigenvalues(d, 1.0, kappa)) for kappa in np.logspace(0, 10, 41))
+    kappas = np.logspace(0, 10, 41)
+    best = max(sinr_db(jc.project_eigenvalues(sample_values, 1.0, kappa)) for kappa in kappas)
     return best - sinr_db(jc.AutoFNE()(x).eigenvalues)
 
 
@@ -51,9 +57,8 @@ def test_very_spiky_clutter(rng):
 )
 def test_the_floor_is_steady_enough_for_one_threshold(texture, db):
     """A rule can lower the SINR loss and still ruin detection, if its scale jumps about."""
-    scene = sim.Scenario(
-        sim.sea_clutter() + sim.ground_clutter(), 1.0 if texture else 10.0, texture
-    )
+    noise_power = 1.0 if texture else 10.0
+    scene = sim.Scenario(sim.sea_clutter() + sim.ground_clutter(), noise_power, texture)
     options = {"snapshots": [8], "trials": 2000, "target_sinr_db": [db], "pfa": 1e-2}
     assert sim.sweep(scene, {"": jc.AutoFNE()}, STEERING[:, 8], **options).detection.mean > 0.9
 
@@ -64,13 +69,15 @@ def test_a_channel_that_is_a_mix_of_the_others_leaves_the_floor_near_the_noise(r
     x[0] -= x[0].mean(-1, keepdims=True)
     x[1, ..., 3] = (x[1, ..., 2] + x[1, ..., 4]) / 2
     floors = jc.AutoFNE()(x.astype(dtype)).eigenvalues[..., 0]
-    assert floors.min() > 0.3 and floors.max() < 4
+    assert floors.min() > 0.3
+    assert floors.max() < 4
 
 
 def test_oversampled_snapshots_leave_the_floor_near_the_noise(rng):
     x = np.fft.fft(ref.normal(rng, (50, 100, 64)) * (np.arange(100) < 50)[:, None], axis=1)
     floors = jc.AutoFNE()(x[:, :24] / 50**0.5).eigenvalues[..., 0]
-    assert floors.min() > 0.3 and floors.max() < 20
+    assert floors.min() > 0.3
+    assert floors.max() < 20
 
 
 def test_single_precision_warns_where_the_noise_is_lost_to_rounding(rng):
@@ -80,4 +87,5 @@ def test_single_precision_warns_where_the_noise_is_lost_to_rounding(rng):
         jc.capon(jc.SCM()(x.astype("c8")), STEERING[:8].T)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        jc.SCM()(x), jc.SCM()((noise * (np.arange(8) > 0)).astype("c8"))
+        jc.SCM()(x)  # in double precision
+        jc.SCM()((noise * (np.arange(8) > 0)).astype("c8"))  # a dead channel is not weak noise

@@ -1,5 +1,6 @@
 """Ordinary bad data through every estimator, in single precision."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,66 +12,83 @@ from tests.reference import error
 
 pytestmark = pytest.mark.usefixtures("single_precision")
 
+# Each takes the noise power.
 BUILDERS = {
-    "FNE": lambda p: jc.FNE(p, 100.0),
-    "SNE": lambda p: jc.SNE(p, 100.0),
-    "Projection": lambda p: jc.Projection(p, 100.0, "nuclear", 2),
-    "CML": lambda p: jc.CML(p, 100.0),
+    "FNE": lambda noise: jc.FNE(noise, 100.0),
+    "SNE": lambda noise: jc.SNE(noise, 100.0),
+    "Projection": lambda noise: jc.Projection(noise, 100.0, "nuclear", 2),
+    "CML": lambda noise: jc.CML(noise, 100.0),
     "FML": jc.FML,
-    "RCML": lambda p: jc.RCML(p, 2),
+    "RCML": lambda noise: jc.RCML(noise, 2),
     "DiagonalLoading": jc.DiagonalLoading,
-    "LRE": lambda p: jc.LRE(p, 2),
-    "AutoFNE": lambda p: jc.AutoFNE(),
-    "SCM": lambda p: jc.SCM(),
-    "LedoitWolf": lambda p: jc.LedoitWolf(),
-    "OAS": lambda p: jc.OAS(),
-    "NSCM": lambda p: jc.NSCM(),
-    "FPE": lambda p: jc.FPE(),
-    "RegularizedTyler": lambda p: jc.RegularizedTyler(0.2),
+    "LRE": lambda noise: jc.LRE(noise, 2),
+    "AutoFNE": lambda noise: jc.AutoFNE(),
+    "SCM": lambda noise: jc.SCM(),
+    "LedoitWolf": lambda noise: jc.LedoitWolf(),
+    "OAS": lambda noise: jc.OAS(),
+    "NSCM": lambda noise: jc.NSCM(),
+    "FPE": lambda noise: jc.FPE(),
+    "RegularizedTyler": lambda noise: jc.RegularizedTyler(0.2),
 }
 SHAPE_ONLY = {"NSCM", "FPE", "RegularizedTyler"}
 
 
+def names(slow):
+    """Every estimator's name as a test case, with these marked as slow."""
+    return [
+        pytest.param(name, marks=pytest.mark.slow) if name in slow else name for name in BUILDERS
+    ]
+
+
 @pytest.mark.parametrize("k", [3, 9])
-@pytest.mark.parametrize("name", BUILDERS)
+@pytest.mark.parametrize("name", names(slow=BUILDERS.keys() - {"FNE", "AutoFNE", "SCM"}))
 def test_finite_results_and_gradients(rng, strict, unoptimised, name, k):
     good = ref.normal(rng, (k, 5), "c8") * np.array([0.5, 1, 2, 3, 6], "f4")
     x = np.stack([good] * 11)
     scale = np.array([1, 1e12, 1e-12, 1e12, 1e-12, 1, 1, 1, 1, 1, 1], "f4")
     x *= scale[:, None, None]
-    x[5], x[6, :, 2], x[7, 1], x[8], x[9, 1:], x[10, 0, 0] = 0, 0, 0, good[0], 0, np.nan
     noise = scale**2
     noise[3:5] = 1  # data far above, and far below, the stated noise
-    noise[5] = 1e-22  # an empty bin, with the noise in watts
-    v = ref.normal(rng, 5, "c8")
+    x[5] = 0  # an empty bin,
+    noise[5] = 1e-22  # with the noise in watts
+    x[6, :, 2] = 0  # a dead channel
+    x[7, 1] = 0  # a zero snapshot
+    x[8] = good[0]  # one snapshot, repeated
+    x[9, 1:] = 0  # one snapshot among zeros
+    x[10, 0, 0] = np.nan
+    steering = ref.normal(rng, 5, "c8")
 
     def loss(x, noise):
         cov = BUILDERS[name](noise)(x)
-        return (cov.logdet() + jnp.log(cov.quadratic(v) + 1e-37)).sum(), (
-            cov.matrix(),
-            cov.converged,
-        )
+        total = (cov.logdet() + jnp.log(cov.quadratic(steering) + 1e-37)).sum()
+        return total, (cov.matrix(), cov.converged)
 
-    gradients, (m, converged) = jax.jit(jax.grad(loss, (0, 1), has_aux=True))(x, noise)
-    m, by_x = np.asarray(m), np.asarray(gradients[0])
-    assert m.dtype == np.complex64 and np.isnan(m[10]).all() and not converged[10]
-    for values in m, *gradients:
-        assert np.isfinite(values[:10]).reshape(10, -1).all(-1).tolist() == [True] * 10
-    d = np.linalg.eigvalsh(ref.widen(m[:10]))
-    assert (d[:, 0] >= -1e-5 * d[:, -1]).all()
-    for i in 1, 2:
-        assert error(m[i] / (1 if name in SHAPE_ONLY else noise[i]), m[0]) < 1e-3
-        assert error(by_x[i] * scale[i], by_x[0]) < 2e-2
+    gradients, outputs = jax.device_get(jax.jit(jax.grad(loss, (0, 1), has_aux=True))(x, noise))
+    by_x, by_noise = gradients
+    matrices, converged = outputs
+    chex.assert_type(matrices, np.complex64)
+    assert np.isnan(matrices[10]).all()
+    assert not converged[10]
+    chex.assert_tree_all_finite(
+        {"matrices": matrices[:10], "by_x": by_x[:10], "by_noise": by_noise[:10]}
+    )
+    eigenvalues = np.linalg.eigvalsh(ref.widen(matrices[:10]))
+    assert (eigenvalues[:, 0] >= -1e-5 * eigenvalues[:, -1]).all()
+    for scaled in 1, 2:
+        unit = 1 if name in SHAPE_ONLY else noise[scaled]
+        assert error(matrices[scaled] / unit, matrices[0]) < 1e-3
+        assert error(by_x[scaled] * scale[scaled], by_x[0]) < 2e-2
 
 
-@pytest.mark.parametrize("name", BUILDERS)
+@pytest.mark.parametrize("name", names(slow={"LRE", "RegularizedTyler"}))
 def test_one_integer_snapshot(unoptimised, name):
     cov = BUILDERS[name](1.0)(np.array([[30000, -20000, 0]], np.int16))
-    d, u = np.linalg.eigh(cov.matrix())
-    assert cov.eigenvalues.dtype == np.float32 and d[-1] > 0
-    assert np.isfinite(cov.solve(np.ones(3))).all()
-    if d[-1] > 1.01 * d[-2]:
-        assert abs(u[:, -1] @ [3, -2, 0]) == pytest.approx(13**0.5, rel=1e-4)
+    eigenvalues, vectors = np.linalg.eigh(cov.matrix())
+    chex.assert_type(cov.eigenvalues, np.float32)
+    assert eigenvalues[-1] > 0
+    chex.assert_tree_all_finite(cov.solve(np.ones(3)))
+    if eigenvalues[-1] > 1.01 * eigenvalues[-2]:  # then the top eigenvector is the snapshot
+        assert abs(vectors[:, -1] @ [3, -2, 0]) == pytest.approx(13**0.5, rel=1e-4)
 
 
 @pytest.mark.slow

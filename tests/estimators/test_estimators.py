@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import chex
 import cvxpy as cp
 import jax
 import numpy as np
@@ -14,12 +15,14 @@ from sklearn.covariance import ledoit_wolf, oas
 import jaxcov as jc
 from jaxcov.estimators import low_rank
 from tests import reference as ref
+from tests.core.inputs import random_direction
 from tests.reference import error
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
 
 def coloured(rng, k, n, dtype=complex, batch=()):
+    """Snapshots whose powers spread over 20 dB, in a random basis."""
     x = ref.normal(rng, (*batch, k, n), dtype) * np.logspace(0, 1, n)
     return (x @ np.linalg.qr(ref.normal(rng, (n, n), dtype))[0]).astype(dtype)
 
@@ -52,8 +55,9 @@ def test_eigenvalue_estimators(rng, k):
 )
 def test_cml_against_a_solver(rng, k, sigma2, kappa):
     x = coloured(rng, k, 4, float)
-    inverse, u = cp.Variable((4, 4), symmetric=True), cp.Variable()
-    bounds = [inverse << u * np.eye(4), inverse >> u / kappa * np.eye(4), u <= 1 / sigma2]
+    inverse = cp.Variable((4, 4), symmetric=True)
+    top = cp.Variable()
+    bounds = [inverse << top * np.eye(4), inverse >> top / kappa * np.eye(4), top <= 1 / sigma2]
     cost = cp.trace(ref.covariance(x) @ inverse) - cp.log_det(inverse)
     cp.Problem(cp.Minimize(cost), bounds).solve(cp.CLARABEL)
     assert error(jc.CML(sigma2, kappa)(x).matrix(), np.linalg.inv(inverse.value)) < 1e-3
@@ -68,7 +72,8 @@ def test_shrinkage_against_scikit_learn(rng, k):
 
 def test_complex_shrinkage(rng):
     """Ledoit-Wolf by its definition; OAS as the fixed point of the oracle weight."""
-    k, n = 20, 6
+    k = 20
+    n = 6
     x = coloured(rng, k, n)
     s = ref.covariance(x)
     target = np.trace(s).real / n * np.eye(n)
@@ -79,9 +84,11 @@ def test_complex_shrinkage(rng):
     def oracle(squares, trace):
         return (trace**2 - squares / n) / ((k - 1 / n) * squares + (1 - k / n) * trace**2)
 
-    rho = brentq(
-        lambda r: oracle(np.trace((s + r * (target - s)) @ s).real, np.trace(s).real) - r, 0, 0.9
-    )
+    def oracle_excess(rho):
+        shrunk = s + rho * (target - s)
+        return oracle(np.trace(shrunk @ s).real, np.trace(s).real) - rho
+
+    rho = brentq(oracle_excess, 0, 0.9)
     assert error(jc.OAS()(x).matrix(), s + rho * (target - s)) < 1e-9
     d = np.logspace(0, 2, n)  # and the oracle weight itself, by simulation
     many = ref.covariance(ref.normal(rng, (20000, k, n)) * np.sqrt(d))
@@ -90,14 +97,22 @@ def test_complex_shrinkage(rng):
     assert best == pytest.approx(oracle(d @ d, d.sum()), abs=0.005)
 
 
-@pytest.mark.parametrize(("k", "dtype"), [(7, "c16"), (20, "c8"), (20, "f8")])
+@pytest.mark.parametrize(
+    ("k", "dtype"),
+    [
+        (7, "c16"),
+        pytest.param(20, "c8", marks=pytest.mark.slow),
+        pytest.param(20, "f8", marks=pytest.mark.slow),
+    ],
+)
 def test_fpe_against_pyriemann(rng, k, dtype):
     x = coloured(rng, k, 6, dtype) * rng.gamma(0.5, 2, (k, 1)).astype("f4")
     wanted = covariance_mest(
         ref.widen(x).T, "tyl", tol=1e-12, n_iter_max=5000, assume_centered=True, norm="trace"
     )
     cov = jc.FPE()(x)
-    assert cov.converged and error(cov.matrix(), wanted) < 1e-4
+    assert cov.converged
+    assert error(cov.matrix(), wanted) < 1e-4
     padded = np.insert(x, 2, 0, axis=0)
     assert error(jc.FPE()(padded).matrix(), wanted) < 1e-4
 
@@ -108,7 +123,8 @@ def test_fpe_flags_each_element(rng):
     x[1, :8] = x[1, 0]  # too many in one subspace: no fixed point
     x[2] = 0
     cov = jc.FPE()(x)
-    assert cov.converged.tolist() == [True, False, False] and np.isfinite(cov.matrix()).all()
+    assert cov.converged.tolist() == [True, False, False]
+    chex.assert_tree_all_finite(cov.matrix())
     assert not jc.FPE(max_iter=2)(x).converged[0]
     assert error(jc.FPE()(x[0, :3]).matrix(), jc.NSCM()(x[0, :3]).matrix()) < 1e-12
 
@@ -119,10 +135,12 @@ def test_regularized_tyler_solves_its_equation(rng, k):
     cov = jc.RegularizedTyler(0.2)(x)
     m = np.asarray(cov.matrix())
     image = 0.8 * 6 * ref.covariance(x / np.sqrt(quadratic(m, x))[:, None]) + 0.2 * np.eye(6)
-    assert cov.converged and error(m, 6 * image / np.trace(image)) < 1e-4
+    assert cov.converged
+    assert error(m, 6 * image / np.trace(image)) < 1e-4
 
 
 def clutter(rng, k, n=6):
+    """Compound-Gaussian clutter of rank 2 in unit noise: the snapshots, and their covariance."""
     basis = np.linalg.qr(ref.normal(rng, (n, 2)))[0].T * [[6], [3]]
     x = ref.normal(rng, (k, 2)) @ basis * np.sqrt(rng.gamma(2, 0.5, (k, 1)))
     return x + ref.normal(rng, (k, n)), basis.T @ basis.conj() + np.eye(n)
@@ -131,17 +149,18 @@ def clutter(rng, k, n=6):
 def test_lre_raises_the_likelihood_and_finds_the_clutter(rng):
     x, truth = clutter(rng, 400)
     cov = jc.LRE(1.0, 2)(x)
-    assert cov.converged and error(cov.matrix(), truth) < 0.15
+    assert cov.converged
+    assert error(cov.matrix(), truth) < 0.15
     np.testing.assert_allclose(cov.eigenvalues[:4], 1)
 
     def cost(model):
-        tau, c, v = map(np.asarray, model)
-        m = tau[..., None] * ref.rebuild(c[0], v.T) + np.eye(6)
+        texture, power, basis = map(np.asarray, model)
+        m = texture[..., None] * ref.rebuild(power[0], basis.T) + np.eye(6)
         fit = (x.conj() * np.linalg.solve(m, x[..., None])[..., 0]).sum().real
         return np.linalg.slogdet(m)[1].sum() + fit
 
     start = np.linalg.qr(ref.normal(rng, (6, 2)))[0].T
-    models = [low_rank.Model(np.ones((400, 1)), np.ones((1, 2)), start)]
+    models = [low_rank.Model(texture=np.ones((400, 1)), power=np.ones((1, 2)), basis=start)]
     for _ in range(8):
         models.append(jax.jit(low_rank.improve)(models[-1], x, np.ones((1, 1))))
     assert (np.diff([cost(model) for model in models]) < 0).all()
@@ -150,11 +169,11 @@ def test_lre_raises_the_likelihood_and_finds_the_clutter(rng):
 @pytest.mark.parametrize(
     ("estimator", "k"),
     [
-        (jc.FPE(tol=1e-12), 9),
+        pytest.param(jc.FPE(tol=1e-12), 9, marks=pytest.mark.slow),
         pytest.param(jc.FPE(tol=1e-12), 3, marks=pytest.mark.slow),
-        (jc.RegularizedTyler(0.3, tol=1e-12), 3),
+        pytest.param(jc.RegularizedTyler(0.3, tol=1e-12), 3, marks=pytest.mark.slow),
         pytest.param(jc.LRE(1.0, 2), 9, marks=pytest.mark.slow),
-        (jc.LRE(1.0, 2), 3),
+        pytest.param(jc.LRE(1.0, 2), 3, marks=pytest.mark.slow),
         (jc.OAS(), 9),
         (jc.RCML(1.0, 2), 9),
         (jc.DiagonalLoading(1.0), 3),
@@ -162,11 +181,33 @@ def test_lre_raises_the_likelihood_and_finds_the_clutter(rng):
     ids=lambda e: type(e).__name__ if isinstance(e, jc.Estimator) else None,
 )
 def test_gradients_in_data_and_fields(rng, estimator, k):
-    point, v = (estimator, clutter(rng, k, 4)[0]), ref.normal(rng, 4)
-    direction = jax.tree.map(lambda p: ref.normal(rng, np.shape(p), np.asarray(p).dtype), point)
-    both = jax.jit(jax.value_and_grad(lambda e, x: e(x).solve(v).real.sum(), (0, 1)))
-    wanted = ref.central_difference(lambda *p: both(*p)[0], point, direction)
-    assert ref.pairing(both(*point)[1], direction) == pytest.approx(wanted, rel=1e-4)
+    snapshots, _ = clutter(rng, k, 4)
+    steering = ref.normal(rng, 4)
+    point = estimator, snapshots
+    direction = random_direction(rng, point)
+
+    def loss(estimator, snapshots):
+        return estimator(snapshots).solve(steering).real.sum()
+
+    value_and_grad = jax.jit(jax.value_and_grad(loss, (0, 1)))  # compiled once, for both uses
+    wanted = ref.central_difference(lambda *point: value_and_grad(*point)[0], point, direction)
+    _, gradient = value_and_grad(*point)
+    chex.assert_trees_all_equal_structs(gradient, point)
+    assert ref.pairing(gradient, direction) == pytest.approx(wanted, rel=1e-4)
+
+
+def test_only_a_static_field_makes_jit_trace_again():
+    chex.clear_trace_counter()
+
+    @jax.jit
+    @chex.assert_max_traces(n=1)
+    def eigenvalues(estimator):
+        return estimator(np.diag([2.0, 4.0])).eigenvalues
+
+    np.testing.assert_allclose(eigenvalues(jc.RCML(1.0, rank=1)), [1, 8])
+    np.testing.assert_allclose(eigenvalues(jc.RCML(3, rank=1)), [3, 8])
+    with pytest.raises(AssertionError, match="traced"):
+        eigenvalues(jc.RCML(1.0, rank=2))
 
 
 def test_auto_fne_is_scale_free_and_exposes_its_choice(rng):
@@ -174,7 +215,8 @@ def test_auto_fne_is_scale_free_and_exposes_its_choice(rng):
     m = jc.AutoFNE()(x).matrix()
     assert error(jc.AutoFNE()(1.7e9 * x).matrix(), 1.7e9**2 * m) < 1e-10
     chosen = jc.AutoFNE().choose(x)
-    assert chosen.kappa.shape == (4,) and error(chosen(x).matrix(), m) < 1e-10
+    chex.assert_shape([chosen.sigma2, chosen.kappa], (4,))
+    assert error(chosen(x).matrix(), m) < 1e-10
     bound = np.median(chosen.sigma2)
     floors = jc.AutoFNE(bound)(x).eigenvalues[:, 0]
     np.testing.assert_allclose(floors, np.maximum(chosen.sigma2, bound))

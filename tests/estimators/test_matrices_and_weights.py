@@ -1,5 +1,6 @@
 """Estimates from matrices and from weighted snapshots, and plain arrays as covariances."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -37,11 +38,13 @@ OF_SNAPSHOTS = [
 
 
 def cases(estimators, quick):
-    slow = pytest.mark.slow
-    return [
-        pytest.param(e, id=type(e).__name__, marks=[slow] * (i >= quick))
-        for i, e in enumerate(estimators)
-    ]
+    """Each estimator as a test case. Those whose class is not named in `quick` are slow."""
+    found = []
+    for estimator in estimators:
+        name = type(estimator).__name__
+        marks = [] if name in quick else [pytest.mark.slow]
+        found.append(pytest.param(estimator, id=name, marks=marks))
+    return found
 
 
 def coloured(rng, shape):
@@ -49,15 +52,19 @@ def coloured(rng, shape):
 
 
 @pytest.mark.parametrize("k", [4, 11])
-@pytest.mark.parametrize("estimator", cases(OF_MATRICES, 2))
+@pytest.mark.parametrize("estimator", cases(OF_MATRICES, quick={"AutoFNE", "FNE"}))
 def test_a_matrix_gives_what_its_snapshots_do(rng, strict, estimator, k):
-    x, s = coloured(rng, (3, k, 6)), ref.normal(rng, (2, 6))
-    got, wanted = estimator.from_matrix(ref.covariance(x), count=k), estimator(x)
-    assert got.count == k and error(got.matrix(), wanted.matrix()) < 1e-10
-    assert error(jaxcov.kelly(got, x[:, 0], s), jaxcov.kelly(wanted, x[:, 0], s)) < 1e-9
+    x = coloured(rng, (3, k, 6))
+    steering = ref.normal(rng, (2, 6))
+    got = estimator.from_matrix(ref.covariance(x), count=k)
+    wanted = estimator(x)
+    assert got.count == k
+    assert error(got.matrix(), wanted.matrix()) < 1e-10
+    cells = x[:, 0]
+    assert error(jaxcov.kelly(got, cells, steering), jaxcov.kelly(wanted, cells, steering)) < 1e-9
 
 
-@pytest.mark.parametrize("estimator", cases(OF_SNAPSHOTS, 5))
+@pytest.mark.parametrize("estimator", OF_SNAPSHOTS, ids=lambda estimator: type(estimator).__name__)
 def test_the_others_refuse_a_matrix_and_say_why(estimator):
     with pytest.raises(ValueError, match=f"{type(estimator).__name__} needs each snapshot's"):
         estimator.from_matrix(np.eye(3), count=9)
@@ -73,15 +80,25 @@ def test_counts_may_be_traced_or_differ_and_matrices_may_be_indefinite(rng):
     assert jaxcov.DiagonalLoading(0.5).from_matrix(s).eigenvalues[0] == 0.5
 
 
-@pytest.mark.parametrize(("k", "kept"), [(5, 3), (12, 4), (14, 10)])
-@pytest.mark.parametrize("estimator", cases(OF_MATRICES + OF_SNAPSHOTS, 1))
+@pytest.mark.parametrize(
+    ("k", "kept"),
+    [
+        (5, 3),
+        pytest.param(12, 4, marks=pytest.mark.slow),
+        pytest.param(14, 10, marks=pytest.mark.slow),
+    ],
+)
+@pytest.mark.parametrize("estimator", cases(OF_MATRICES + OF_SNAPSHOTS, quick={"AutoFNE"}))
 def test_a_weight_of_zero_leaves_the_snapshot_out(rng, strict, estimator, k, kept):
-    x, s = coloured(rng, (2, k, 6)), ref.normal(rng, (2, 6))
+    x = coloured(rng, (2, k, 6))
+    rows = ref.normal(rng, (2, 6))
     mask = rng.permutation(k) < kept
     x[0, ~mask] = np.nan
-    got, wanted = estimator(x, weights=0.3 * mask), estimator(x[:, mask])
-    assert error(got.matrix(), wanted.matrix()) < 1e-7 and np.all(got.count == kept)
-    assert error(jaxcov.kelly(got, s, s), jaxcov.kelly(wanted, s, s)) < 1e-6
+    got = estimator(x, weights=0.3 * mask)
+    wanted = estimator(x[:, mask])
+    assert error(got.matrix(), wanted.matrix()) < 1e-7
+    assert np.all(got.count == kept)
+    assert error(jaxcov.kelly(got, rows, rows), jaxcov.kelly(wanted, rows, rows)) < 1e-6
 
 
 @pytest.mark.slow
@@ -96,7 +113,8 @@ def test_oversampling_is_seen_through_a_mask(rng, k):
 
 
 def test_forgetting_factors(rng):
-    x, w = coloured(rng, (9, 4)), np.array([[0.8], [0.5]]) ** np.arange(9)
+    x = coloured(rng, (9, 4))
+    w = np.array([[0.8], [0.5]]) ** np.arange(9)
     wanted = np.einsum("bk,ki,kj->bij", w / w.sum(-1, keepdims=True), x, x.conj())
     cov = FNE(1, 30)(x, weights=w)
     assert error(cov.matrix(), ref.frobenius(wanted, 1, 30)) < 1e-12
@@ -105,49 +123,77 @@ def test_forgetting_factors(rng):
 
 @pytest.mark.parametrize("k", [4, 11])
 @pytest.mark.parametrize(
-    "estimator", cases([FNE(1, 7), *OF_MATRICES[:1], jaxcov.OAS(), *OF_SNAPSHOTS[::3]], 1)
+    "estimator",
+    cases(
+        [
+            FNE(1, 7),
+            AutoFNE(),
+            jaxcov.OAS(),
+            jaxcov.LedoitWolf(),
+            jaxcov.RegularizedTyler(0.3, tol=1e-10),
+        ],
+        quick={"FNE"},
+    ),
 )
 def test_derivatives_in_the_weights_hold_at_zero_too(rng, estimator, k):
-    x, w, s = coloured(rng, (3, k, 6)), rng.uniform(0.5, 2, (3, k)), ref.normal(rng, 6)
+    x = coloured(rng, (3, k, 6))
+    weights = rng.uniform(0.5, 2, (3, k))
+    steering = ref.normal(rng, 6)
     if not isinstance(estimator, AutoFNE):  # whose count of distinct snapshots jumps there
-        w[:2, 1] = 0
+        weights[:2, 1] = 0
 
     @jax.jit
-    def loss(x, w):
-        cov = estimator(x, weights=w)
-        return (cov.solve(s).real + abs(cov.matrix()).sum(-1) / 100).sum() + cov.logdet().sum()
+    def loss(x, weights):
+        cov = estimator(x, weights=weights)
+        rows = cov.solve(steering).real + abs(cov.matrix()).sum(-1) / 100
+        return rows.sum() + cov.logdet().sum()
 
-    dx, dw, h = ref.normal(rng, x.shape), rng.uniform(0, 1, w.shape), 1e-5
-    at = [float(loss(x + t * dx, w + t * dw)) for t in (0, h, 2 * h)]
-    got = ref.pairing(jax.grad(loss, (0, 1))(x, w), (dx, dw))
-    assert got == pytest.approx((4 * at[1] - 3 * at[0] - at[2]) / (2 * h), rel=1e-4)
+    x_direction = ref.normal(rng, x.shape)
+    weights_direction = rng.uniform(0, 1, weights.shape)
+
+    def loss_at(distance):
+        return float(loss(x + distance * x_direction, weights + distance * weights_direction))
+
+    # A one-sided difference of second order, as no weight may go below zero.
+    step = 1e-5
+    wanted = (4 * loss_at(step) - 3 * loss_at(0) - loss_at(2 * step)) / (2 * step)
+    got = ref.pairing(jax.grad(loss, (0, 1))(x, weights), (x_direction, weights_direction))
+    assert got == pytest.approx(wanted, rel=1e-4)
 
 
 def test_derivatives_in_the_matrix(rng):
-    s, v = ref.covariance(coloured(rng, (2, 9, 5))), ref.normal(rng, 5)
+    matrices = ref.covariance(coloured(rng, (2, 9, 5)))
+    steering = ref.normal(rng, 5)
 
     @jax.jit
-    def loss(s):
-        return abs(AutoFNE().from_matrix(s, 9).whiten(v) + jaxcov.mvdr(s, v)).sum()
+    def loss(matrices):
+        whitened = AutoFNE().from_matrix(matrices, 9).whiten(steering)
+        return abs(whitened + jaxcov.mvdr(matrices, steering)).sum()
 
-    direction = (ref.normal(rng, s.shape),)
-    wanted = ref.central_difference(loss, (s,), direction)
-    assert ref.pairing(jax.grad(loss)(s), direction) == pytest.approx(wanted, rel=1e-6)
+    direction = (ref.normal(rng, matrices.shape),)
+    wanted = ref.central_difference(loss, (matrices,), direction)
+    assert ref.pairing(jax.grad(loss)(matrices), direction) == pytest.approx(wanted, rel=1e-6)
 
 
 def test_an_array_stands_for_a_covariance(rng):
-    x, s = coloured(rng, (3, 9, 5)), ref.normal(rng, (2, 5))
-    cov, m = FNE(1, 30)(x), jaxcov.project(ref.covariance(x), 1, 30)
-    for f in jaxcov.mvdr, jaxcov.capon, learning.held_out_loss:
-        assert error(f(m, s), f(cov, s)) < 1e-12
-    for f in jaxcov.amf, jaxcov.ace:
-        assert error(f(m, x[:, 0], s), f(cov, x[:, 0], s)) < 1e-12
-    assert error(jaxcov.kelly(m, x[:, 0], s, count=9), jaxcov.kelly(cov, x[:, 0], s)) < 1e-12
-    scans = (
-        jaxcov.scan(x, s, e, train=3, guard=0)
-        for e in (FNE(1, 30), lambda x: jaxcov.project(jaxcov.sample_covariance(x), 1, 30))
-    )
-    assert error(*scans) < 1e-12
+    x = coloured(rng, (3, 9, 5))
+    steering = ref.normal(rng, (2, 5))
+    cells = x[:, 0]
+    cov = FNE(1, 30)(x)
+    array = jaxcov.project(ref.covariance(x), 1, 30)
+    for function in jaxcov.mvdr, jaxcov.capon, learning.held_out_loss:
+        assert error(function(array, steering), function(cov, steering)) < 1e-12
+    for detector in jaxcov.amf, jaxcov.ace:
+        assert error(detector(array, cells, steering), detector(cov, cells, steering)) < 1e-12
+    from_array = jaxcov.kelly(array, cells, steering, count=9)
+    assert error(from_array, jaxcov.kelly(cov, cells, steering)) < 1e-12
+
+    def to_array(snapshots):
+        return jaxcov.project(jaxcov.sample_covariance(snapshots), 1, 30)
+
+    by_estimator = jaxcov.scan(x, steering, FNE(1, 30), train=3, guard=0)
+    by_function = jaxcov.scan(x, steering, to_array, train=3, guard=0)
+    assert error(by_estimator, by_function) < 1e-12
 
 
 @pytest.mark.slow
@@ -156,19 +202,20 @@ def test_capon_resolves_a_signal_and_its_reflection(rng):
     s = ref.covariance(10 * ref.normal(rng, (200, 1)) * paths + ref.normal(rng, (200, 12)))
     angles = np.arange(-30, 30, 0.1)
 
-    def arrivals(s):
+    def doa_estimates(s):
         power = np.asarray(jaxcov.capon(s, jaxcov.line_steering(s.shape[-1], angles)))
         return angles[find_peaks(power, height=10)[0]]
 
-    assert len(arrivals(s)) < 2
+    assert len(doa_estimates(s)) < 2
     both = jaxcov.forward_backward(jaxcov.spatial_smoothing(s, 10))
     for smoothed in jaxcov.spatial_smoothing(s, 8), jaxcov.forward_backward(s), both:
-        np.testing.assert_allclose(arrivals(smoothed), [-4, 3], atol=0.4)
+        np.testing.assert_allclose(doa_estimates(smoothed), [-4, 3], atol=0.4)
 
 
 @pytest.mark.slow
 def test_fields_for_each_element_keep_the_batch_sharded(rng):
-    x, sigma2 = coloured(rng, (8, 3, 5)), np.linspace(1, 2, 8)
+    x = coloured(rng, (8, 3, 5))
+    sigma2 = np.linspace(1, 2, 8)
     sharding = NamedSharding(Mesh(np.array(jax.devices()), ("cells",)), PartitionSpec("cells"))
     for weights in None, np.arange(3):
         got = FNE(sigma2, 9)(jax.device_put(x, sharding), weights=weights).eigenvalues
@@ -176,7 +223,8 @@ def test_fields_for_each_element_keep_the_batch_sharded(rng):
         assert error(got, FNE(sigma2, 9)(x, weights=weights).eigenvalues) < 1e-12
 
 
-X, S = np.ones((9, 4)), np.ones((6, 4))
+X = np.ones((9, 4))  # snapshots
+S = np.ones((6, 4))  # steering vectors
 
 
 @pytest.mark.parametrize(
@@ -208,4 +256,5 @@ def test_mistakes_name_their_remedy(call, words):
 def test_a_bad_traced_weight_spoils_its_own_element():
     weights = jnp.ones((2, 9)).at[0, 0].set(-1)
     values = jax.jit(lambda w: FNE(1, 9)(X, weights=w).eigenvalues)(weights)
-    assert np.isnan(values[0]).all() and np.isfinite(values[1]).all()
+    assert np.isnan(values[0]).all()
+    chex.assert_tree_all_finite(values[1])

@@ -19,10 +19,13 @@ from tests import reference as ref
 
 pytestmark = ref.needs_kernel
 
+PORTABLE_ONLY = {"portable": ["-DVECTOR_BYTES=16"]}
+
 
 def test_hard_matrices():
     total, worst = hard_matrices.check_families(20_000, sizes=(3, 8, 21))
-    assert total >= 20_000 and worst.max() < 10
+    assert total >= 20_000
+    assert worst.max() < 10  # in units of N machine epsilons
 
 
 def test_every_operation_around_the_lane_count_from_several_threads():
@@ -31,15 +34,12 @@ def test_every_operation_around_the_lane_count_from_several_threads():
 
 @pytest.mark.parametrize("likelihood", [False, True])
 def test_the_rules_match_their_definitions(rng, likelihood):
-    d = np.sort(
-        10 ** (rng.integers(-6, 12, (3000, 6)).astype("f4") / 2)
-        * (rng.uniform(size=(3000, 6)) > 0.2)
-    )
-    kappa, sigma2 = (
-        rng.choice([1, 7, 5e4, np.inf, 0.5], 3000),
-        rng.choice([1e-20, 1, 3e2, -1], 3000),
-    )
-    point = d, sigma2.astype("f4"), kappa.astype("f4")
+    # Few distinct values and some zeros, so that there are ties. Some of the bounds are not valid.
+    powers = 10 ** (rng.integers(-6, 12, (3000, 6)).astype("f4") / 2)
+    eigenvalues = np.sort(powers * (rng.uniform(size=(3000, 6)) > 0.2))
+    kappa = rng.choice([1, 7, 5e4, np.inf, 0.5], 3000)
+    sigma2 = rng.choice([1e-20, 1, 3e2, -1], 3000)
+    point = eigenvalues, sigma2.astype("f4"), kappa.astype("f4")
     wanted = jax.jit(rules.balanced_in_xla, static_argnums=0)(likelihood, *point).values
     np.testing.assert_allclose(rules.balanced(*point, likelihood).values, wanted, rtol=1e-5)
 
@@ -48,9 +48,7 @@ def test_the_rules_match_their_definitions(rng, likelihood):
 def test_a_matrix_that_does_not_converge_is_nan_never_wrong(tmp_path, monkeypatch):
     monkeypatch.setenv("JAXCOV_TEST_KERNEL", str(tmp_path))
     starved = "-O0", "-DSWEEPS_PER_EIGENVALUE=1"
-    compile_kernel(
-        tmp_path / "libjaxcov.so", flags=starved, builds={"portable": ["-DVECTOR_BYTES=16"]}
-    )
+    compile_kernel(tmp_path / "libjaxcov.so", flags=starved, builds=PORTABLE_ONLY)
     program = (
         "from tests.hard_matrices import *\n"
         "rng = np.random.default_rng(0)\n"
@@ -61,7 +59,8 @@ def test_a_matrix_that_does_not_converge_is_nan_never_wrong(tmp_path, monkeypatc
 
 
 def test_the_gaussian_numbers_match_their_definition_into_the_tails():
-    key, trials = jnp.array([0x7FA00001, 1], "u4"), jnp.arange(3000, dtype="u4")  # a NaN's bits
+    key = jnp.array([0x7FA00001, 1], "u4")  # a NaN's bits
+    trials = jnp.arange(3000, dtype="u4")
     wanted = random.normal(key, trials, 7, 41)
     assert abs(wanted.real).max() > 3
     np.testing.assert_allclose(random.complex_normal(key, trials, 7, 41), wanted, atol=5e-5)
@@ -72,9 +71,10 @@ def test_a_kernel_that_jaxlib_rejects_falls_back_with_one_warning(tmp_path, monk
     shutil.copytree(Path(jax.ffi.include_dir(), "xla/ffi"), tmp_path / "xla/ffi")
     header = tmp_path / "xla/ffi/api/c_api.h"
     text, changed = re.subn(r"(#define XLA_FFI_API_MAJOR) \d+", r"\1 99", header.read_text())
-    assert changed and header.write_text(text)
-    flags, builds = ("-O0", f"-I{tmp_path}"), {"portable": ["-DVECTOR_BYTES=16"]}
-    compile_kernel(tmp_path / "libjaxcov.so", flags=flags, builds=builds)
+    assert changed
+    header.write_text(text)
+    flags = "-O0", f"-I{tmp_path}"
+    compile_kernel(tmp_path / "libjaxcov.so", flags=flags, builds=PORTABLE_ONLY)
     monkeypatch.setenv("JAXCOV_TEST_KERNEL", str(tmp_path))
     # JAX's back end has not started when the kernel is first wanted, and that is under tracing.
     program = (
