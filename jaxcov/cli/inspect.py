@@ -2,15 +2,20 @@
 
 import argparse
 import shlex
+from collections.abc import Mapping
 from pathlib import Path
 
 from jaxcov.cli import options
 from jaxcov.files import Source, read_config
+from jaxcov.files.descriptions import config_in_words, limits_in_words
 from jaxcov.files.diagnose import inspection
-from jaxcov.files.recording import limits_in_words
+from jaxcov.files.diagnose.report import FlagValue
+
+CONFIG_SUFFIXES = (".cfg", ".json")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declares the subcommand's flags."""
     add = parser.add_argument
     add("path", type=Path, metavar="FILE", help="a recording, or a TI configuration")
     options.add_config(parser)
@@ -19,41 +24,60 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    if args.path.suffix.lower() in (".cfg", ".json"):
-        _configuration(args)
-        return
-    known = {"config": args.config, "board": args.board, "variable": args.variable}
-    report = inspection.inspect(args.path, args.max_gib, **known)
-    _say(f"{args.path}: {report.contents[0]}", *report.contents[1:])
-    _say(*(f"suspicious: {note}" for note in report.suspicions))
-    if report.flags:
-        flags = {name: _flag(name, value) for name, value in report.flags.items()}
-        _say("suggested:", f"  {_command(args.path, *(w for f in flags.values() for w in f))}")
-        _say(*(f"  guess: {shlex.join(flags[k])} ({why})" for k, why in report.guesses.items()))
+    """Prints the findings on a configuration or a recording."""
+    if args.path.suffix.lower() in CONFIG_SUFFIXES:
+        lines = _on_configuration(args.path, args.board)
+    else:
+        lines = _on_recording(args)
+    for line in lines:
+        print(_printable(line))
 
 
-def _configuration(args: argparse.Namespace) -> None:
-    config = read_config(args.path, args.board)
-    (loops, channels, samples), turns = config.shape, config.radar.transmitters
-    _say(
-        f"{args.path}: {config.frames or 'endless'} frames of {loops} chirps x {channels} channels "
-        f"({turns} TX x {config.receivers} RX) x {samples} {'real' if config.real else 'complex'} "
-        f"samples; {config.lanes} lanes, {config.bits} bits, {'IQ'[config.q_first]} first",
+def _on_configuration(path: Path, board: str | None) -> list[str]:
+    config = read_config(path, board)
+    flags: dict[str, FlagValue] = {"config": path}
+    if board is not None:
+        flags["board"] = board
+    return [
+        f"{path}: {config_in_words(config)}",
         limits_in_words(config.radar, config.shape, config.real, config),
-        "suggested:",
-        "  " + _command("CAPTURE.bin", *_flag("config", args.path), *_flag("board", args.board)),
+        *_suggestion(Path("CAPTURE.bin"), flags),
+    ]
+
+
+def _on_recording(args: argparse.Namespace) -> list[str]:
+    report = inspection.inspect(
+        args.path, args.max_gib, config=args.config, board=args.board, variable=args.variable
     )
+    summary, *details = report.contents
+    lines = [f"{args.path}: {summary}", *details]
+    lines += [f"suspicious: {suspicion}" for suspicion in report.suspicions]
+    if report.flags:
+        lines += _suggestion(args.path, report.flags)
+    for name, reason in report.guesses.items():
+        flag = shlex.join(_as_words(name, report.flags[name]))
+        lines.append(f"  guess: {flag} ({reason})")
+    return lines
 
 
-def _flag(name: str, value: object) -> list[str]:
+def _suggestion(path: Path, flags: Mapping[str, FlagValue]) -> list[str]:
+    command = ["jaxcov", "detect", str(path)]
+    for name, value in flags.items():
+        command += _as_words(name, value)
+    command += ["--out", "results"]
+    return ["suggested:", f"  {shlex.join(command)}"]
+
+
+def _as_words(name: str, value: FlagValue) -> list[str]:
+    """A flag as it is typed."""
     flag = f"--{name.replace('_', '-')}"
-    return [] if value is None else [flag] if value is True else [flag, str(value)]
+    if value is True:
+        return [flag]
+    if isinstance(value, tuple):
+        return [flag, ",".join(map(str, value))]
+    return [flag, str(value)]
 
 
-def _command(path: object, *flags: str) -> str:
-    return shlex.join(["jaxcov", "detect", str(path), *flags, "--out", "results"])
-
-
-def _say(*lines: str) -> None:
-    for line in lines:  # a name from a file must not steer the terminal
-        print("".join(c if c.isprintable() else "?" for c in line))
+def _printable(line: str) -> str:
+    """A name from a file must not steer the terminal."""
+    return "".join(character if character.isprintable() else "?" for character in line)

@@ -4,15 +4,22 @@ import argparse
 from pathlib import Path
 
 import numpy as np
+from jaxtyping import Num
 
 import jaxcov
 from jaxcov import checks
 from jaxcov.cli import options
-from jaxcov.files.arrays import Source, parse_axes
+from jaxcov.files import Source
+from jaxcov.files.axes import parse_axes
 from jaxcov.files.store.writing import replacing
+
+BATCH_AXES = ("frame", "batch")
+MATRIX_AXES = ("row", "column")
+SNAPSHOT_AXES = ("snapshot", "channel")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declares the subcommand's flags."""
     parser.set_defaults(precision="double")  # allowed, so that the file's own precision is kept
     add = parser.add_argument
     add("path", metavar="FILE", help="matrices (..., N, N) in a NumPy, MATLAB or HDF5 file")
@@ -25,33 +32,54 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    """Reads the matrices, projects them, and writes the result."""
     if args.out.exists() and args.out.samefile(args.path):
         raise ValueError("--out is the input file, which would be lost; choose another name")
+    projected = jaxcov.project(
+        _read_covariances(args),
+        args.sigma2,
+        args.kappa,
+        norm=args.norm or "frobenius",
+        rank=args.rank,
+        backend=args.backend,
+    )
+    result = np.asarray(projected)
+    if not np.isfinite(result).all():
+        raise ValueError(f"{args.path}: the eigenvalues overflow {result.dtype}; rescale the data")
+    with replacing(args.out) as scratch, scratch.open("wb") as file:
+        np.save(file, result)
+    print(f"wrote {args.out}: {result.dtype} {result.shape}")
+
+
+def _read_covariances(args: argparse.Namespace) -> Num[np.ndarray, "*batch N N"]:
+    """The file's matrices, or the sample covariances of its snapshots."""
+    last_axes = SNAPSHOT_AXES if args.snapshots else MATRIX_AXES
+    order = (*BATCH_AXES, *last_axes)
+    axes = parse_axes(args.axes or "", known=(*order, "iq"))
+    if axes and not set(last_axes) <= set(axes):
+        raise ValueError(f"--axes must name {' and '.join(last_axes)}, got {args.axes}")
+
     if not args.snapshots and args.signed is None:
         args.signed = False  # only samples can have wrapped
-    core = ("snapshot", "channel") if args.snapshots else ("row", "column")
-    order = ("frame", "batch", *core)
-    axes = parse_axes(args.axes or "", (*order, "iq"))
-    if axes and not set(core) <= set(axes):
-        raise ValueError(f"--axes must name {core[0]} and {core[1]}, got {args.axes}")
     source = Source(**options.fields_of(Source, args))
     with source.blamed():
         array = source.load(axes, order)
         if args.snapshots:
             checks.check_finite(array, "(..., snapshot, channel)")
-            array = np.asarray(jaxcov.sample_covariance(array))
-        elif array.ndim >= 2 and array.shape[-1] != array.shape[-2]:
-            raise ValueError(
-                f"each matrix is {array.shape[-2]} x {array.shape[-1]}, not square (the shape is "
-                f"{array.shape}); for snapshots pass --snapshots, or name the order with --axes"
-            )
-        checks.check_hermitian(array)
-    chosen = {"norm": args.norm or "frobenius", "rank": args.rank, "backend": args.backend}
-    projected = np.asarray(jaxcov.project(array, args.sigma2, args.kappa, **chosen))
-    if not np.isfinite(projected).all():
+            matrices = np.asarray(jaxcov.sample_covariance(array))
+        else:
+            _check_square(array)
+            matrices = array
+        checks.check_hermitian(matrices)
+    return matrices
+
+
+def _check_square(array: np.ndarray) -> None:
+    if array.ndim < len(MATRIX_AXES):  # `check_hermitian` says what is wrong with that
+        return
+    *_, rows, columns = array.shape
+    if rows != columns:
         raise ValueError(
-            f"{args.path}: the eigenvalues overflow {projected.dtype}; rescale the data"
+            f"each matrix is {rows} x {columns}, not square (the shape is {array.shape}); for "
+            "snapshots pass --snapshots, or name the order with --axes"
         )
-    with replacing(args.out) as scratch, scratch.open("wb") as file:
-        np.save(file, projected)
-    print(f"wrote {args.out}: {projected.dtype} {projected.shape}")

@@ -1,36 +1,71 @@
 """`Recording`: the frames of a file, one at a time."""
 
+import dataclasses
 import os
 import warnings
 from collections.abc import Iterator
-from typing import Any
+from typing import NamedTuple, Unpack
 
 import numpy as np
-from jaxtyping import Num
+from jaxtyping import Bool, Num
 
 from jaxcov import checks
-from jaxcov.files.arrays import Source, in_order, parse_axes
-from jaxcov.files.diagnose import symptoms
-from jaxcov.files.ti import configured, gaps
+from jaxcov.files import configured
+from jaxcov.files.arrays import Source, SourceOptions
+from jaxcov.files.axes import in_order, parse_axes
+from jaxcov.files.descriptions import limits_in_words
+from jaxcov.files.errors import Remedy, with_path
+from jaxcov.files.ti import gaps, symptoms
 from jaxcov.files.ti.config import Config, read_config
+from jaxcov.files.ti.lanes import FOUR_LANES, first_words
 from jaxcov.pipeline import Radar
 
-ORDER = "frame", "pulse", "tx", "channel", "sample"
-MOST_WARNINGS = 20
+AXIS_ORDER = ("frame", "pulse", "tx", "channel", "sample")
+AXIS_NAMES = (*AXIS_ORDER, "range", "iq")
+MAX_LISTED_LOSSES = 20  # frames that are warned of; one more warning says that the list ends
+MIN_SAMPLES_FOR_SYMPTOMS = 16  # a shorter chirp has too few range cells to judge a scene by
+
+Frame = Num[np.ndarray, "pulse channel sample"]
+
+
+class Doubt(NamedTuple):
+    """A sign that a recording is being read wrongly."""
+
+    message: str
+    remedy: Remedy | None = None  # if one option would mend it
 
 
 class Recording:
     """The frames of a file, each as (pulse, channel, sample), loaded one at a time.
 
+    It has a length, and can be indexed and iterated over. The samples of a capture's lost packets
+    are filled in, with a warning.
+
     Args:
+        path: A file that `read_array` can read.
         axes: The stored axes in order, such as "frame,pulse,channel,sample,iq". Only `sample` is
             required; call it `range` if it is compressed already. A `tx` axis joins the channels.
         config: A TI configuration, or its path. It gives the axes and every option left out.
-        options: Those of `Source`.
+        **options: Those of `Source`.
 
     Attributes:
         shape: Of one frame.
         radar: What the configuration and the axes say of the radar, for `Pipeline`.
+        config: The configuration, if one was given.
+        compressed: The last axis holds range cells, and not samples.
+
+    Raises:
+        ValueError: If the file is damaged, or does not fit the axes, options or configuration.
+        OSError: If the file cannot be opened.
+
+    Examples:
+        >>> import pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "cube.npy")
+        ...     np.save(path, np.ones((3, 64, 16, 4), np.complex64))
+        ...     recording = Recording(path, axes="frame,sample,pulse,channel")
+        ...     len(recording), recording[0].shape
+        (3, (16, 4, 64))
     """
 
     def __init__(
@@ -39,9 +74,9 @@ class Recording:
         axes: str | None = None,
         *,
         config: Config | str | os.PathLike[str] | None = None,
-        **options: Any,
+        **options: Unpack[SourceOptions],
     ) -> None:
-        names = parse_axes(axes or "", (*ORDER, "range", "iq"))
+        names = parse_axes(axes or "", AXIS_NAMES)
         if not names and config is None:
             raise ValueError("give --axes or --config; `jaxcov inspect FILE` suggests them")
         if names and ("sample" in names) == ("range" in names):
@@ -49,125 +84,219 @@ class Recording:
         self.compressed = "range" in names
         names = ["sample" if name == "range" else name for name in names]
         self.config = config if isinstance(config, Config | None) else read_config(config)
-        source, self._lanes = Source(path, **options), None
-        self._order_known = self.config is not None and source.q_first is None
-        self._warned: set[int] = set()
-        with source.blamed():
-            if self.config is not None:
-                source, names, self._lanes = configured.settings(source, names, self.config)
-            self._source = source
-            self._name, self._stored, self._axes = source.locate(names)
-            self._sizes = dict(zip(self._axes, self._stored.shape, strict=True))
-            self._settle(manual=self.config is None or options.get("shape") is not None)
 
-    def _settle(self, manual: bool) -> None:
-        """Sets `shape` and `radar`, and checks them against the layout and the configuration."""
-        pulses, turns, receivers, samples = (self._sizes.get(name, 1) for name in ORDER[1:])
-        four = self._source.lanes == 4
-        if four and manual and (self._axes[-1] != "channel" or receivers != 4):
-            raise ValueError(
-                "four lanes interleave the receivers: end --shape with 4 and --axes with channel"
-            )
-        receivers = receivers if self._lanes is None else len(self._lanes)
-        self.shape = pulses, turns * receivers, samples
-        self.radar = Radar(compressed=self.compressed, transmitters=turns)
-        if (config := self.config) is None:
-            return
-        self.radar = Radar(**vars(config.radar) | {"compressed": self.compressed})
-        turns = config.radar.transmitters
-        if self.shape[1] == config.receivers and pulses % turns == 0:  # a pulse for each chirp
-            self.shape = pulses // turns, config.shape[1], samples
-        if not manual and self.shape[1:] != config.shape[1:]:
+        stated = Source(path, **options)
+        self._iq_order_is_configured = self.config is not None and stated.q_first is None
+        self._frames_warned_of: set[int] = set()
+        with stated.blamed():
+            if self.config is None:
+                plan = configured.Plan(stated, names)
+            else:
+                plan = configured.plan_for(stated, names, self.config)
+            self._source = plan.source
+            self._live_lanes = plan.live_lanes
+            self._name, self._stored, self._axes = plan.source.locate(plan.axes)
+
+            self.shape = self._frame_shape()
+            if self.config is not None and stated.shape is None:
+                self._check_against(self.config)
+            else:
+                self._check_lanes()
+            self.radar = self._known_radar()
+
+    def __len__(self) -> int:
+        """How many frames there are."""
+        return self._length("frame")
+
+    def __getitem__(self, frame: int) -> Frame:
+        """Loads one frame.
+
+        Args:
+            frame: Its number from 0, or from the end if it is negative.
+
+        Returns:
+            Its samples. If it lost too many packets for them to be filled in, zeros.
+
+        Raises:
+            IndexError: If there is no such frame.
+            ValueError: If its samples look wrapped, are not finite, or are over `max_gib`.
+        """
+        frame = range(len(self))[frame]
+        with self._source.blamed():
+            stored = self._read_stored(frame)
+            samples = self._source.decode(stored, self._axes, AXIS_ORDER)
+            samples = np.ascontiguousarray(samples).reshape(self.shape)
+            if self._source.lanes and np.isnan(stored).any():
+                samples = self._fill_losses(frame, samples, self._lost_samples(stored))
+            checks.check_finite(samples, f"frame {frame}, (pulse, channel, sample)")
+        return samples
+
+    def __iter__(self) -> Iterator[Frame]:
+        """Loads each frame in turn."""
+        return map(self.__getitem__, range(len(self)))
+
+    def doubts(self, radar: Radar) -> list[str]:
+        """Looks for signs that the layout or the order of I and Q is wrong, in the first frame.
+
+        `Pipeline.fit` warns of them.
+
+        Args:
+            radar: What is known of the radar. Only raw FMCW samples show such signs.
+
+        Returns:
+            A message for each sign, with the flags that would mend it.
+        """
+        doubt = layout_doubt(self, radar)
+        return [] if doubt is None else [with_path(self._source.path, doubt.message)]
+
+    def describe(self, radar: Radar | None = None) -> str:
+        """Says how the file was understood.
+
+        Args:
+            radar: In place of `self.radar`, if more is known.
+
+        Returns:
+            A line on the frames; and another on the resolution and limits, if they are known.
+        """
+        radar = radar or self.radar
+        real = not self._stored.is_complex and "iq" not in self._axes
+        summary = self._frames_in_words(radar.transmitters, real)
+        storage = self._storage_in_words(real)
+        if storage:
+            summary += f"; {storage}"
+        limits = limits_in_words(radar, self.shape, real, self.config)
+        return f"{summary}\n{limits}".strip()
+
+    def _length(self, axis: str) -> int:
+        """Of a stored axis; 1 if there is none of that name."""
+        return self._stored.shape[self._axes.index(axis)] if axis in self._axes else 1
+
+    def _frame_shape(self) -> tuple[int, int, int]:
+        pulses = self._length("pulse")
+        receivers = self._length("channel") if self._live_lanes is None else len(self._live_lanes)
+        channels = self._length("tx") * receivers
+        if self.config is not None:
+            transmitters = self.config.radar.transmitters
+            each_chirp_is_a_pulse = channels == self.config.receivers and pulses % transmitters == 0
+            if each_chirp_is_a_pulse:  # so gather each loop's chirps into one
+                pulses //= transmitters
+                channels *= transmitters
+        return pulses, channels, self._length("sample")
+
+    def _known_radar(self) -> Radar:
+        if self.config is None:
+            return Radar(compressed=self.compressed, transmitters=self._length("tx"))
+        return dataclasses.replace(self.config.radar, compressed=self.compressed)
+
+    def _check_against(self, config: Config) -> None:
+        """The number of pulses is free, as someone may have kept only some."""
+        if self.shape[1:] != config.shape[1:]:
             raise ValueError(
                 f"its frames are (pulse, channel, sample) = {self.shape}, and the configuration's "
                 f"are {config.shape}; check --axes, or give the configuration that made it"
             )
-        if not manual and self._source.lanes:
-            configured.check_count(self._source, len(self), config)
+        if self._source.lanes:
+            configured.check_frame_count(self._source, len(self), config)
 
-    def __len__(self) -> int:
-        return self._sizes.get("frame", 1)
+    def _check_lanes(self) -> None:
+        ends_in_four_channels = self._axes[-1] == "channel" and self._stored.shape[-1] == FOUR_LANES
+        if self._source.lanes == FOUR_LANES and not ends_in_four_channels:
+            raise ValueError(
+                "four lanes interleave the receivers: end --shape with 4 and --axes with channel"
+            )
 
-    def __getitem__(self, frame: int) -> Num[np.ndarray, "pulse channel sample"]:
-        frame, source = range(len(self))[frame], self._source
-        where: Any = (self._axes.index("frame"), slice(frame, frame + 1)) if len(self) > 1 else ()
-        with source.blamed():
-            stored = self._stored.read(source.max_gib, *where)
-            stored = stored if self._lanes is None else stored[..., self._lanes]
-            array = np.ascontiguousarray(source.decode(stored, self._axes, ORDER))
-            array = array.reshape(self.shape)
-            if source.lanes and (lost := np.isnan(stored)).any():
-                axes = [name for name in self._axes if name != "iq"]
-                lost = lost.any(self._axes.index("iq")) if "iq" in self._axes else lost
-                array = self._mend(frame, array, in_order(lost, axes, ORDER).reshape(self.shape))
-            checks.check_finite(array, f"frame {frame}, (pulse, channel, sample)")
-        return array
+    def _read_stored(self, frame: int) -> Num[np.ndarray, "..."]:
+        max_gib = self._source.max_gib
+        if len(self) > 1:
+            stored = self._stored.read(max_gib, self._axes.index("frame"), slice(frame, frame + 1))
+        else:
+            stored = self._stored.read(max_gib)
+        return stored if self._live_lanes is None else stored[..., self._live_lanes]
 
-    def __iter__(self) -> Iterator[np.ndarray]:
-        return map(self.__getitem__, range(len(self)))
+    def _lost_samples(self, stored: np.ndarray) -> Bool[np.ndarray, "pulse channel sample"]:
+        lost = np.isnan(stored)
+        axes = list(self._axes)
+        if "iq" in axes:
+            lost = lost.any(axis=axes.index("iq"))
+            axes.remove("iq")
+        return in_order(lost, axes, AXIS_ORDER).reshape(self.shape)
 
-    def _mend(self, frame: int, array: np.ndarray, lost: np.ndarray) -> np.ndarray:
-        if array.any() and len(array) > 1:
-            lost = lost & array.any((0, 2), keepdims=True)  # a dead channel has lost nothing
+    def _fill_losses(
+        self, frame: int, samples: Frame, lost: Bool[np.ndarray, "pulse channel sample"]
+    ) -> Frame:
+        if samples.any() and len(samples) > 1:
+            # A dead channel is zeros too, but has lost nothing.
+            is_live_channel = samples.any(axis=(0, 2), keepdims=True)
+            lost = lost & is_live_channel
         if not lost.any():
-            return array
-        mended = gaps.filled(array, lost)
-        done = "it is left blank" if mended is None else "they are filled in from the other chirps"
-        message = f"frame {frame} lost {lost.sum():,} samples with a dropped packet; {done}"
-        if frame not in self._warned and len(self._warned) <= MOST_WARNINGS:
-            self._warned.add(frame)
-            more = "; later losses are not listed" * (len(self._warned) > MOST_WARNINGS)
-            warnings.warn(f"{os.fspath(self._source.path)}: {message}{more}", stacklevel=3)
-        return np.zeros_like(array) if mended is None else mended
+            return samples
+        mended = gaps.filled(samples, lost)
+        if mended is None:
+            self._warn_of_loss(frame, int(lost.sum()), "it is left blank")
+            return np.zeros_like(samples)
+        self._warn_of_loss(frame, int(lost.sum()), "they are filled in from the other chirps")
+        return mended
 
-    def doubts(self, radar: Radar) -> list[str]:
-        """Signs that the layout or the order of I and Q is wrong. `Pipeline.fit` warns of them."""
-        source, path = self._source, os.fspath(self._source.path)
-        joined = source.lanes or source.dtype is not None or "iq" in self._axes
-        if not joined or radar.compressed or radar.chirp_duration or self.shape[2] < 16:
-            return []
-        if not np.iscomplexobj(frame := self[0]):
-            return []
-        if source.lanes and not source.real and self._lanes is None:
-            stream = source.stream()
-            words = stream.read(0, min(4 * frame.size, stream.size // 2 * 2)).view("<i2")
-            if flags := symptoms.better_layout(frame, source.decode(words, (), ())):
-                return [f"{path}: the samples look scrambled; they make more sense with {flags}"]
-        falls = (radar.slope or 0) < 0
-        if self._order_known or not symptoms.looks_mirrored(frame.conj() if falls else frame):
-            return []
-        flag = "--no-q-first" if source.q_first else "--q-first"
-        return [
-            f"{path}: the scene looks mirrored, with its echoes in the far half of the range; if "
-            f"they are nearer, I and Q are swapped, so pass {flag}"
-        ]
+    def _warn_of_loss(self, frame: int, count: int, outcome: str) -> None:
+        if frame in self._frames_warned_of or len(self._frames_warned_of) > MAX_LISTED_LOSSES:
+            return
+        self._frames_warned_of.add(frame)
+        message = f"frame {frame} lost {count:,} samples with a dropped packet; {outcome}"
+        if len(self._frames_warned_of) > MAX_LISTED_LOSSES:
+            message += "; later losses are not listed"
+        warnings.warn(with_path(self._source.path, message), stacklevel=4)
 
-    def describe(self, radar: Radar | None = None) -> str:
-        """What was understood, in a line, and the resolution and limits in another if known."""
-        radar, source, (pulses, channels, samples) = radar or self.radar, self._source, self.shape
-        real = self._stored.dtype.kind != "c" and "iq" not in self._axes
-        turns = radar.transmitters
-        split = f" ({turns} TX x {channels // turns} RX)" * (turns > 1)
-        notes = [self._name] * self._stored.series + [f"{source.lanes} lanes"] * bool(source.lanes)
-        notes += [f"{source.bits} bits"] * bool(source.bits)
-        notes += ["Q first" if source.q_first else "I first"] * (bool(source.lanes) and not real)
-        text = (
-            f"{len(self):,} frame{'s' * (len(self) > 1)} of {pulses} "
-            f"{'chirps' if self.config else 'pulses'} x {channels} channels{split} x {samples} "
-            f"{'real' if real else 'complex'} {'range cells' if self.compressed else 'samples'}"
-        )
-        text = "; ".join(filter(None, [text, ", ".join(notes)]))
-        return f"{text}\n{limits_in_words(radar, self.shape, real, self.config)}".strip()
+    def _frames_in_words(self, transmitters: int, real: bool) -> str:
+        pulses, channels, samples = self.shape
+        frames = "frames" if len(self) > 1 else "frame"
+        text = f"{len(self):,} {frames} of {pulses} {'chirps' if self.config else 'pulses'}"
+        text += f" x {channels} channels"
+        if transmitters > 1:
+            text += f" ({transmitters} TX x {channels // transmitters} RX)"
+        cells = "range cells" if self.compressed else "samples"
+        return f"{text} x {samples} {'real' if real else 'complex'} {cells}"
+
+    def _storage_in_words(self, real: bool) -> str:
+        source = self._source
+        notes = []
+        if self._stored.series:
+            notes.append(self._name)
+        if source.lanes:
+            notes.append(f"{source.lanes} lanes")
+        if source.bits:
+            notes.append(f"{source.bits} bits")
+        if source.lanes and not real:
+            notes.append("Q first" if source.q_first else "I first")
+        return ", ".join(notes)
 
 
-def limits_in_words(radar: Radar, shape: tuple[int, ...], real: bool, config: Config | None) -> str:
-    pulses, _, samples = shape
-    steps, limits = {name: step for name, (_, step) in radar.units(pulses, samples).items()}, []
-    if step := steps.get("range_m"):
-        farthest = step * radar.cells(samples, real)
-        limits += [f"range resolution {step:.3g} m, up to {farthest:,.{2 * (farthest < 1e3)}f} m"]
-    if step := steps.get("velocity_m_s"):
-        limits += [f"velocity resolution {step:.3g} m/s, within ±{step * pulses / 2:.3g} m/s"]
-    if config and radar.positions == config.radar.positions:
-        limits += [f"antennas {config.antennas}"]
-    return "; ".join(limits)
+def layout_doubt(recording: Recording, radar: Radar) -> Doubt | None:
+    """What `Recording.doubts` puts in words, for a caller that acts on the remedy."""
+    source = recording._source
+    _, _, samples = recording.shape
+    # A file that stores complex numbers as such leaves no room for these mistakes.
+    is_joined_here = source.lanes or source.dtype is not None or "iq" in recording._axes
+    is_raw_fmcw = not radar.compressed and not radar.chirp_duration
+    if not is_joined_here or not is_raw_fmcw or samples < MIN_SAMPLES_FOR_SYMPTOMS:
+        return None
+    frame = recording[0]
+    if not np.iscomplexobj(frame):
+        return None
+
+    if source.lanes and not source.real and recording._live_lanes is None:
+        words = first_words(source.stream(), 2 * frame.size)
+        flags = symptoms.better_layout(frame, source.decode(words, axes=(), order=()))
+        if flags:
+            return Doubt(f"the samples look scrambled; they make more sense with {flags}")
+
+    if recording._iq_order_is_configured:
+        return None
+    chirp_falls = radar.slope is not None and radar.slope < 0  # which mirrors the scene rightly
+    if not symptoms.looks_mirrored(frame.conj() if chirp_falls else frame):
+        return None
+    remedy = Remedy("q_first", not source.q_first)
+    return Doubt(
+        "the scene looks mirrored, with its echoes in the far half of the range; if they are "
+        f"nearer, I and Q are swapped, so pass {remedy.flag}",
+        remedy,
+    )

@@ -1,1 +1,5 @@
-"""What a file holds, and the symptoms of reading it in the wrong layout."""
+"""`jaxcov inspect`: what a file holds, what is suspicious in it, and the flags that would read it.
+
+`inspection` has either `array_files` or `captures` guess the flags, and then tries them out. Each
+step adds to one `report.Report`.
+"""

@@ -1,199 +1,126 @@
-"""What a file holds, what is suspicious in it, and the flags that would probably read it."""
+"""Guesses the flags that would read a file, and tries them out on some of its frames."""
 
-import contextlib
-import re
-import warnings
-from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import cast
 
 import numpy as np
 
-from jaxcov.files.arrays import Source
-from jaxcov.files.diagnose import symptoms
-from jaxcov.files.formats import choosing, containers
-from jaxcov.files.formats.stored import Stored
-from jaxcov.files.recording import Recording
-from jaxcov.files.ti import streams
+from jaxcov.files.arrays import SourceOptions
+from jaxcov.files.diagnose import array_files, captures
+from jaxcov.files.diagnose.report import Report
+from jaxcov.files.errors import WrappedSamplesError, blamed, with_path
+from jaxcov.files.formats import containers
+from jaxcov.files.recording import Frame, Recording, layout_doubt
 from jaxcov.files.ti.config import read_quietly
 
-MOST_LISTED = 30
+TRIED_FRAMES = 8  # spread evenly over the recording
+
+# Samples clip if many of them lie at a peak that is an integer's full scale. These are choices.
+MIN_FULL_SCALE = 100  # just under that of 8 bits
+FULL_SCALE_TOLERANCE_BITS = 0.02  # by which the peak may pass 2^n - 1, as -2^n does
+MIN_CLIPPED_SHARE = 1e-3
 
 
-class Report(NamedTuple):
-    contents: list[str]
-    suspicions: list[str]
-    flags: dict[str, Any]  # for `detect`; empty if nothing looks like a recording
-    guesses: dict[str, str]  # what each guessed flag rests on
+def inspect(
+    path: Path,
+    max_gib: float,
+    *,
+    config: str | None = None,
+    board: str | None = None,
+    variable: str | None = None,
+) -> Report:
+    """Reports on a file.
 
+    Args:
+        path: A recording in any format.
+        max_gib: The most to load at once.
+        config: The path of its TI configuration, if that is known.
+        board: The TI board, if that is known.
+        variable: The array to look into, if that is known.
 
-def inspect(path: Path, max_gib: float, **flags: Any) -> Report:
-    """`flags` are the ones that are known: `config`, `board` and `variable`."""
-    report = Report([], [], {name: value for name, value in flags.items() if value}, {})
-    with Source(path).blamed(), _noting(report):
-        if (kind := containers.format_of(path)) == containers.RAW:
-            _capture(path, report)
+    Raises:
+        ValueError: If not even the file's contents can be listed. Later errors are suspicions.
+    """
+    given = {"config": config, "board": board, "variable": variable}
+    report = Report(flags={name: value for name, value in given.items() if value})
+    with blamed(path), report.noting_warnings():
+        file_format = containers.format_of(path)
+        if file_format is None:
+            captures.examine(path, report)
         else:
-            _container(path, kind, max_gib, report)
+            report.contents.append(f"{file_format.name}, {path.stat().st_size:,} bytes")
+            array_files.examine(path, max_gib, variable or None, report)
     if "axes" in report.flags or "config" in report.flags:
-        with _noting(report):
+        with report.noting_warnings():
             _try_out(path, max_gib, report)
-    notes = dict.fromkeys(note.removeprefix(f"{path}: ") for note in report.suspicions)
-    return report._replace(suspicions=list(notes))
 
-
-@contextlib.contextmanager
-def _noting(report: Report) -> Iterator[None]:
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        yield
-    report.suspicions.extend(str(warning.message) for warning in caught)
-
-
-def _container(path: Path, kind: str, max_gib: float, report: Report) -> None:
-    arrays, members = choosing.with_series(containers.contents(path, max_gib), max_gib)
-    shown = {name: a for name, a in arrays.items() if name not in members}
-    names = sorted(shown, key=lambda name: -shown[name].size)
-    report.contents.append(f"{kind}, {path.stat().st_size:,} bytes")
-    for name in names[:MOST_LISTED]:
-        if (a := shown[name]).shape:
-            apart = f", {a.shape[0]:,} arrays stored apart" * a.series
-            report.contents.append(f"  {name}: {_type(a, max_gib)} {a.shape}{apart}")
-    if len(names) > MOST_LISTED:
-        report.contents.append(f"  and {len(names) - MOST_LISTED} smaller")
-    report.suspicions.extend(a.fault for a in shown.values() if a.fault)
-    usable = [name for name in names if not shown[name].fault and shown[name].size >= 16]
-    if not usable:
-        report.suspicions.append("no array in it can be read as a recording")
-        report.flags.clear()
-        return
-    if "variable" not in report.flags and len(shown) > 1:
-        twins = [name for name in usable if shown[name].shape == shown[usable[0]].shape]
-        pair = sorted(twins, key=lambda name: bool(re.search(r"(?i)(q|im|imag)[^a-z]*$|^q", name)))
-        both = len(twins) == 2 and all(_type(shown[n], max_gib)[0] != "c" for n in twins)
-        report.flags["variable"] = ",".join(pair) if both else usable[0]
-        report.guesses["variable"] = "two real arrays as I and Q" if both else "the largest array"
-    if "config" not in report.flags:
-        _, stored = choosing.choose(arrays, report.flags.get("variable"), None, None, max_gib)
-        if axes := _axes(stored, _type(stored, max_gib)[0] == "c"):
-            report.flags["axes"] = ",".join(axes)
-            report.guesses["axes"] = "from the lengths; write range for sample if it is compressed"
-        else:
-            report.suspicions.append(f"its shape {stored.shape} needs --shape and --axes")
-            report.flags.clear()
-            try:
-                Source(path).decode(stored.read(max_gib, 0, slice(2**16)), (), ())
-            except ValueError as error:
-                report.suspicions.append(str(error))
-
-
-def _type(stored: Stored, max_gib: float) -> str:
-    """A MATLAB header does not say whether an array is complex."""
-    with contextlib.suppress(ValueError):
-        if stored.matlab and not stored.sliceable and stored.size > 1:
-            return stored.read(max_gib).dtype.name
-    return stored.dtype.name
-
-
-def _axes(stored: Stored, is_complex: bool) -> list[str] | None:
-    """The shortest axis is usually the channels, and the innermost of the others the samples."""
-    shape, left = stored.shape, list(range(len(stored.shape)))
-    names = {left.pop(0): "frame"} if stored.series else {}
-    pairs = [i for i in left if shape[i] == 2 and (i == left[-1] or len(left) > 3)]
-    if pairs and not is_complex:
-        names[left.pop(left.index(pairs[-1]))] = "iq"
-    if len(left) > 3 and not stored.series:
-        names[left.pop(-1 if stored.matlab else 0)] = "frame"
-    if len(left) > 4 or sum(shape[i] > 1 for i in left) < 2:
-        return None
-    for name in ["tx", "channel"][4 - len(left) :]:
-        names[left.pop(int(np.argmin([shape[i] for i in left])))] = name
-    names |= dict(zip(left, ["pulse", "sample"][:: -1 if stored.matlab else 1], strict=True))
-    return [names[i] for i in range(len(shape))]
-
-
-def _capture(path: Path, report: Report) -> None:
-    parts = streams.parts_of(path)
-    whole = streams.of_files(parts)
-    stream = streams.without_headers(whole)
-    split = f" in {len(parts)} parts" * (len(parts) > 1)
-    headers = ", with packet headers" * (stream is not whole)
-    report.contents.append(f"{containers.RAW}, {whole.size:,} bytes{split}{headers}")
-    if "config" in report.flags:
-        return
-    if (config := _config_beside(path, stream.size)) is not None:
-        report.flags["config"] = config
-        report.guesses["config"] = "it lies beside the capture"
-        return
-    words = stream.read(0, min(stream.size, 2**18) // 2 * 2).view("<i2")
-    scores = {
-        (lanes, samples): symptoms.focus(frame)
-        for lanes in (2, 4)
-        for samples in (32, 64, 96, 128, 192, 200, 256, 384, 512, 1024)
-        if len(frame := symptoms.arranged(words, lanes, lanes == 4, (2**20, 4, samples))) > 1
-    }
-    if not scores:
-        report.suspicions.append("it is too short to be a recording")
-        return
-    lanes, samples = max(scores, key=scores.__getitem__)
-    chirps = stream.size // (16 * samples)
-    pulses = next((n for n in (128, 64, 32, 16) if chirps % n == 0), min(chirps, 128))
-    inner = {"channel": 4, "sample": samples} if lanes == 2 else {"sample": samples, "channel": 4}
-    report.flags.update(lanes=lanes, shape=",".join(map(str, [-1, pulses, *inner.values()])))
-    report.flags["axes"] = ",".join(["frame", "pulse", *inner])
-    clear = scores[lanes, samples] > 1
-    report.guesses["lanes"] = "the layout that focuses best" if clear else "no layout shows an echo"
-    report.guesses["shape"] = "four receivers and one transmitter; --config would settle it"
-    report.guesses["axes"] = "as a DCA1000 stores them; another radar's file needs --dtype"
-
-
-def _config_beside(path: Path, size: int) -> Path | None:
-    """One whose frames fill the capture if there is one, and the most alike in name."""
-    found = []
-    for other in sorted(path.parent.iterdir()):
-        if other.name.lower().endswith((".cfg", ".mmwave.json")):
-            with contextlib.suppress(ValueError, OSError):
-                config = read_quietly(other, None)
-                frame = int(np.prod(config.shape)) * (2 if config.real else 4)
-                alike = path.name.lower().startswith(other.name.lower().partition(".")[0])
-                found += [(size % frame == 0, alike, other)] * (frame <= size)
-    return max(found, key=lambda entry: entry[:2])[2] if found else None
+    # Whoever shows the report names the file once, so its lines need not.
+    suspicions = [each.removeprefix(with_path(path, "")) for each in report.suspicions]
+    report.suspicions = list(dict.fromkeys(suspicions))
+    return report
 
 
 def _try_out(path: Path, max_gib: float, report: Report) -> None:
-    """Reads some frames with the suggested flags, and adds the flag that an error asks for."""
-    options = {name: value for name, value in report.flags.items() if name != "board"}
-    if "shape" in options:
-        options["shape"] = [int(n) for n in options["shape"].split(",")]
+    """Reads some frames with the suggested flags, and adds those that their faults call for."""
     try:
-        if "config" in options:
-            options["config"] = read_quietly(options["config"], report.flags.get("board"))
-            report.suspicions.extend(filter(None, [options["config"].doubt]))
-        recording = Recording(path, max_gib=max_gib, **options)
-        spread = np.unique(np.linspace(0, len(recording) - 1, 8).astype(int))
-        faults = [fault for i in spread for fault in _faults(recording[i])]
-        faults += recording.doubts(recording.radar)
-    except ValueError as error:
+        recording = _open_as_suggested(path, max_gib, report)
+        faults = _faults_in(recording)
+        doubt = layout_doubt(recording, recording.radar)
+    except WrappedSamplesError as error:
         report.suspicions.append(str(error))
-        asked = re.search(r"pass --(signed|unsigned|bits)(?: (\d+))?", str(error))
-        if asked and asked[1] not in report.flags:
-            report.flags[asked[1]] = int(asked[2]) if asked[2] else True
-            report.guesses[asked[1]] = "the samples wrap"
+        if error.remedy.option not in report.flags:
+            report.guess(error.remedy.option, error.remedy.value, "the samples wrap")
             _try_out(path, max_gib, report)
         return
+    except ValueError as error:
+        report.suspicions.append(str(error))
+        return
+
     report.suspicions.extend(faults)
-    if any("pass --q-first" in fault for fault in faults):
-        report.flags["q_first"] = True
-        report.guesses["q_first"] = "the scene looks mirrored without it"
+    if doubt is not None:
+        report.suspicions.append(doubt.message)
+        if doubt.remedy is not None:
+            reason = "the scene looks mirrored without it"
+            report.guess(doubt.remedy.option, doubt.remedy.value, reason)
     report.contents.extend(f"read as {recording.describe()}".splitlines())
 
 
-def _faults(frame: np.ndarray) -> Iterator[str]:
+def _open_as_suggested(path: Path, max_gib: float, report: Report) -> Recording:
+    flags = dict(report.flags)
+    axes = cast(str | None, flags.pop("axes", None))
+    board = cast(str | None, flags.pop("board", None))
+    config_path = cast(str | Path | None, flags.pop("config", None))
+    options = cast(SourceOptions, flags | {"max_gib": max_gib})  # all the rest are `Source`'s
+
+    config = None if config_path is None else read_quietly(config_path, board)
+    if config is not None and config.doubt:
+        report.suspicions.append(config.doubt)
+    return Recording(path, axes, config=config, **options)
+
+
+def _faults_in(recording: Recording) -> list[str]:
+    faults = []
+    for number in np.unique(np.linspace(0, len(recording) - 1, TRIED_FRAMES).astype(int)):
+        frame = recording[number]
+        faults += _silence(frame)
+        faults += _clipping(frame)
+    return faults
+
+
+def _silence(frame: Frame) -> list[str]:
     if not frame.any():
-        yield "some frames are all zero"
-    elif dead := np.flatnonzero(~frame.any((0, 2))).tolist():
-        yield f"these channels are all zero: {', '.join(map(str, dead))}"
-    parts = np.stack([frame.real, frame.imag]).astype(float)
-    top = float(abs(parts).max())
-    if top >= 100 and np.log2(top + 1) % 1 < 0.02 and (abs(parts) >= top - 1).mean() > 1e-3:
-        yield f"the samples clip at ±{top:g}, which makes harmonics that look like targets"
+        return ["some frames are all zero"]
+    dead_channels = np.flatnonzero(~frame.any(axis=(0, 2))).tolist()
+    if dead_channels:
+        return [f"these channels are all zero: {', '.join(map(str, dead_channels))}"]
+    return []
+
+
+def _clipping(frame: Frame) -> list[str]:
+    magnitudes = abs(np.stack([frame.real, frame.imag]).astype(float))
+    peak = float(magnitudes.max())
+    is_full_scale = peak >= MIN_FULL_SCALE and np.log2(peak + 1) % 1 < FULL_SCALE_TOLERANCE_BITS
+    share_at_peak = (magnitudes >= peak - 1).mean()  # the positive limit is one less
+    if is_full_scale and share_at_peak > MIN_CLIPPED_SHARE:
+        return [f"the samples clip at ±{peak:g}, which makes harmonics that look like targets"]
+    return []

@@ -1,90 +1,118 @@
-"""Tells a file's format and lists its numeric arrays. Nothing is ever unpickled."""
+"""The formats that describe their own arrays, and how a file's format is told.
 
-import functools
-import math
-import zipfile
+To add one, write a module in this folder with the function that `Reader` describes, as `npz.py`
+does, and list it in `FORMATS`. Every command, `Recording`, `read_array` and the readers of
+positions and calibration then take it. A reader must never unpickle, or change its file.
+"""
+
+import importlib
+from collections.abc import Callable
 from pathlib import Path
-from typing import IO
+from typing import NamedTuple, Protocol, cast
 
-import numpy as np
+from jaxcov.files.errors import EMPTY_FILE
+from jaxcov.files.formats.stored import Arrays
 
-from jaxcov.files.formats.stored import Index, Stored, contiguous_grain, joined, numeric, parsing
-
-RAW = "raw binary"
+MATLAB_MARK = b"MATLAB"
 
 
-def format_of(path: Path) -> str:
-    """By the first bytes, where the format has a mark."""
-    with path.open("rb") as file:
-        start = file.read(8)
+class Reader(Protocol):
+    """The module that reads one format."""
+
+    def contents(self, path: Path, max_gib: float, variable: str | None) -> Arrays:
+        """The file's arrays of numbers by name, with as little loaded as the format allows.
+
+        Args:
+            path: The file.
+            max_gib: The most that may be loaded merely to list them.
+            variable: The array that is wanted, if it is known. A reader may ignore it, or skip
+                what cannot hold it.
+
+        Raises:
+            ValueError: If the file is damaged. `errors.parsing` makes one of a parser's errors.
+        """
+
+
+class Format(NamedTuple):
+    """An entry of `FORMATS`.
+
+    Attributes:
+        name: As `jaxcov inspect` prints it.
+        family: As a list of the known formats has it.
+        reader: The name of its module in this folder. It is imported only when a file needs it,
+            as some parsers take a while to load.
+        mark: The bytes that its files begin with.
+        test: Where the mark alone does not decide: takes the path and the first bytes.
+    """
+
+    name: str
+    family: str
+    reader: str
+    mark: bytes
+    test: Callable[[Path, bytes], bool] | None = None
+
+    def matches(self, path: Path, start: bytes) -> bool:
+        """Whether a file that begins with `start` is of this format."""
+        return self.test(path, start) if self.test else start.startswith(self.mark)
+
+
+def _is_hdf5(path: Path, start: bytes) -> bool:
+    """HDF5's mark may come after a block of the user's own."""
+    import h5py
+
+    return bool(h5py.is_hdf5(path))
+
+
+def _is_matlab_73(path: Path, start: bytes) -> bool:
+    return start.startswith(MATLAB_MARK) and _is_hdf5(path, start)
+
+
+def _is_matlab(path: Path, start: bytes) -> bool:
+    """Version 4 has no mark."""
+    return start.startswith(MATLAB_MARK) or path.suffix.lower() == ".mat"
+
+
+# The first that matches is taken.
+FORMATS = (
+    Format(".npy", "NumPy", reader="npy", mark=b"\x93NUMPY"),
+    Format(".npz", "NumPy", reader="npz", mark=b"PK\x03\x04"),
+    Format("MATLAB v7.3", "MATLAB", reader="matlab_73", mark=MATLAB_MARK, test=_is_matlab_73),
+    Format("HDF5", "HDF5", reader="hdf5", mark=b"\x89HDF", test=_is_hdf5),
+    Format("MATLAB", "MATLAB", reader="matlab", mark=MATLAB_MARK, test=_is_matlab),
+)
+
+
+def format_of(path: Path) -> Format | None:
+    """The file's format, or None if it is raw bytes."""
+    start = _first_bytes(path)
     if not start:
-        raise ValueError("the file is empty; record or copy it again")
-    if start.startswith((b"\x93NUMPY", b"PK\x03\x04")):
-        return ".npz" if start.startswith(b"PK") else ".npy"
-    import h5py  # here and below, as loading the readers of other formats takes a while
-
-    if h5py.is_hdf5(path):
-        return "MATLAB v7.3" if start.startswith(b"MATLAB") else "HDF5"
-    return "MATLAB" if start.startswith(b"MATLAB") or path.suffix.lower() == ".mat" else RAW
+        raise ValueError(EMPTY_FILE)
+    return next((known for known in FORMATS if known.matches(path, start)), None)
 
 
-def contents(path: Path, max_gib: float, variable: str | None = None) -> dict[str, Stored]:
-    """The file's arrays by name. `variable` only saves loading what cannot hold it."""
-    kind = format_of(path)
-    if kind == RAW:
+def has_mark(path: Path) -> bool:
+    """Whether the file begins as one of the formats does, and so is not text."""
+    return _first_bytes(path).startswith(tuple(known.mark for known in FORMATS))
+
+
+def contents(path: Path, max_gib: float, variable: str | None = None) -> Arrays:
+    """The arrays of a file in any of the formats. See `Reader.contents`."""
+    file_format = format_of(path)
+    if file_format is None:
         raise ValueError(
-            "this is not a NumPy, MATLAB or HDF5 file; for a raw DCA1000 capture, give --config, "
+            f"this is not a {families_in_words()} file; for a raw DCA1000 capture, give --config, "
             "or --lanes and --shape; for another flat file, give --dtype and --shape"
         )
-    if kind == "MATLAB":
-        from jaxcov.files.formats import matlab
-
-        return matlab.contents(path, max_gib, variable)
-    if kind in (".npy", ".npz"):
-        return _npy(path) if kind == ".npy" else _npz(path)
-    from jaxcov.files.formats import hdf5
-
-    return hdf5.contents(path, max_gib, matlab=kind != "HDF5")
+    reader = cast(Reader, importlib.import_module(f"{__package__}.{file_format.reader}"))
+    return reader.contents(path, max_gib, variable)
 
 
-def _npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
-    old = np.lib.format.read_magic(file) == (1, 0)
-    return (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(
-        file
-    )
+def families_in_words() -> str:
+    """Such as "NumPy, MATLAB or HDF5"."""
+    *others, last = dict.fromkeys(known.family for known in FORMATS)
+    return f"{', '.join(others)} or {last}"
 
 
-def _npy(path: Path) -> dict[str, Stored]:
-    with parsing(".npy"), path.open("rb") as file:
-        (shape, fortran, dtype), offset = _npy_header(file), file.tell()
-    if (kind := numeric(dtype)) is None:
-        return {}
-    claimed, held = math.prod(shape) * dtype.itemsize, path.stat().st_size - offset
-    if claimed > held:
-        raise ValueError(
-            f"the file is truncated: its header claims {claimed:,} bytes, shape {shape}, and it "
-            f"holds {held:,}; copy or save it again"
-        )
-
-    def fetch(index: Index) -> np.ndarray:  # mapped afresh, so that pages already read are let go
-        mapped = np.memmap(path, dtype, "r", offset, shape, "F" if fortran else "C")
-        return joined(np.array(mapped[index]))
-
-    step = -1 if fortran else 1
-    grain = contiguous_grain(shape[::step], dtype.itemsize)[::step]
-    return {path.stem: Stored(shape, kind, fetch, grain=grain)}
-
-
-def _npz(path: Path) -> dict[str, Stored]:
-    def fetch(member: str, index: Index) -> np.ndarray:
-        with parsing(".npz"), zipfile.ZipFile(path) as archive, archive.open(member) as file:
-            return joined(np.lib.format.read_array(file, allow_pickle=False))[index]
-
-    found = {}
-    with parsing(".npz"), zipfile.ZipFile(path) as archive:
-        for member in (name for name in archive.namelist() if name.endswith(".npy")):
-            with archive.open(member) as file:
-                shape, _, dtype = _npy_header(file)
-            if (kind := numeric(dtype)) is not None:
-                found[member[:-4]] = Stored(shape, kind, functools.partial(fetch, member), False)
-    return found
+def _first_bytes(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(max(len(known.mark) for known in FORMATS))

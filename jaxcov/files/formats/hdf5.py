@@ -1,132 +1,141 @@
-"""The arrays of an HDF5 file, or of MATLAB's v7.3, which is one."""
+"""HDF5: the datasets of numbers in a tree of groups and links."""
 
 import collections
-import contextlib
+import dataclasses
 import functools
-import importlib
-import os
-from collections.abc import Iterator
+from collections.abc import Hashable
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import h5py
 import numpy as np
 
-from jaxcov.files.formats.matlab import CLASSES, gathered
-from jaxcov.files.formats.stored import Index, Stored, contiguous_grain, joined, numeric, parsing
+from jaxcov.files.errors import parsing
+from jaxcov.files.formats import hdf5_faults
+from jaxcov.files.formats.dtypes import as_numbers, numeric_dtype
+from jaxcov.files.formats.matlab import NUMERIC_CLASSES, gathered
+from jaxcov.files.formats.stored import Arrays, Index, Stored, contiguous_grain
 
-DEEPEST = 32
-MOST_VISITS = 4  # to one group, by different links; more could take exponential time
-# The registered filters that the hdf5plugin package brings.
-PLUGINS = {307: "bzip2", 32001: "Blosc", 32004: "LZ4", 32008: "bitshuffle", 32013: "ZFP"}
-PLUGINS |= {32015: "Zstandard", 32017: "SZ", 32018: "FCIDECOMP", 32024: "SZ3", 32026: "Blosc2"}
+# These bound the work on a file that is malformed, or was never meant as a recording.
+MAX_DEPTH = 32
+MAX_VISITS_PER_GROUP = 4  # by different links; with no limit a walk could take exponential time
+MAX_CELL_ENTRIES = 2**22
+
+MATLAB_HIDDEN_PREFIX = "#"  # of the groups where MATLAB keeps what its cells refer to
 
 
-def contents(path: Path, max_gib: float, matlab: bool) -> dict[str, Stored]:
-    """MATLAB stores its axes in reverse, and they are turned back."""
-    step = -1 if matlab else 1
-    visits: collections.Counter[Any] = collections.Counter()
+class _Place(NamedTuple):
+    """Where a walk of the file has come to."""
 
-    def fetch(key: Any, index: Index) -> np.ndarray:
-        with parsing("HDF5"), h5py.File(path, "r") as file:
-            lacking = _missing_filter(dataset := file[key])
-            with contextlib.suppress(*[OSError] * bool(lacking)):  # it may never have been applied
-                array = joined(dataset[(..., *index[::-1]) if matlab else index])
-                return array.T if matlab else array
-        raise ValueError(lacking)
+    name: str  # the path so far, from the root or from the entry of a cell
+    key: str | h5py.Reference  # opens the item again
+    ancestors: tuple[Hashable, ...]  # the ids of the items that lead to it
 
-    def walk(name: str, item: Any, key: Any, above: tuple[Any, ...]) -> Iterator[Any]:
-        """`key` opens the item again: its path, or a reference to it."""
-        if item.id in above or len(above) > DEEPEST:
-            return
-        if isinstance(item, h5py.Dataset):
-            yield from leaf(name, item, key, (*above, item.id))
-        elif isinstance(item, h5py.Group) and visits[item.id] < MOST_VISITS:
-            visits[item.id] += 1
-            for child in (c for c in item if not (matlab and str(c).startswith("#"))):
-                link, inner = item.get(child, getlink=True), f"{name}/{child}"
-                if (target := _followed(item, child)) is None:
-                    yield inner, Stored.unreadable(_broken(inner[1:], link))
-                    continue
-                by_path = isinstance(key, str)
-                found = walk(inner, target, inner if by_path else target.ref, (*above, item.id))
-                for path_, stored in found:
-                    soft = stored.linked or not isinstance(link, h5py.HardLink)
-                    yield path_, stored._replace(linked=soft)
 
-    def leaf(name: str, item: Any, key: Any, above: tuple[Any, ...]) -> Iterator[Any]:
-        if not item.shape or "MATLAB_empty" in item.attrs:
-            return
-        kind = item.attrs.get("MATLAB_class", b"double")
-        kind = kind.decode() if isinstance(kind, bytes) else str(kind)
-        if matlab and h5py.check_ref_dtype(item.dtype) and item.size <= 2**22:  # a cell, or structs
-            references = [reference for reference in item[...].ravel() if reference]
-            entries = [dict(walk("", file[each], each, above)) for each in references]
-            yield from gathered(name, entries, max_gib)
-        elif kind in CLASSES and (dtype := numeric(item.dtype)) is not None:
-            grain = (item.chunks or contiguous_grain(item.shape, item.dtype.itemsize))[::step]
-            stored = Stored(item.shape[::step], dtype, functools.partial(fetch, key), True, grain)
-            fault = _missing_source(item, DEEPEST)
-            yield name, stored._replace(identity=hash(item.id), matlab=matlab, fault=fault)
+def contents(path: Path, max_gib: float, variable: str | None) -> Arrays:
+    """The file's datasets, by their paths. See `containers.Reader`."""
+    return datasets(path, max_gib, matlab=False)
 
+
+def datasets(path: Path, max_gib: float, *, matlab: bool) -> Arrays:
+    """The datasets of numbers in an HDF5 file, or with `matlab` in a v7.3 file."""
     with parsing("HDF5"), h5py.File(path, "r") as file:
-        return {name[1:]: stored for name, stored in walk("", file["/"], "/", ())}
+        walk = _Walk(path, file, max_gib, matlab)
+        arrays = walk.arrays_in(file["/"], _Place(name="", key="/", ancestors=()))
+    return {name.removeprefix("/"): stored for name, stored in arrays.items()}
 
 
-def _followed(group: Any, name: str) -> Any:
-    """None for a link that leads nowhere, or round in a circle."""
-    try:
-        return group[name]
-    except (KeyError, RuntimeError, OSError):
-        if isinstance(group.get(name, getlink=True), h5py.HardLink):
-            raise
-        return None
+@dataclasses.dataclass
+class _Walk:
+    path: Path
+    file: h5py.File
+    max_gib: float
+    matlab: bool
+    visits: collections.Counter[Hashable] = dataclasses.field(default_factory=collections.Counter)
 
+    def arrays_in(self, item: h5py.HLObject, place: _Place) -> Arrays:
+        is_circular = item.id in place.ancestors
+        if is_circular or len(place.ancestors) > MAX_DEPTH:
+            return {}
+        place = place._replace(ancestors=(*place.ancestors, item.id))
+        if isinstance(item, h5py.Dataset):
+            return self._in_dataset(item, place)
+        if isinstance(item, h5py.Group) and self.visits[item.id] < MAX_VISITS_PER_GROUP:
+            self.visits[item.id] += 1
+            return self._in_group(item, place)
+        return {}
 
-def _broken(name: str, link: Any) -> str:
-    if isinstance(link, h5py.ExternalLink):
-        return (
-            f"{name} links to {link.path} in {link.filename}, which is missing; put that file "
-            "beside this one"
+    def _in_group(self, group: h5py.Group, place: _Place) -> Arrays:
+        arrays = {}
+        for child_name in group:
+            if self.matlab and str(child_name).startswith(MATLAB_HIDDEN_PREFIX):
+                continue
+            name = f"{place.name}/{child_name}"
+            link = group.get(child_name, getlink=True)
+            is_hard_link = isinstance(link, h5py.HardLink)
+            try:
+                child = group[child_name]
+            except (KeyError, RuntimeError, OSError):
+                if is_hard_link:  # the file itself is damaged
+                    raise
+                fault = hdf5_faults.broken_link(name.removeprefix("/"), link)
+                arrays[name] = Stored.unreadable(fault)
+                continue
+            # Below a reference, the name is no path in the file.
+            key = name if isinstance(place.key, str) else child.ref
+            below = self.arrays_in(child, _Place(name, key, place.ancestors))
+            for inner_name, stored in below.items():
+                arrays[inner_name] = stored if is_hard_link else stored._replace(linked=True)
+        return arrays
+
+    def _in_dataset(self, dataset: h5py.Dataset, place: _Place) -> Arrays:
+        if not dataset.shape or "MATLAB_empty" in dataset.attrs:
+            return {}
+        holds_numbers = _matlab_class(dataset) in NUMERIC_CLASSES  # MATLAB stores text as integers
+        is_cell = self.matlab and h5py.check_ref_dtype(dataset.dtype)  # or a struct array's field
+        if is_cell and dataset.size <= MAX_CELL_ENTRIES:
+            return self._in_cell(dataset, place)
+        dtype = numeric_dtype(dataset.dtype) if holds_numbers else None
+        if dtype is None:
+            return {}
+
+        shape = dataset.shape
+        grain = dataset.chunks or contiguous_grain(shape, dataset.dtype.itemsize)
+        stored = Stored(
+            shape=shape[::-1] if self.matlab else shape,
+            dtype=dtype,
+            fetch=functools.partial(_fetch, self.path, place.key, self.matlab),
+            grain=grain[::-1] if self.matlab else grain,
+            identity=hash(dataset.id),
+            matlab=self.matlab,
+            fault=hdf5_faults.missing_source(dataset),
         )
-    return f"{name} links to {link.path}, which is missing; save the file again"
+        return {place.name: stored}
+
+    def _in_cell(self, references: h5py.Dataset, place: _Place) -> Arrays:
+        entries = [
+            self.arrays_in(self.file[reference], _Place("", reference, place.ancestors))
+            for reference in references[...].ravel()
+            if reference
+        ]
+        return gathered(place.name, entries, self.max_gib)
 
 
-def _missing_filter(dataset: Any) -> str:
-    properties = dataset.id.get_create_plist()
-    for code, _, _, label in map(properties.get_filter, range(properties.get_nfilters())):
-        if not h5py.h5z.filter_avail(code):
-            with contextlib.suppress(ImportError):
-                importlib.import_module("hdf5plugin")  # which registers its filters
-        if not h5py.h5z.filter_avail(code):
-            name = PLUGINS.get(code) or label.decode(errors="replace")[:40] or "an unknown method"
-            return (
-                f"it is compressed with {name} (HDF5 filter {code}), which is not installed; "
-                f"`pip install hdf5plugin` has {'it' if code in PLUGINS else 'most such filters'}"
-            )
-    return ""
+def _matlab_class(dataset: h5py.Dataset) -> str:
+    """A dataset that MATLAB did not write counts as double, so that its own dtype decides."""
+    stated = dataset.attrs.get("MATLAB_class", b"double")
+    return stated.decode() if isinstance(stated, bytes) else str(stated)
 
 
-def _missing_source(dataset: Any, depth: int) -> str:
-    """HDF5 reads the absent parts of a virtual dataset as its fill value, without a word."""
-    if not (dataset.is_virtual and depth):
-        return ""
-    own = Path(dataset.file.filename)
-    prefixes = os.environ.get("HDF5_VDS_PREFIX", "").replace("${ORIGIN}", str(own.parent))
-    folders = [*filter(None, prefixes.split(os.pathsep)), str(own.parent), "."]
-    for name, inner in dict.fromkeys(source[1:3] for source in dataset.virtual_sources()):
-        if "%b" in name + inner:  # a pattern, which ends where its files do
-            continue
-        short = Path(name).name if Path(name).is_absolute() else name
-        places = [Path(folder, each) for each in (name, short) for folder in folders]
-        fault = (
-            f"the virtual dataset {dataset.name} draws on {inner} in {name}, which is missing; "
-            "put that file beside this one"
-        )
-        with contextlib.suppress(StopIteration, OSError, KeyError):
-            found = own if name == "." else next(place for place in places if place.is_file())
-            with h5py.File(found, "r") as file:
-                fault = _missing_source(file[inner], depth // 2)
-        if fault:
-            return fault
-    return ""
+def _fetch(path: Path, key: str | h5py.Reference, matlab: bool, index: Index) -> np.ndarray:
+    with parsing("HDF5"), h5py.File(path, "r") as file:
+        dataset = file[key]
+        filter_fault = hdf5_faults.missing_filter(dataset)
+        try:  # even with a filter missing, as it may never have been applied
+            if matlab:
+                return as_numbers(dataset[(..., *reversed(index))]).T
+            return as_numbers(dataset[index])
+        except OSError:
+            if not filter_fault:
+                raise
+    raise ValueError(filter_fault)  # outside `parsing`, which would call the file damaged

@@ -1,112 +1,128 @@
-"""Raw bytes as samples: a DCA1000 capture, or a flat file of one type."""
+"""Bytes with no header to describe them, as samples of one type."""
 
+import itertools
 import math
-import re
+import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Inexact, Int
+from jaxtyping import UInt8
 
-from jaxcov.files.formats.stored import NUMERIC, Index, Stored, resolve_shape
-from jaxcov.files.ti.streams import PACKET, Stream
+from jaxcov.files.errors import EMPTY_FILE, with_path
+from jaxcov.files.formats.stored import Index, Stored, check_shape
 
-LOST_WORDS = PACKET // 2
+
+class Stream(NamedTuple):
+    """Bytes that are read on demand.
+
+    Attributes:
+        size: How many there are.
+        read: Gives those from a start to a stop.
+    """
+
+    size: int
+    read: Callable[[int, int], UInt8[np.ndarray, " bytes"]]
+
+    def after(self, offset: int) -> "Stream":
+        """Without the first `offset` bytes."""
+        if not 0 <= offset < self.size:
+            raise ValueError(
+                f"--offset is {offset:,} bytes, and the file holds {self.size:,}; check both"
+            )
+
+        def read(start: int, stop: int) -> UInt8[np.ndarray, " bytes"]:
+            return self.read(start + offset, stop + offset)
+
+        return Stream(self.size - offset, read)
+
+
+def concatenated(paths: Sequence[Path]) -> Stream:
+    """The bytes of these files, one after another."""
+    borders = [0, *itertools.accumulate(path.stat().st_size for path in paths)]
+    total_bytes = borders[-1]
+    if not total_bytes:
+        raise ValueError(EMPTY_FILE)
+
+    def read(start: int, stop: int) -> UInt8[np.ndarray, " bytes"]:
+        pieces = [np.empty(0, np.uint8)]
+        for path, (file_start, file_stop) in zip(paths, itertools.pairwise(borders), strict=True):
+            piece_start = max(start, file_start)
+            count = min(stop, file_stop) - piece_start
+            if count <= 0:
+                continue
+            piece = np.fromfile(path, np.uint8, count, offset=piece_start - file_start)
+            if len(piece) < count:
+                raise ValueError(f"{path.name} shrank while it was read; let the copy finish")
+            pieces.append(piece)
+        return np.concatenate(pieces)
+
+    return Stream(total_bytes, read)
 
 
 def flat(stream: Stream, dtype: np.dtype) -> Stored:
+    """The stream as a vector of this type."""
+    count = stream.size // dtype.itemsize
+
     def fetch(index: Index) -> np.ndarray:
-        start, stop, _ = index[0].indices(stream.size // dtype.itemsize)
+        start, stop, _ = index[0].indices(count)
         return stream.read(start * dtype.itemsize, stop * dtype.itemsize).view(dtype)
 
-    return Stored((stream.size // dtype.itemsize,), dtype, fetch)
-
-
-def parse_dtype(name: object) -> np.dtype:
-    """A NumPy name. It is little-endian unless it starts with > or ends in be."""
-    if isinstance(name, str):
-        text = name.strip().lower()
-        big = text.startswith(">") or text.endswith("be")
-        text = re.sub(r"^[<>=]|(?<=\d)[-_]?[bl]e$", "", text)
-        sized = re.fullmatch(r"(u?int|float|complex|[iufc])\d+|double|single", text)
-        try:
-            dtype = np.dtype(text if sized else "?").newbyteorder(">" if big else "<")
-        except TypeError:
-            dtype = np.dtype(bool)
-    else:
-        dtype = np.dtype(name)  # type: ignore[call-overload]
-    if dtype.kind not in NUMERIC or dtype.itemsize > 8 * (1 + (dtype.kind == "c")):
-        raise ValueError(
-            f"--dtype {name} is no type of number with a size; use one such as int16, uint16, "
-            "float32 or complex64, or int16be for big-endian"
-        )
-    return dtype
-
-
-def capture(stream: Stream, lanes: int, q_first: bool, real: bool) -> Stored:
-    """The samples in the order they were sent, with NaN for each word of a lost packet."""
-    if lanes not in (2, 4):
-        raise ValueError(f"a DCA1000 capture has 2 or 4 lanes, got {lanes}")
-    words = flat(stream, np.dtype("<i2"))
-    width, group = (1, 1) if real else (2, lanes)
-    total = words.size // (width * group) * group
-
-    def fetch(index: Index) -> np.ndarray:
-        start, stop, _ = index[0].indices(total)
-        first, last = start // group * group * width, -(-stop // group) * group * width
-        before = min(first, LOST_WORDS)  # a lost packet may reach only a little way in
-        around = words.fetch((slice(first - before, last + LOST_WORDS),))
-        values = around.astype(np.float32)
-        if np.count_nonzero(around) <= len(around) - LOST_WORDS:
-            values[_lost(around)] = np.nan
-        values = values[before:][: last - first]
-        return (values if real else unpacked(values, lanes, q_first))[start % group :][
-            : stop - start
-        ]
-
-    return Stored((total,), np.dtype(np.float32 if real else np.complex64), fetch)
-
-
-def unpacked(words: Inexact[np.ndarray, " words"], lanes: int, q_first: bool) -> np.ndarray:
-    """Each group of words holds one part of `lanes` samples, and then their other part."""
-    pairs = words.reshape(-1, 2, lanes)[:, :: -1 if q_first else 1].mT
-    return np.ascontiguousarray(pairs, np.float32).view(np.complex64).ravel()
-
-
-def _lost(words: Int[np.ndarray, " words"]) -> Bool[np.ndarray, " words"]:
-    edges = np.flatnonzero(np.diff(words == 0, prepend=False, append=False)).reshape(-1, 2)
-    lost = np.zeros(len(words), bool)
-    for start, stop in edges[edges[:, 1] - edges[:, 0] >= LOST_WORDS]:
-        lost[start:stop] = True
-    return lost
+    return Stored((count,), dtype, fetch)
 
 
 def whole_frames(
-    stored: Stored, shape: Sequence[int] | None, stream: Stream, itemsize: int, path: str
+    samples: Stored,
+    shape: Sequence[int] | None,
+    *,
+    total_bytes: int,
+    sample_bytes: int,
+    path: str | os.PathLike[str],
 ) -> Stored:
-    """Where the first length is -1, leaves a last, incomplete frame out with a warning."""
+    """Where `shape` begins with -1, leaves a last, incomplete frame out with a warning.
+
+    Args:
+        samples: A vector of all the whole samples in a stream.
+        shape: What they will be reshaped to, if anything.
+        total_bytes: The stream's size.
+        sample_bytes: What one sample takes of it.
+        path: For the warning.
+
+    Raises:
+        ValueError: If there is less than one frame; or, for any other shape, a part of a sample.
+    """
     if shape is None or shape[0] != -1 or len(shape) == 1:
-        if left := stream.size - stored.size * itemsize:
+        spare_bytes = total_bytes - samples.size * sample_bytes
+        if spare_bytes:
             raise ValueError(
-                f"it is truncated, or of another type: {left} bytes follow the last whole sample; "
-                "check the flags, or start --shape with -1 to read the whole frames"
+                f"it is truncated, or of another type: {spare_bytes} bytes follow the last whole "
+                "sample; check the flags, or start --shape with -1 to read the whole frames"
             )
-        return stored
-    resolve_shape(0, shape)
-    frame = math.prod(shape[1:])
-    if not (frames := stored.size // frame):
+        return samples
+
+    check_shape(shape)
+    frame_samples = math.prod(shape[1:])
+    frame_bytes = frame_samples * sample_bytes
+    frames = samples.size // frame_samples
+    if not frames:
         raise ValueError(
-            f"it holds {stream.size:,} bytes, less than one frame of {frame * itemsize:,}; it is "
+            f"it holds {total_bytes:,} bytes, less than one frame of {frame_bytes:,}; it is "
             "truncated, or the configuration or shape is not its own"
         )
-    if left := stream.size - frames * frame * itemsize:
-        warnings.warn(
-            f"{path}: {left:,} bytes after the last whole frame were left out, "
-            f"{left / (frame * itemsize):.0%} of a frame; if the recording did not stop in "
-            "mid-frame, the configuration or shape is not its own",
-            stacklevel=2,
+    spare_bytes = total_bytes - frames * frame_bytes
+    if spare_bytes:
+        message = (
+            f"{spare_bytes:,} bytes after the last whole frame were left out, "
+            f"{spare_bytes / frame_bytes:.0%} of a frame; if the recording did not stop in "
+            "mid-frame, the configuration or shape is not its own"
         )
-    size = frames * frame
-    return stored._replace(
-        shape=(size,), fetch=lambda index: stored.fetch((slice(*index[0].indices(size)),))
-    )
+        warnings.warn(with_path(path, message), stacklevel=2)
+    kept_samples = frames * frame_samples
+
+    def fetch(index: Index) -> np.ndarray:
+        start, stop, _ = index[0].indices(kept_samples)
+        return samples.fetch((slice(start, stop),))
+
+    return samples._replace(shape=(kept_samples,), fetch=fetch)

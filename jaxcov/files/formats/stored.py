@@ -1,203 +1,240 @@
 """An array in a file, whose shape is known before any of it is loaded."""
 
-import contextlib
 import functools
 import math
-import os
-import struct
-import tokenize
-import warnings
-import zipfile
-import zlib
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+GIB = 2**30
+WHOLE = slice(None)
+MIN_RUN_BYTES = 2**12  # reading less than this from one place costs as much as reading this
+MAX_READ_AHEAD_BYTES = 2**28  # merely to make the runs that long
+
+# Takes a range of one axis: whole slices for the axes before it, and then its own slice.
 Index = tuple[slice, ...]
-NUMERIC = "iufc"
-COMPLEX_FIELDS = [("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q")]
-RUN_BYTES = 2**12  # reading less than this from one place costs as much as reading this
-BLOCK_BYTES = 2**28  # the most that is read ahead merely for that
 
 
 class Stored(NamedTuple):
+    """An array that is not loaded yet. A format's reader need give only the first three fields.
+
+    Attributes:
+        shape: Of the whole array.
+        dtype: Of what `fetch` returns.
+        fetch: Loads `array[index]`.
+        sliceable: False where reading any part loads the whole.
+        grain: Along each axis, how many entries cost no more to read than one, as in a
+            compressed chunk. Empty if nothing is gained by reading ahead.
+        series: The first axis counts arrays that are stored apart.
+        linked: It is reached through a link, so the file may have it under another name too.
+        identity: The same for two names of one array; None if unknown.
+        matlab: It was saved by MATLAB, which drops last axes of length 1 and puts frames last.
+        fault: Why it cannot be read; empty if it can.
+    """
+
     shape: tuple[int, ...]
     dtype: np.dtype
     fetch: Callable[[Index], np.ndarray]
-    sliceable: bool = True  # False where reading any part loads the whole
-    grain: tuple[int, ...] = ()  # along each axis, how many entries cost no more than one
-    series: bool = False  # the first axis counts arrays that are stored apart
-    linked: bool = False  # reached through a link
-    identity: Any = None  # the same for two names of one array
+    sliceable: bool = True
+    grain: tuple[int, ...] = ()
+    series: bool = False
+    linked: bool = False
+    identity: Hashable = None
     matlab: bool = False
-    fault: str = ""  # why it cannot be read
+    fault: str = ""
 
     @classmethod
     def of(cls, array: np.ndarray) -> "Stored":
+        """An array that is in memory already."""
         return cls(array.shape, array.dtype, array.__getitem__)
 
     @classmethod
     def unreadable(cls, fault: str, shape: tuple[int, ...] = ()) -> "Stored":
+        """An entry that is an error only if it turns out to be the one that is wanted."""
         return cls.of(np.empty(0))._replace(shape=shape, fault=fault)
 
     @property
     def size(self) -> int:
+        """How many values it holds."""
         return math.prod(self.shape)
 
-    def read(self, max_gib: float, axis: int = 0, part: slice = slice(None)) -> np.ndarray:
-        """Loads `part` of one axis, if that is within the size limit."""
+    @property
+    def is_complex(self) -> bool:
+        """By its `dtype`. A MATLAB file up to v7 does not say so until the array is loaded."""
+        return self.dtype.kind == "c"
+
+    def read(self, max_gib: float, axis: int = 0, part: slice = WHOLE) -> np.ndarray:
+        """Loads `part` of one axis, in the machine's byte order, if that is within `max_gib`."""
         if self.fault:
             raise ValueError(self.fault)
-        shape = list(self.shape)
+        loaded_shape = list(self.shape)
         if self.sliceable:
-            shape[axis] = len(range(shape[axis])[part])
-        if (size := math.prod(shape) * self.dtype.itemsize / 2**30) > max_gib:
+            loaded_shape[axis] = len(range(self.shape[axis])[part])
+        gib = math.prod(loaded_shape) * self.dtype.itemsize / GIB
+        if gib > max_gib:
             raise ValueError(
-                f"the header claims {size:,.1f} GiB to load at once, shape {tuple(shape)}, over "
-                f"the limit of {max_gib:g} GiB; raise --max-gib, or name a frame axis to stream"
+                f"the header claims {gib:,.1f} GiB to load at once, shape {tuple(loaded_shape)}, "
+                f"over the limit of {max_gib:g} GiB; raise --max-gib, or name a frame axis to "
+                "stream"
             )
-        array = self.fetch((slice(None),) * axis + (part,))
+        array = self.fetch(along(axis, part))
         return array.astype(array.dtype.newbyteorder("="), copy=False)
 
-    def loaded(self, max_gib: float) -> "Stored":
+    def cheap_to_slice(self, max_gib: float) -> "Stored":
+        """The same array, such that one pass along an axis reads the file only once."""
         if self.sliceable:
-            return self.buffered(max_gib)
+            return self._buffered(max_gib)
         return Stored.of(self.read(max_gib))._replace(series=self.series, matlab=self.matlab)
-
-    def buffered(self, max_gib: float) -> "Stored":
-        """Reads whole grains and keeps the last, so that one pass along an axis is linear."""
-
-        @functools.lru_cache(1)
-        def block(axis: int, start: int, stop: int) -> np.ndarray:
-            block.cache_clear()
-            return self.fetch((slice(None),) * axis + (slice(start, stop),))
-
-        def fetch(index: Index) -> np.ndarray:
-            axis, length = len(index) - 1, self.shape[len(index) - 1]
-            start, stop, _ = index[-1].indices(length)
-            affordable = min(max_gib * 2**30 / (self.size // length * self.dtype.itemsize), length)
-            grain = max(min(self.grain[axis], int(affordable)), 1)
-            first = start // grain * grain
-            held = block(axis, first, min(-(-stop // grain) * grain, length))
-            part = held[(*index[:-1], slice(start - first, stop - first))]
-            return part if stop - start == length > 1 else part.copy()
-
-        return self._replace(fetch=fetch, grain=()) if self.grain and self.size else self
 
     def reshaped(self, shape: Sequence[int], max_gib: float) -> "Stored":
         """In row-major order, with at most one -1. Slices of the new first axis stay cheap."""
-        if not (new := resolve_shape(self.size, shape)):
+        new_shape = resolve_shape(self.size, shape)
+        if new_shape is None:
             raise ValueError(
                 f"{self.size:,} values, stored as {self.shape}, do not fill --shape "
                 f"{','.join(map(str, shape))}; the file is truncated, or the shape is wrong"
             )
-        old_step, new_step = self.size // self.shape[0], self.size // new[0]
+        # How many values one step along the first axis spans.
+        old_stride = self.size // self.shape[0]
+        new_stride = self.size // new_shape[0]
 
         def fetch(index: Index) -> np.ndarray:
-            start, stop = (new_step * end for end in index[0].indices(new[0])[:2])
-            first = start // old_step
-            rows = self.read(max_gib, 0, slice(first, -(-stop // old_step)))
-            flat = rows.reshape(-1)[start - first * old_step :][: stop - start]
-            return flat.reshape(-1, *new[1:])[(slice(None), *index[1:])]
+            start, stop, _ = index[0].indices(new_shape[0])
+            first_value = start * new_stride
+            stop_value = stop * new_stride
+            covering = slice(first_value // old_stride, divide_up(stop_value, old_stride))
+            values = self.read(max_gib, 0, covering).reshape(-1)
+            wanted = values[first_value % old_stride :][: stop_value - first_value]
+            return wanted.reshape(-1, *new_shape[1:])[(WHOLE, *index[1:])]
 
-        return Stored(new, self.dtype, fetch, grain=(1, *new[1:])).buffered(max_gib)
+        return Stored(new_shape, self.dtype, fetch, grain=(1, *new_shape[1:]))._buffered(max_gib)
 
     def padded(self, count: int) -> "Stored":
-        """With so many more axes of length 1 at the end."""
+        """With `count` more axes of length 1 at the end."""
+        new_axes = (1,) * count
 
         def fetch(index: Index) -> np.ndarray:
-            return self.fetch(index[: len(self.shape)])[(..., *[None] * count)]
+            array = self.fetch(index[: len(self.shape)])
+            return array.reshape(array.shape + new_axes)
 
-        return self._replace(shape=self.shape + (1,) * count, fetch=fetch)
+        return self._replace(shape=self.shape + new_axes, fetch=fetch)
+
+    def _buffered(self, max_gib: float) -> "Stored":
+        """Reads whole grains, and keeps the last block of them."""
+        if not self.grain or not self.size:
+            return self
+
+        @functools.lru_cache(maxsize=1)
+        def read_block(axis: int, start: int, stop: int) -> np.ndarray:
+            read_block.cache_clear()  # lets go of the old block before the new one is loaded
+            return self.fetch(along(axis, slice(start, stop)))
+
+        def fetch(index: Index) -> np.ndarray:
+            axis = len(index) - 1
+            length = self.shape[axis]
+            start, stop, _ = index[axis].indices(length)
+
+            entry_bytes = self.size // length * self.dtype.itemsize
+            affordable_entries = int(min(max_gib * GIB / entry_bytes, length))
+            grain = max(min(self.grain[axis], affordable_entries), 1)
+            block_start = start // grain * grain
+            block_stop = min(divide_up(stop, grain) * grain, length)
+
+            block = read_block(axis, block_start, block_stop)
+            part = block[(*index[:axis], slice(start - block_start, stop - block_start))]
+            # A frame is copied, so that it neither holds its block in memory nor can change it.
+            is_whole_array = length > 1 and stop - start == length
+            return part if is_whole_array else part.copy()
+
+        return self._replace(fetch=fetch, grain=())
 
 
-def stacked(members: dict[str, Stored], max_gib: float) -> Stored:
-    """Arrays that are stored apart, along a new first axis."""
-    (name, first), items = next(iter(members.items())), list(members.values())
-    for other, item in members.items():
-        if item.fault or item.shape != first.shape:
-            differs = f"{other} has the shape {item.shape}, and {name} has {first.shape}"
-            fault = item.fault or f"{differs}; save frames of one shape"
-            return Stored.unreadable(fault, (len(items), *first.shape))._replace(series=True)
-    dtype = np.result_type(*{item.dtype for item in items})
+Arrays = dict[str, Stored]  # a file's, by name, with "/" between nested names
+
+
+def along(axis: int, part: slice) -> Index:
+    """The index that takes `part` of one axis."""
+    return (WHOLE,) * axis + (part,)
+
+
+def divide_up(count: int, group: int) -> int:
+    """How many groups it takes to hold `count`: the quotient, rounded up."""
+    return -(-count // group)
+
+
+def stacked(members: Arrays, max_gib: float) -> Stored:
+    """A series: arrays that are stored apart, along a new first axis."""
+    first_name, first = next(iter(members.items()))
+    shape = (len(members), *first.shape)
+    for name, member in members.items():
+        fault = member.fault
+        if not fault and member.shape != first.shape:
+            fault = (
+                f"{name} has the shape {member.shape}, and {first_name} has {first.shape}; save "
+                "frames of one shape"
+            )
+        if fault:
+            return Stored.unreadable(fault, shape)._replace(series=True)
+    in_order = list(members.values())
+    dtype = np.result_type(*{member.dtype for member in in_order})
 
     def fetch(index: Index) -> np.ndarray:
-        chosen = [item.read(max_gib) for item in items[index[0]]]
-        return np.stack(chosen, dtype=dtype)[(slice(None), *index[1:])]
+        loaded = [member.read(max_gib) for member in in_order[index[0]]]
+        return np.stack(loaded, dtype=dtype)[(WHOLE, *index[1:])]
 
-    shape = len(items), *first.shape
     return Stored(shape, dtype, fetch, grain=(1, *first.shape), series=True, matlab=first.matlab)
 
 
-def paired(i: Stored, q: Stored) -> Stored:
-    """Complex numbers from two arrays."""
-    if fault := i.fault or q.fault:
-        raise ValueError(fault)
-    if i.shape != q.shape or "c" in (i.dtype.kind, q.dtype.kind):
+def paired(in_phase: Stored, quadrature: Stored) -> Stored:
+    """One complex array from two real ones."""
+    for part in (in_phase, quadrature):
+        if part.fault:
+            raise ValueError(part.fault)
+    if not can_pair(in_phase, quadrature):
         raise ValueError(
-            f"I and Q must be real arrays of one shape, got {i.dtype} {i.shape} and "
-            f"{q.dtype} {q.shape}; check --variable"
+            f"I and Q must be real arrays of one shape, got {in_phase.dtype} {in_phase.shape} and "
+            f"{quadrature.dtype} {quadrature.shape}; check --variable"
         )
-    return i._replace(
-        dtype=np.result_type(i.dtype, q.dtype, np.complex64),
-        fetch=lambda index: i.fetch(index) + np.complex64(1j) * q.fetch(index),
-    )
+
+    def fetch(index: Index) -> np.ndarray:
+        return in_phase.fetch(index) + np.complex64(1j) * quadrature.fetch(index)
+
+    dtype = np.result_type(in_phase.dtype, quadrature.dtype, np.complex64)
+    return in_phase._replace(dtype=dtype, fetch=fetch)
+
+
+def can_pair(first: Stored, second: Stored) -> bool:
+    """Whether two arrays could be the I and the Q of one."""
+    return first.shape == second.shape and not first.is_complex and not second.is_complex
 
 
 def contiguous_grain(shape: Sequence[int], itemsize: int) -> tuple[int, ...]:
-    """For row-major storage, where a slice of a late axis is scattered over the whole file."""
-    size = max(math.prod(shape) * itemsize, 1)
-    runs = [max(itemsize * math.prod(shape[axis + 1 :]), 1) for axis in range(len(shape))]
-    return tuple(
-        min(RUN_BYTES // run, BLOCK_BYTES * n // size) for run, n in zip(runs, shape, strict=True)
-    )
+    """The grain of row-major storage, where a slice of a late axis is scattered over the file."""
+    total_bytes = max(math.prod(shape) * itemsize, 1)
+    grain = []
+    for axis, length in enumerate(shape):
+        run_bytes = max(math.prod(shape[axis + 1 :]) * itemsize, 1)  # of one entry, in one place
+        worthwhile_entries = MIN_RUN_BYTES // run_bytes
+        affordable_entries = MAX_READ_AHEAD_BYTES * length // total_bytes
+        grain.append(min(worthwhile_entries, affordable_entries))
+    return tuple(grain)
+
+
+def check_shape(shape: Sequence[int]) -> None:
+    """Refuses a `--shape` that no array could have."""
+    unknown_count = list(shape).count(-1)
+    if not shape or unknown_count > 1 or any(length < 1 and length != -1 for length in shape):
+        raise ValueError(f"--shape takes positive lengths and at most one -1, got {tuple(shape)}")
 
 
 def resolve_shape(size: int, shape: Sequence[int]) -> tuple[int, ...] | None:
-    """`shape` with its -1 filled in, or None if `size` values do not fill it."""
-    if not shape or list(shape).count(-1) > 1 or any(n < 1 and n != -1 for n in shape):
-        raise ValueError(f"--shape takes positive lengths and at most one -1, got {tuple(shape)}")
-    filled = tuple(size // abs(math.prod(shape)) if n == -1 else n for n in shape)
-    return filled if math.prod(filled) == size else None
+    """`shape` with its -1 filled in, or None if `size` values do not fill it.
 
-
-def numeric(dtype: np.dtype) -> np.dtype | None:
-    """The type that `joined` gives, or None if these are not numbers."""
-    names = tuple(name.lower() for name in dtype.names or ())
-    if names in COMPLEX_FIELDS and dtype[0].kind in "iuf" and dtype[1].kind in "iuf":
-        return np.result_type(dtype[0], dtype[1], np.complex64)
-    return dtype if dtype.kind in NUMERIC else None
-
-
-def joined(array: np.ndarray) -> np.ndarray:
-    """Complex numbers from a record of two parts."""
-    if not array.dtype.names:
-        return array
-    real, imaginary = array.dtype.names
-    return array[real] + np.complex64(1j) * array[imaginary]
-
-
-@contextlib.contextmanager
-def blamed(path: str | os.PathLike[str]) -> Iterator[None]:
-    """Puts the file's name in front of an error."""
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"{os.fspath(path)}: {error}") from None
-
-
-@contextlib.contextmanager
-def parsing(kind: str, *own: type[Exception]) -> Iterator[None]:
-    """The parsers raise all manner of errors on a damaged file; they become one."""
-    faults = (OSError, ValueError, TypeError, LookupError, EOFError, RuntimeError, ArithmeticError)
-    others = (zipfile.BadZipFile, zlib.error, struct.error, SyntaxError, tokenize.TokenError)
-    caught: tuple[type[Exception], ...] = (*faults, *others, *own)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            yield
-    except caught as error:
-        raise ValueError(
-            f"this {kind} file is truncated or damaged ({error}); copy or save it again"
-        ) from None
+    >>> resolve_shape(24, (-1, 3, 4)), resolve_shape(25, (-1, 3, 4))
+    ((2, 3, 4), None)
+    """
+    check_shape(shape)
+    known_size = abs(math.prod(shape))
+    resolved = tuple(size // known_size if length == -1 else length for length in shape)
+    return resolved if math.prod(resolved) == size else None

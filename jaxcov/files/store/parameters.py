@@ -1,8 +1,15 @@
-"""Saves and loads estimators, trained or not."""
+"""Saves and loads estimators, trained or not.
+
+In the file, a number, a string or None stands for itself, and anything else is an object:
+
+    an array                  {"dtype": "float32", "array": [...]}
+    a dictionary              {"items": {name: ..., ...}}
+    an estimator or a norm    {"class": "FNE", "items": {field: ..., ...}}
+"""
 
 import dataclasses
 import os
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
@@ -12,21 +19,61 @@ from jaxcov.estimators import Estimator
 from jaxcov.files.store.documents import read_document, write_document
 from jaxcov.learning import LearnedFNE, Unconstrained, WeightedFNE
 
-ESTIMATORS: dict[str, Any] = {
+# What these hold depends on the file, so no narrower type can be stated.
+Json: TypeAlias = Any  # what the json module reads and writes
+Decoded: TypeAlias = Any  # an estimator, or the value of any field of one
+# An estimator's class becomes a dataclass as it is defined, which a type checker cannot see.
+StorableClass: TypeAlias = Any
+
+ESTIMATORS: dict[str, StorableClass] = {
     name: getattr(estimators, name) for name in estimators.__all__ if name != "Estimator"
 }
-KINDS = ESTIMATORS | {
-    k.__name__: k for k in (LearnedFNE, Unconstrained, WeightedFNE, rules.KyFan, rules.Schatten)
+# The only classes that a file can name, so that loading one runs none of its author's code.
+STORABLE_CLASSES: dict[str, StorableClass] = {
+    **ESTIMATORS,
+    "LearnedFNE": LearnedFNE,
+    "Unconstrained": Unconstrained,
+    "WeightedFNE": WeightedFNE,
+    "KyFan": rules.KyFan,
+    "Schatten": rules.Schatten,
 }
 
 
 def save_estimator(path: str | os.PathLike[str], estimator: Estimator) -> None:
-    """Writes one of jaxcov's estimators, with every field, as versioned JSON."""
+    """Writes one of jaxcov's estimators, with every field, as versioned JSON.
+
+    Args:
+        path: The file. It appears whole or not at all.
+        estimator: Trained or not.
+
+    Raises:
+        ValueError: If the estimator's class, or its norm, is not one of jaxcov's own.
+        OSError: If the file cannot be written.
+
+    Examples:
+        >>> import pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "estimator.json")
+        ...     save_estimator(path, estimators.FNE(sigma2=1.0, kappa=100.0))
+        ...     float(load_estimator(path).kappa)
+        100.0
+    """
     write_document(path, "estimator", encode(estimator))
 
 
 def load_estimator(path: str | os.PathLike[str]) -> Estimator:
-    """What `save_estimator` wrote. The file can name only jaxcov's own classes."""
+    """Reads what `save_estimator` wrote. The file can name only jaxcov's own classes.
+
+    Args:
+        path: The file.
+
+    Returns:
+        The estimator, with its arrays in the precision that they were saved in.
+
+    Raises:
+        ValueError: If the file is damaged, holds something else, or is of a later format.
+        OSError: If the file cannot be opened.
+    """
     content = read_document(path, "estimator")
     try:
         return decode(content)
@@ -34,26 +81,33 @@ def load_estimator(path: str | os.PathLike[str]) -> Estimator:
         raise ValueError(f"{path} holds no valid estimator ({error}); save it again") from None
 
 
-def encode(value: Any) -> Any:
+def encode(value: object) -> Json:
+    """An estimator or one of its fields, in the form that the module's docstring shows."""
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         return {"dtype": value.dtype.name, "array": value.tolist()}
     if value is None or isinstance(value, str | int | float):
         return value
     if isinstance(value, dict):
         return {"items": {name: encode(item) for name, item in value.items()}}
-    if KINDS.get(type(value).__name__) is not type(value):
+
+    class_name = type(value).__name__
+    if STORABLE_CLASSES.get(class_name) is not type(value):
         raise ValueError(
             f"cannot save {value!r}: only jaxcov's own estimators and norms are stored. "
             "Save the arrays of jax.tree.leaves with numpy.savez"
         )
-    fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-    return {"class": type(value).__name__} | encode(fields)
+    names = [field.name for field in dataclasses.fields(STORABLE_CLASSES[class_name])]
+    return {"class": class_name} | encode({name: getattr(value, name) for name in names})
 
 
-def decode(value: Any) -> Any:
+def decode(value: Json) -> Decoded:
+    """The inverse of `encode`."""
     if not isinstance(value, dict):
         return value
     if "array" in value:
-        return np.array(value["array"], value["dtype"])[()]
+        array = np.array(value["array"], value["dtype"])
+        return array[()]  # which makes a NumPy scalar of an array with no axes
     items = {name: decode(item) for name, item in value["items"].items()}
-    return KINDS[value["class"]](**items) if "class" in value else items
+    if "class" in value:
+        return STORABLE_CLASSES[value["class"]](**items)
+    return items

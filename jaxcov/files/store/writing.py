@@ -1,4 +1,4 @@
-"""Output that appears whole or not at all."""
+"""Output that appears whole or not at all, and that is written a row or a frame at a time."""
 
 import contextlib
 import csv
@@ -7,26 +7,45 @@ import tempfile
 import zipfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
+
+CSV_DIGITS = 6  # significant ones: about what single precision holds
+FORMULA_STARTS = ("=", "+", "-", "@")  # a spreadsheet would run text that begins so
+FRAME_DTYPE = np.dtype("<f4")
+
+Savable: TypeAlias = Any  # whatever numpy.savez can make an array of
+
+
+class AppendFrames(Protocol):
+    """What `npz_frames` gives."""
+
+    def __call__(self, **frames: np.ndarray) -> None:
+        """Appends one frame to each named array."""
 
 
 @contextlib.contextmanager
 def staged(folder: str | os.PathLike[str]) -> Iterator[Path]:
-    """A scratch folder whose files move into `folder` if the block ends without an error."""
+    """A scratch folder whose files move into `folder` if the block ends without an error.
+
+    Raises:
+        ValueError: If `folder` is or lies under a file, or a folder stands in a file's place.
+    """
     folder = Path(folder).resolve()
-    nearest = next(path for path in (folder, *folder.parents) if path.exists())
-    if not nearest.is_dir():
-        raise ValueError(f"cannot write into {folder}: {nearest} is a file; choose another output")
-    with tempfile.TemporaryDirectory(prefix=".jaxcov-", dir=nearest) as scratch:
+    nearest_existing = next(path for path in (folder, *folder.parents) if path.exists())
+    if not nearest_existing.is_dir():
+        raise ValueError(
+            f"cannot write into {folder}: {nearest_existing} is a file; choose another output"
+        )
+    # The scratch folder is on the same file system, so that each move is an atomic renaming.
+    with tempfile.TemporaryDirectory(prefix=".jaxcov-", dir=nearest_existing) as scratch:
         yield Path(scratch)
         files = sorted(Path(scratch).iterdir())
-        for file in files:
+        for file in files:  # every file is checked before the first one moves
             if (folder / file.name).is_dir():
                 raise ValueError(f"cannot write {folder / file.name}: it is a folder; move it away")
-            with file.open("rb+") as handle:
-                os.fsync(handle.fileno())
+            _flush_to_disk(file)
         folder.mkdir(parents=True, exist_ok=True)
         for file in files:
             file.replace(folder / file.name)
@@ -40,40 +59,59 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
 
 
 @contextlib.contextmanager
-def csv_rows(path: Path, header: Sequence[str]) -> Iterator[Callable[[Iterable[Any]], None]]:
+def csv_rows(path: Path, header: Sequence[str]) -> Iterator[Callable[[Iterable[object]], None]]:
     """Gives a function that writes one row. Missing numbers are left blank, and text stays text."""
-
-    def cell(value: Any) -> Any:
-        if isinstance(value, float | np.floating):
-            return "" if np.isnan(value) else f"{value:.6g}"
-        formula = isinstance(value, str) and value.lstrip().startswith(tuple("=+-@"))
-        return f"'{value}" if formula else value
-
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
         writer.writerow(header)
-        yield lambda row: writer.writerow(map(cell, row))
+
+        def write_row(row: Iterable[object]) -> None:
+            writer.writerow(_csv_cell(value) for value in row)
+
+        yield write_row
 
 
 @contextlib.contextmanager
-def npz_frames(path: Path, leading: tuple[int, ...], **fixed: Any) -> Iterator[Callable[..., None]]:
-    """Gives a function that appends one frame to each named array, without holding earlier ones."""
-    with tempfile.TemporaryDirectory(dir=path.parent) as parts:
+def npz_frames(path: Path, leading: tuple[int, ...], **fixed: Savable) -> Iterator[AppendFrames]:
+    """Gives a function that appends one frame to each named array, without holding earlier ones.
+
+    Args:
+        path: The .npz file, which is written when the block ends.
+        leading: The axes that the frames will fill, in front of their own; () for a single frame.
+        **fixed: Arrays that are saved as they are, beside the others.
+    """
+    # Each array grows in a .npy file of its own, and these are then packed.
+    with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
 
         def append(**frames: np.ndarray) -> None:
             for name, frame in frames.items():
-                with open(f"{parts}/{name}.npy", "ab") as file:
-                    if not file.tell():
-                        header = {
-                            "descr": "<f4",
-                            "fortran_order": False,
-                            "shape": leading + frame.shape,
-                        }
-                        np.lib.format.write_array_header_1_0(file, header)
-                    file.write(frame.astype("<f4").tobytes())
+                _append_to_npy(Path(scratch, f"{name}.npy"), frame, leading)
 
         yield append
         np.savez(path, **fixed)
         with zipfile.ZipFile(path, "a") as archive:
-            for part in sorted(Path(parts).iterdir()):
-                archive.write(part, part.name)
+            for member in sorted(Path(scratch).iterdir()):
+                archive.write(member, member.name)
+
+
+def _flush_to_disk(path: Path) -> None:
+    with path.open("rb+") as file:
+        os.fsync(file.fileno())
+
+
+def _csv_cell(value: object) -> object:
+    if isinstance(value, float | np.floating):
+        return "" if np.isnan(value) else f"{value:.{CSV_DIGITS}g}"
+    if isinstance(value, str) and value.lstrip().startswith(FORMULA_STARTS):
+        return f"'{value}"
+    return value
+
+
+def _append_to_npy(path: Path, frame: np.ndarray, leading: tuple[int, ...]) -> None:
+    with path.open("ab") as file:
+        is_new = file.tell() == 0
+        if is_new:
+            shape = leading + frame.shape
+            header = {"descr": FRAME_DTYPE.str, "fortran_order": False, "shape": shape}
+            np.lib.format.write_array_header_1_0(file, header)
+        file.write(frame.astype(FRAME_DTYPE).tobytes())

@@ -24,39 +24,89 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-Offsets = tuple[tuple[int, int], ...]  # right and down, in half wavelengths
-ROW = (0, 0), (1, 0), (2, 0), (3, 0)
+RX_PER_DEVICE = 4
+MAX_ANTENNA_MASK = 0b1111  # no device has more than four transmitters, or four receivers
+
+# What TI's product names add to a key of `BOARDS`, once they are in lower case with no hyphens.
+NAME_DECORATIONS = re.compile(r"^[aix]wr|boost|evm|isk(?=ods)")
+
+
+class Offset(NamedTuple):
+    """An antenna's place as seen from the front, in half wavelengths."""
+
+    right: int
+    down: int
 
 
 class Board(NamedTuple):
-    transmitters: Offsets
-    receivers: Offsets
-    polarity: tuple[int, ...] = (1, 1, 1, 1)  # a receiver that is fed from the far side inverts
+    """The antennas of one board.
+
+    Attributes:
+        transmitters: The place of each.
+        receivers: The place of each.
+        polarity: Of each receiver. One that is fed from the far side inverts.
+    """
+
+    transmitters: tuple[Offset, ...]
+    receivers: tuple[Offset, ...]
+    polarity: tuple[int, ...] = (1, 1, 1, 1)
 
     def positions(self, tx: Sequence[int], rx: Sequence[int]) -> Float[np.ndarray, "channels 3"]:
-        """In wavelengths, for these transmitters in turn, each with these receivers."""
+        """The virtual array in wavelengths: these transmitters in turn, each with these receivers.
+
+        A virtual antenna lies at the sum of its transmitter's and its receiver's offsets.
+        """
         if max(tx) >= len(self.transmitters):
             raise ValueError(f"this board has no transmitter {max(tx) + 1}; check --board")
-        pairs = np.array(self.transmitters)[list(tx), None] + np.array(self.receivers)[list(rx)]
-        return np.insert(pairs.reshape(-1, 2) / 2, 1, 0, axis=1)
+        tx_offsets = np.array(self.transmitters)[list(tx)]
+        rx_offsets = np.array(self.receivers)[list(rx)]
+        half_wavelengths = (tx_offsets[:, None] + rx_offsets).reshape(-1, 2)
+        x, z = half_wavelengths.T / 2
+        return np.stack([x, np.zeros_like(x), z], axis=-1)
 
 
-USUAL = Board(((0, 1), (2, 0), (4, 1)), ROW)
+RECEIVERS_IN_A_ROW = (Offset(0, 0), Offset(1, 0), Offset(2, 0), Offset(3, 0))
+SECOND_TX_RAISED = Board(
+    transmitters=(Offset(0, 1), Offset(2, 0), Offset(4, 1)),
+    receivers=RECEIVERS_IN_A_ROW,
+)
 BOARDS = {
-    "1443": USUAL,
-    "1642": Board(((0, 0), (4, 0)), ROW),
-    "1843": USUAL,
-    "6843isk": USUAL,
-    "6843ods": Board(((0, 0), (2, 0), (2, 2)), ((0, 0), (0, 1), (1, 1), (1, 0)), (1, -1, -1, 1)),
-    "6843aop": Board(((0, 0), (2, 2), (0, 2)), ((1, 1), (1, 0), (0, 1), (0, 0)), (1, -1, 1, -1)),
+    "1443": SECOND_TX_RAISED,
+    "1642": Board(transmitters=(Offset(0, 0), Offset(4, 0)), receivers=RECEIVERS_IN_A_ROW),
+    "1843": SECOND_TX_RAISED,
+    "6843isk": SECOND_TX_RAISED,
+    "6843ods": Board(
+        transmitters=(Offset(0, 0), Offset(2, 0), Offset(2, 2)),
+        receivers=(Offset(0, 0), Offset(0, 1), Offset(1, 1), Offset(1, 0)),
+        polarity=(1, -1, -1, 1),
+    ),
+    "6843aop": Board(
+        transmitters=(Offset(0, 0), Offset(2, 2), Offset(0, 2)),
+        receivers=(Offset(1, 1), Offset(1, 0), Offset(0, 1), Offset(0, 0)),
+        polarity=(1, -1, 1, -1),
+    ),
 }
 
 
 def board_name(given: str | int) -> str:
-    """The key of BOARDS for a name as TI writes it, such as IWR6843ISK-ODS or AWR1843BOOST."""
-    name = re.sub(r"^[aix]wr|boost|evm|isk(?=ods)", "", re.sub(r"[\W_]", "", str(given).lower()))
+    """The key of `BOARDS` for a name as TI writes it.
+
+    >>> board_name("IWR6843ISK-ODS"), board_name("AWR1843BOOST")
+    ('6843ods', '1843')
+    """
+    letters_and_digits = re.sub(r"[\W_]", "", str(given).lower())
+    name = NAME_DECORATIONS.sub("", letters_and_digits)
     if name not in BOARDS:
         raise ValueError(
             f"unknown board {given!r}; use {', '.join(BOARDS)}, or give --positions instead"
         )
     return name
+
+
+def antennas_in(mask: int) -> list[int]:
+    """The antennas that a mask enables.
+
+    >>> antennas_in(0b101)
+    [0, 2]
+    """
+    return [antenna for antenna in range(mask.bit_length()) if mask & (1 << antenna)]

@@ -1,131 +1,146 @@
-"""A TI configuration as a table of commands, from an SDK .cfg or mmWave Studio's .mmwave.json."""
+"""The commands of a TI configuration, with the fields that jaxcov reads.
 
-import json
+Both an SDK .cfg and mmWave Studio's .mmwave.json are read into these. Each field is a number as
+the file states it, in TI's units. Whoever uses one checks its range.
+"""
+
+import dataclasses
 import math
-import re
-from typing import Any
+from typing import NamedTuple, TypeVar
 
-Commands = dict[str, list[list[float]]]  # by name, each line's numbers in the SDK's order
+Command = TypeVar("Command")
 
-# How many numbers each command that is read takes, at least and at most.
-LENGTHS = {
-    "dfeDataOutputMode": (1, 1),
-    "channelCfg": (2, 5),
-    "adcCfg": (2, 2),
-    "adcbufCfg": (4, 5),
-    "profileCfg": (14, 14),
-    "chirpCfg": (8, 8),
-    "frameCfg": (7, 8),
-    "advFrameCfg": (0, 99),
-    "bpmCfg": (2, 4),
-    "lvdsStreamCfg": (4, 4),
-    "compRangeBiasAndRxChanPhase": (3, 33),
-    "antGeometry0": (1, 16),
-    "antGeometry1": (1, 16),
-    "antPhaseRot": (1, 16),
-}
-NAMES = {name.lower(): name for name in LENGTHS}
-# Studio's keys in the SDK's order. None is a field that is not needed, and "?" marks an optional.
-PROFILE = (
-    *("profileId?", "startFreqConst_GHz", "idleTimeConst_usec", "adcStartTimeConst_usec"),
-    *("rampEndTime_usec", None, None, "freqSlopeConst_MHz_usec", None, "numAdcSamples"),
-    *("digOutSampleRate", None, None, None),
-)
-CHIRP = (
-    *("chirpStartIdx", "chirpEndIdx", "profileId?", "startFreqVar_MHz?", "freqSlopeVar_KHz_usec?"),
-    *("idleTimeVar_usec?", "adcStartTimeVar_usec?", "txEnable"),
-)
-FRAME = "chirpStartIdx", "chirpEndIdx", "numLoops", "numFrames?", "framePeriodicity_msec?"
+# The values of dfeDataOutputMode.
+PLAIN_FRAMES = 1
+CONTINUOUS = 2
+ADVANCED_FRAMES = 3
+
+# The values of adcCfg's format: 0 is real, and both 1 and 2 are complex.
+REAL_FORMAT = 0
+MAX_FORMAT = 2
+
+MAX_MAGNITUDE = 1e12  # no field comes near this, and products of a few such numbers stay finite
+MAX_QUOTED_CHARACTERS = 20  # of something that should have been a number, in a message
 
 
-def parse(text: str) -> Commands:
-    """Studio's files also give `lanes`, which is no command of the SDK."""
-    bare = re.sub(r"(?m)^[ \t]*(?://|%|#).*", "", text).strip()
-    return _studio(bare) if bare.startswith(("{", "[")) else _sdk(text)
+class ChannelCfg(NamedTuple):
+    """Which antennas are enabled. Bit n of a mask is antenna n."""
+
+    rx_mask: float
+    tx_mask: float
+    cascading: float = 0
 
 
-def _sdk(text: str) -> Commands:
-    commands: Commands = {}
-    for number, line in enumerate(text.splitlines(), 1):
-        line = re.split(r"[%#]|//", line)[0].rpartition(":/>")[2]  # a pasted log has the prompt
-        name, *words = line.strip(' \t;,"').split() or [""]
-        if name.lower() == "flushcfg":
-            commands.clear()
-        if (name := NAMES.get(name.lower(), "")) == "":
-            continue
-        least, most = LENGTHS[name]
-        if not least <= len(words) <= most:
-            wanted = least if least == most else f"{least} to {most}"
-            raise ValueError(
-                f"line {number}: {name} takes {wanted} numbers, and has {len(words)}; mend the line"
-            )
-        commands.setdefault(name, []).append([_number(w, f"line {number}: {name}") for w in words])
-    return commands
+class AdcCfg(NamedTuple):
+    """What the converter makes."""
+
+    bits_code: float  # 0, 1 or 2, for 12, 14 or 16 bits
+    format: float
 
 
-def _number(value: Any, where: str) -> float:
+class AdcbufCfg(NamedTuple):
+    """The order in which the samples leave the device."""
+
+    real: float
+    iq_swap: float  # 1 puts Q first
+    not_interleaved: float  # 1 sends each receiver's chirp whole
+    names_subframe: bool = False  # as every SDK's line does but the xWR14xx's
+
+
+class ProfileCfg(NamedTuple):
+    """The shape of a chirp."""
+
+    profile_id: float
+    start_ghz: float
+    idle_us: float  # before the ramp
+    adc_start_us: float  # from the start of the ramp
+    ramp_end_us: float
+    slope_mhz_per_us: float
+    samples: float
+    sample_rate_ksps: float
+
+
+class ChirpCfg(NamedTuple):
+    """The profile and the transmitters of the chirps from one index to another."""
+
+    first_index: float
+    last_index: float
+    profile_id: float
+    variations: tuple[float, ...]  # of the start frequency, slope, idle time and ADC start
+    tx_mask: float
+
+
+class FrameCfg(NamedTuple):
+    """A loop is the chirps from one index to another, and a frame is so many loops."""
+
+    first_chirp: float
+    last_chirp: float
+    loops: float
+    frames: float  # 0 is endless
+    period_ms: float
+
+
+class LvdsStreamCfg(NamedTuple):
+    """What is streamed to the capture card."""
+
+    header: float = 0
+    data_format: float = 0  # up to 1 is samples alone
+    software_data: float = 0
+
+
+class Compensation(NamedTuple):
+    """compRangeBiasAndRxChanPhase: the calibration that TI's demo measures."""
+
+    range_bias_m: float = 0.0
+    gain_parts: tuple[float, ...] = ()  # real, then imaginary, for each virtual antenna
+
+
+@dataclasses.dataclass
+class Commands:
+    """All that a configuration says. As on the device, a repeated command replaces the earlier."""
+
+    output_mode: float | None = None  # dfeDataOutputMode
+    has_advanced_frame: bool = False  # advFrameCfg
+    uses_bpm: bool = False  # bpmCfg: binary phase modulation
+    channel: ChannelCfg | None = None
+    adc: AdcCfg | None = None
+    adc_buffer: AdcbufCfg | None = None
+    profiles: list[ProfileCfg] = dataclasses.field(default_factory=list)
+    chirps: list[ChirpCfg] = dataclasses.field(default_factory=list)
+    frame: FrameCfg | None = None
+    stream: LvdsStreamCfg = LvdsStreamCfg()
+    lanes: int | None = None  # how many LVDS lanes are enabled; only Studio says
+    compensation: Compensation = Compensation()
+    # Each of these has an entry for each virtual antenna.
+    azimuth_offsets: list[float] | None = None  # antGeometry0, in half wavelengths
+    elevation_offsets: list[float] | None = None  # antGeometry1, in half wavelengths
+    phase_signs: list[float] | None = None  # antPhaseRot
+
+
+def required(command: Command | None, name: str) -> Command:
+    """The command, which the configuration must have."""
+    if command is None:
+        raise ValueError(
+            f"it has no {name}; give the whole .cfg or .mmwave.json of an xWR14xx to xWR68xx"
+        )
+    return command
+
+
+def parse_number(value: object, where: str) -> float:
+    """A field's value, from a number, a boolean, or decimal or hexadecimal text."""
     try:
         text = str(int(value) if isinstance(value, bool) else value).strip().lower()
         number = float(int(text, 16)) if text.startswith("0x") else float(text)
     except (ValueError, OverflowError):
         number = math.nan
-    if not abs(number) < 1e12:
-        raise ValueError(f"{where} has {str(value)[:20]!r}; write a number, such as 57.14")
+    if not abs(number) < MAX_MAGNITUDE:
+        quoted = str(value)[:MAX_QUOTED_CHARACTERS]
+        raise ValueError(f"{where} has {quoted!r}; write a number, such as 57.14")
     return number
 
 
-def _studio(text: str) -> Commands:
-    try:
-        root = json.loads(text, object_pairs_hook=lambda items: {k.lower(): v for k, v in items})
-    except (ValueError, RecursionError) as error:
-        raise ValueError(f"this is not valid JSON ({error}); mend it, or save it again") from None
-    if isinstance(root, dict) and "mmwavedevices" not in root:
-        raise ValueError("it has no mmWaveDevices; give Studio's .mmwave.json, not its .setup.json")
-    if len(devices := _all(root, "mmWaveDevices")) != 1:
-        raise ValueError(f"it describes {len(devices)} devices, and only one is supported")
-    rf, capture = _one(devices[0], "rfConfig"), _one(devices[0], "rawDataCaptureConfig")
-    waveform = str(rf.get("waveformtype", "")).lower()
-    if mode := 3 * ("advanced" in waveform) or 2 * ("continuous" in waveform):
-        return {"dfeDataOutputMode": [[mode]]}
-    bits, kind = _row(_one(_one(rf, "rlAdcOutCfg_t"), "fmt"), "b2AdcBits", "b2AdcOutFmt")
-    order = _row(_one(capture, "rlDevDataFmtCfg_t"), "iqSwapSel", "chInterleave")
-    commands = {
-        "channelCfg": [_row(_one(rf, "rlChanCfg_t"), "rxChannelEn", "txChannelEn", "cascading?")],
-        "adcCfg": [[bits, kind]],
-        "adcbufCfg": [[kind == 0, *order, 1]],
-        "profileCfg": [_row(_one(p, "rlProfileCfg_t"), *PROFILE) for p in _all(rf, "rlProfiles")],
-        "chirpCfg": [_row(_one(c, "rlChirpCfg_t"), *CHIRP) for c in _all(rf, "rlChirps")],
-        "frameCfg": [_row(_one(rf, "rlFrameCfg_t"), *FRAME, None, None)],
-    }
-    if "rldevlaneenable_t" in capture:
-        (mask,) = _row(_one(capture, "rlDevLaneEnable_t"), "laneEn")
-        commands["lanes"] = [[int(mask).bit_count()]]
-    if "rldevdatapathcfg_t" in capture:
-        (content,) = _row(_one(capture, "rlDevDataPathCfg_t"), "transferFmtPkt0?")
-        commands["lvdsStreamCfg"] = [[-1, 0, content, 0]]
-    for chirp in _all(rf, "rlBpmChirps") if rf.get("rlbpmchirps") else ():
-        if any(_row(_one(chirp, "rlBpmChirpCfg_t"), "constBpmVal?")):
-            commands["bpmCfg"] = [[-1, 1, 0, 0]]
-    return commands
-
-
-def _all(parent: Any, key: str) -> list[Any]:
-    """MATLAB rewrites a list of one as a bare object."""
-    if not isinstance(parent, dict) or key.lower() not in parent:
-        raise ValueError(f"{key} is missing; save the configuration again from mmWave Studio")
-    return found if isinstance(found := parent[key.lower()], list) else [found]
-
-
-def _one(parent: Any, key: str) -> dict[str, Any]:
-    if len(found := _all(parent, key)) != 1 or not isinstance(found[0], dict):
-        raise ValueError(f"{key} must be one object; save the file again from mmWave Studio")
-    return found[0]
-
-
-def _row(parent: dict[str, Any], *keys: str | None) -> list[float]:
-    def value(key: str) -> float:
-        if (name := key.rstrip("?")).lower() not in parent and name != key:
-            return 0
-        return _number(next(iter(_all(parent, name)), None), name)
-
-    return [value(key) if key else 0 for key in keys]
+def whole_number(name: str, value: float, lowest: int, highest: int) -> int:
+    """A field that must be a whole number from `lowest` to `highest`."""
+    if value != int(value) or not lowest <= value <= highest:
+        raise ValueError(f"{name} must be a whole number from {lowest} to {highest}, got {value:g}")
+    return int(value)

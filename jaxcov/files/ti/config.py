@@ -3,27 +3,44 @@
 import dataclasses
 import os
 import warnings
-from typing import Any
+from typing import NamedTuple
 
-import numpy as np
-
-from jaxcov.files.formats.stored import blamed
-from jaxcov.files.formats.text import read_text
-from jaxcov.files.ti.boards import BOARDS, board_name
-from jaxcov.files.ti.commands import Commands, parse
+from jaxcov.files.errors import blamed
+from jaxcov.files.text import read_text
+from jaxcov.files.ti import sdk, studio
+from jaxcov.files.ti.antennas import Channels, virtual_array
+from jaxcov.files.ti.boards import MAX_ANTENNA_MASK, RX_PER_DEVICE, antennas_in, board_name
+from jaxcov.files.ti.commands import (
+    ADVANCED_FRAMES,
+    MAX_FORMAT,
+    PLAIN_FRAMES,
+    REAL_FORMAT,
+    Commands,
+    LvdsStreamCfg,
+    required,
+    whole_number,
+)
+from jaxcov.files.ti.lanes import FOUR_LANES, LANE_COUNTS, TWO_LANES
+from jaxcov.files.ti.waveform import waveform_of
 from jaxcov.pipeline import Radar
 
-RECEIVERS = 4  # of every device, and so the stride of the tables that list virtual antennas
+ADC_BITS = (12, 14, 16)  # by adcCfg's code
+SAMPLES_ONLY_FORMAT = 1  # of lvdsStreamCfg; higher formats add other data
+MAX_FRAMES = 2**32  # only a bound on nonsense
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Config:
-    """What `read_config` returns.
+    """A TI radar and the layout of its captures, as `read_config` returns them.
 
     Attributes:
         radar: For `Pipeline`. Its carrier is the middle of the sampled sweep.
         shape: Of one frame, (loops, transmitters x receivers, samples).
         frames: How many were asked for; 0 is endless.
+        lanes: How many LVDS lanes the capture holds, 2 or 4.
+        bits: The width of a sample: 12, 14 or 16.
+        real: The samples have no Q.
+        q_first: Q comes before I.
         interleaved: The receivers alternate within a chirp.
         extras: What the capture holds besides samples, in words.
         antennas: Where the positions came from, in words.
@@ -44,222 +61,155 @@ class Config:
 
     @property
     def receivers(self) -> int:
-        return self.shape[1] // self.radar.transmitters
+        """How many receive antennas are enabled."""
+        _, channels, _ = self.shape
+        return channels // self.radar.transmitters
+
+
+class _SampleFormat(NamedTuple):
+    bits: int
+    real: bool
+    q_first: bool
+    interleaved: bool
 
 
 def read_config(path: str | os.PathLike[str], board: str | None = None) -> Config:
     """Reads an mmWave SDK .cfg, or mmWave Studio's .mmwave.json.
 
+    With T transmitters in TDM-MIMO, the radar's `prf` is 1 / (T (idle time + ramp end time)).
+
     Args:
+        path: The configuration that made the capture.
         board: "1443", "1642", "1843", "6843isk", "6843ods" or "6843aop". Without one the usual
             antennas are assumed, with a warning where boards differ.
+
+    Returns:
+        The radar and the capture's layout, for `Recording(path, config=...)`.
+
+    Raises:
+        ValueError: If the board is unknown, or the configuration is incomplete, contradicts
+            itself, or uses sub-frames, several profiles, chirp variations, BPM or a cascade.
+        OSError: If the file cannot be opened.
+
+    Examples:
+        >>> import pathlib, tempfile
+        >>> text = '''
+        ... channelCfg 15 5 0
+        ... adcCfg 2 1
+        ... adcbufCfg -1 0 1 1 1
+        ... profileCfg 0 77 40 7 60 0 0 60 1 256 5000 0 0 30
+        ... chirpCfg 0 0 0 0 0 0 0 1
+        ... chirpCfg 1 1 0 0 0 0 0 4
+        ... frameCfg 0 1 32 0 100 1 0
+        ... '''
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "profile.cfg")
+        ...     _ = path.write_text(text)
+        ...     config = read_config(path, board="1843")
+        >>> config.shape, config.radar.transmitters, config.radar.prf
+        ((32, 8, 256), 2, 5000.0)
     """
-    if (config := read_quietly(path, board)).doubt:
+    config = read_quietly(path, board)
+    if config.doubt:
         warnings.warn(config.doubt, stacklevel=2)
     return config
 
 
 def read_quietly(path: str | os.PathLike[str], board: str | None) -> Config:
-    board = None if board is None else board_name(board)
+    """`read_config`, for a caller that decides for itself whether to warn of `Config.doubt`."""
+    if board is not None:
+        board = board_name(board)
     with blamed(path):
-        return _interpret(parse(read_text(path)), board)
+        text = read_text(path)
+        commands = studio.parse(text) if studio.is_json(text) else sdk.parse(text)
+        return _interpret(commands, board)
 
 
 def _interpret(commands: Commands, board: str | None) -> Config:
     _refuse_other_modes(commands)
-    rx_mask, tx_mask, *cascade = _last(commands, "channelCfg")
-    if len(cascade) == 1 and cascade[0]:
+    channel = required(commands.channel, "channelCfg")
+    if channel.cascading:
         raise ValueError("channelCfg cascades several devices, and only one is supported")
-    rx = _set_bits(_whole("channelCfg's receiver mask", rx_mask, 1, 15))
-    frame = _last(commands, "frameCfg")
-    first, last, loops, frames, period = (*frame[:4], frame[-3])  # SDK 4 adds the samples
-    masks, profile = _chirps(commands, first, last, _whole("channelCfg's TX mask", tx_mask, 1, 15))
-    turns = next(n for n in range(1, len(masks) + 1) if masks[:n] * (len(masks) // n) == masks)
-    loops = _whole("frameCfg's loops", loops, 1, 2**16) * len(masks) // turns
-    if turns > 1 and any(mask.bit_count() > 1 for mask in masks):
-        raise ValueError(
-            "chirpCfg sends from several transmitters at once, and changes them from chirp to "
-            "chirp, which is not supported; let them take turns"
-        )
-    samples, timing = _timing(profile, turns)
-    if 0 < period * (1 + 1e-6) < (busy := 1e3 * loops / timing["prf"]):
-        raise ValueError(
-            f"a frame's chirps take {busy:.4g} ms, but frameCfg's period is {period:g} ms; "
-            "give the configuration that made the capture"
-        )
-    tx = [_set_bits(mask)[0] for mask in masks[:turns]]
-    array, words = _antennas(commands, board, tx, rx, timing["carrier"])
+    rx_mask = whole_number("channelCfg's receiver mask", channel.rx_mask, 1, MAX_ANTENNA_MASK)
+    frame = required(commands.frame, "frameCfg")
+    tx_mask = whole_number("channelCfg's TX mask", channel.tx_mask, 1, MAX_ANTENNA_MASK)
+
+    waveform = waveform_of(commands, frame, tx_mask)
+    channels = Channels(tx=waveform.tx_order, rx=antennas_in(rx_mask))
+    array = virtual_array(commands, channels, board, waveform.carrier)
+    radar = Radar(
+        slope=waveform.slope,
+        sample_rate=waveform.sample_rate,
+        carrier=waveform.carrier,
+        prf=waveform.prf,
+        positions=array.positions,
+        transmitters=len(channels.tx),
+        calibration=array.calibration,
+        range_bias=commands.compensation.range_bias_m,
+    )
+    frames = whole_number("frameCfg's frames", frame.frames, 0, MAX_FRAMES)
+    sample_format = _sample_format(commands)
     return Config(
-        radar=Radar(transmitters=turns, **timing, **array),
-        shape=(loops, turns * len(rx), samples),
-        frames=_whole("frameCfg's frames", frames, 0, 2**32),
-        **_layout(commands),
-        **words,
+        radar=radar,
+        shape=(waveform.loops, len(channels.tx) * len(channels.rx), waveform.samples),
+        frames=frames,
+        lanes=_stored_lanes(commands, rx_count=len(channels.rx)),
+        bits=sample_format.bits,
+        real=sample_format.real,
+        q_first=sample_format.q_first,
+        interleaved=sample_format.interleaved,
+        extras=_extras_in_words(commands.stream),
+        antennas=array.origin,
+        doubt=array.doubt,
     )
 
 
 def _refuse_other_modes(commands: Commands) -> None:
-    mode = commands.get("dfeDataOutputMode", [[3 if "advFrameCfg" in commands else 1]])[-1][0]
-    if mode != 1:
-        what = "advanced frames with sub-frames" if mode == 3 else f"output mode {mode:g}"
-        raise ValueError(f"it uses {what}, and only plain frames (frameCfg) are supported")
-    if (bpm := commands.get("bpmCfg", [[0, 0]])[-1])[len(bpm) == 4]:
+    mode = commands.output_mode
+    if mode is None:
+        mode = ADVANCED_FRAMES if commands.has_advanced_frame else PLAIN_FRAMES
+    if mode != PLAIN_FRAMES:
+        is_advanced = mode == ADVANCED_FRAMES
+        used = "advanced frames with sub-frames" if is_advanced else f"output mode {mode:g}"
+        raise ValueError(f"it uses {used}, and only plain frames (frameCfg) are supported")
+    if commands.uses_bpm:
         raise ValueError("it uses BPM, which is not supported; let the transmitters take turns")
 
 
-def _last(commands: Commands, name: str) -> list[float]:
-    """The device keeps the last of a repeated command."""
-    if not commands.get(name):
-        raise ValueError(
-            f"it has no {name}; give the whole .cfg or .mmwave.json of an xWR14xx to xWR68xx"
-        )
-    return commands[name][-1]
-
-
-def _whole(name: str, value: float, least: int, most: int) -> int:
-    if value != int(value) or not least <= value <= most:
-        raise ValueError(f"{name} must be a whole number from {least} to {most}, got {value:g}")
-    return int(value)
-
-
-def _set_bits(mask: int) -> list[int]:
-    return [bit for bit in range(mask.bit_length()) if mask >> bit & 1]
-
-
-def _chirps(
-    commands: Commands, first: float, last: float, enabled: int
-) -> tuple[list[int], list[float]]:
-    """The transmitter mask of each chirp in a loop, and their one profile."""
-    first = _whole("frameCfg's first chirp", first, 0, 511)
-    sent = []
-    for index in range(first, _whole("frameCfg's last chirp", last, first, 511) + 1):
-        defined = (c for c in reversed(commands.get("chirpCfg", [])) if c[0] <= index <= c[1])
-        if (chirp := next(defined, None)) is None:
-            raise ValueError(f"frameCfg sends chirp {index}, which no chirpCfg defines; add one")
-        if any(chirp[3:7]):
-            raise ValueError(
-                f"chirpCfg varies the frequency or timing of chirp {index}, which is not supported"
-            )
-        if _whole(f"chirp {index}'s transmitter mask", chirp[7], 1, 15) & ~enabled:
-            raise ValueError(
-                f"chirpCfg sends chirp {index} from the transmitter mask {chirp[7]:g}, but "
-                f"channelCfg enables only {enabled}; make them agree"
-            )
-        sent.append(chirp)
-    if len(used := {chirp[2] for chirp in sent}) > 1:
-        raise ValueError(f"a frame uses {len(used)} profiles, and only one profile is supported")
-    profiles = {profile[0]: profile for profile in commands.get("profileCfg", [])}
-    if (wanted := used.pop()) not in profiles:
-        raise ValueError(f"chirpCfg uses profile {wanted:g}, which no profileCfg defines; add one")
-    return [int(chirp[7]) for chirp in sent], profiles[wanted]
-
-
-def _timing(profile: list[float], turns: int) -> tuple[int, dict[str, Any]]:
-    _, start, idle, wait, ramp, _, _, slope, _, samples, rate = profile[:11]
-    samples = _whole("profileCfg's samples", samples, 2, 2**16)
-    if not (1 < start < 1e3 and min(idle, wait) >= 0 and rate >= 1 and 0 < abs(slope) < 1e4):
-        raise ValueError(
-            f"profileCfg starts at {start:g} GHz, with a slope of {slope:g} MHz/us, a rate of "
-            f"{rate:g} ksps and waits of {idle:g} and {wait:g} us; check these and their units"
-        )
-    if (end := wait + 1e3 * samples / rate) > ramp + 0.1:
-        raise ValueError(
-            f"profileCfg samples until {end:.4g} us, after its ramp ends at {ramp:g} us; give the "
-            "configuration that made the capture"
-        )
-    return samples, {
-        "slope": slope * 1e12,
-        "sample_rate": rate * 1e3,
-        "carrier": start * 1e9 + slope * 1e6 * (wait + end) / 2,
-        "prf": 1e6 / (turns * (idle + ramp)),
-    }
-
-
-def _layout(commands: Commands) -> dict[str, Any]:
-    width, kind = _last(commands, "adcCfg")
-    buffer = _last(commands, "adcbufCfg")
-    names = "format", "swap", "interleaving"
-    real, swap, apart = (
-        bool(_whole(f"adcbufCfg's {name}", value, 0, 1))
-        for name, value in zip(names, buffer[-4:-1], strict=True)
-    )
-    if real != (_whole("adcCfg's format", kind, 0, 2) == 0):
+def _sample_format(commands: Commands) -> _SampleFormat:
+    adc = required(commands.adc, "adcCfg")
+    buffer = required(commands.adc_buffer, "adcbufCfg")
+    real = _switch("adcbufCfg's format", buffer.real)
+    q_first = _switch("adcbufCfg's swap", buffer.iq_swap)
+    interleaved = not _switch("adcbufCfg's interleaving", buffer.not_interleaved)
+    adc_is_real = whole_number("adcCfg's format", adc.format, 0, MAX_FORMAT) == REAL_FORMAT
+    if real != adc_is_real:
         raise ValueError("one of adcCfg and adcbufCfg says real and one complex; make them agree")
-    _, header, content, software = commands.get("lvdsStreamCfg", [[0] * 4])[-1]
-    extras = {
-        "a header on each chirp": header,
-        "chirp parameters or quality data": content > 1,
-        "software data": software,
-    }
-    # Only the xWR14xx has four lanes. Its adcbufCfg names no sub-frame, and it interleaves.
-    stated = commands.get("lanes", [[0]])[0][0]
-    usual = 4 if len(buffer) == 4 and not apart else 2
-    if usual == 4 and commands["channelCfg"][-1][0] != 15:
-        stated = 4  # fewer receivers enable fewer lanes, and the card still stores four
-    return {
-        "lanes": int(stated) if stated in (2, 4) else usual,
-        "bits": 12 + 2 * _whole("adcCfg's bits", width, 0, 2),
-        "real": real,
-        "q_first": swap,
-        "interleaved": not apart,
-        "extras": " and ".join(name for name, on in extras.items() if on),
-    }
+    bits_code = whole_number("adcCfg's bits", adc.bits_code, 0, len(ADC_BITS) - 1)
+    return _SampleFormat(ADC_BITS[bits_code], real, q_first, interleaved)
 
 
-def _antennas(
-    commands: Commands, board: str | None, tx: list[int], rx: list[int], carrier: float
-) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The fields of `Radar` that describe the array, and those of `Config` that say how."""
-
-    def picked(name: str, values: Any) -> np.ndarray:
-        """Such tables list every antenna of the device, whichever are used."""
-        index = (RECEIVERS * np.array(tx)[:, None] + rx).ravel()
-        if len(values) % RECEIVERS == 0 and len(values) > index.max():
-            return np.asarray(values)[index]
-        if len(values) != len(index):
-            raise ValueError(
-                f"{name} lists {len(values)} antennas, and the chirps use {len(index)}, up to "
-                f"number {index.max() + 1}; list four for each transmitter of the device"
-            )
-        return np.asarray(values)
-
-    name = "compRangeBiasAndRxChanPhase"
-    bias, *parts = commands.get(name, [[0.0]])[-1]
-    if len(parts) % 2:
-        raise ValueError(f"{name} takes a range, then two numbers for each antenna; mend the line")
-    gains = picked(name, np.reshape(parts, (-1, 2)) @ [1, 1j]) if parts else np.ones(1)
-    if "antPhaseRot" in commands:
-        gains = gains * picked("antPhaseRot", commands["antPhaseRot"][-1])
-
-    doubt = ""
-    if board is None and "antGeometry0" in commands:
-        x, z = (-picked(n, _last(commands, n)) / 2 for n in ("antGeometry0", "antGeometry1"))
-        positions, source = np.stack([x, 0 * x, z], -1), "from antGeometry"
-    else:
-        three = len(parts) > 16 or commands["channelCfg"][-1][1] > 3
-        chosen = board or ("6843isk" if carrier < 70e9 else "1843" if three else "1642")
-        positions, source = BOARDS[chosen].positions(tx, rx), f"of the {chosen} board"
-        if board is None and len(positions) > 1:
-            source += " (assumed)"
-            if carrier < 70e9 or (1 in tx and len(tx) > 1 and len(parts) != 16):
-                doubt = _assumption(chosen)
-        polarity = np.tile(np.array(BOARDS[chosen].polarity)[rx], len(tx))
-        if (gains == 1).all():
-            gains = polarity
-        elif board and (abs(gains.real) == 1).all() and len(set(gains * polarity)) > 1:
-            doubt = (
-                f"the configuration inverts other receivers than the {board} board does; its own "
-                "signs are used. Check --board, or give --calibration"
-            )
-    array = {"positions": positions, "calibration": None if (gains == 1).all() else gains}
-    return array | {"range_bias": bias}, {"antennas": source, "doubt": doubt}
+def _switch(name: str, value: float) -> bool:
+    return bool(whole_number(name, value, 0, 1))
 
 
-def _assumption(board: str) -> str:
-    others = "6843ods or 6843aop" if board == "6843isk" else "another board"
-    second = "in line with the first" if board == "1642" else "raised by half a wavelength"
-    return (
-        f"no board was named, so the antennas are taken to be the {board}'s, with transmitter 2 "
-        f"{second}; on {others} the angles would be wrong. Name it with --board, or give "
-        "--positions"
-    )
+def _stored_lanes(commands: Commands, rx_count: int) -> int:
+    """Only the xWR14xx has four lanes. Its adcbufCfg names no sub-frame, and it interleaves."""
+    buffer = required(commands.adc_buffer, "adcbufCfg")
+    is_xwr14xx = not buffer.names_subframe and not buffer.not_interleaved
+    if is_xwr14xx and rx_count < RX_PER_DEVICE:
+        return FOUR_LANES  # fewer receivers enable fewer lanes, and the card still stores four
+    if commands.lanes is not None and commands.lanes in LANE_COUNTS:
+        return commands.lanes
+    return FOUR_LANES if is_xwr14xx else TWO_LANES
+
+
+def _extras_in_words(stream: LvdsStreamCfg) -> str:
+    extras = []
+    if stream.header:
+        extras.append("a header on each chirp")
+    if stream.data_format > SAMPLES_ONLY_FORMAT:
+        extras.append("chirp parameters or quality data")
+    if stream.software_data:
+        extras.append("software data")
+    return " and ".join(extras)

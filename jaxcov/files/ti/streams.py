@@ -1,120 +1,175 @@
-"""The bytes of a raw recording: its parts joined, and its packets put in order."""
+"""The bytes of a DCA1000 recording: its parts found, and its packets put in order."""
 
 import itertools
 import re
 import warnings
-from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Int, UInt8
 
-PART_BYTES = 1_073_741_760  # at which a DCA1000 recording moves on to its next file
-PACKET = 1456
+from jaxcov.files.errors import with_path
+from jaxcov.files.formats.raw import Stream
+from jaxcov.files.formats.stored import divide_up
 
+PART_BYTES = 1_073_741_760  # at which a recording moves on to its next file
+PART_NUMBER = r"\d{1,9}"
+PART_NAME = re.compile(rf"(.*_)({PART_NUMBER})(\.bin)", re.IGNORECASE | re.DOTALL)
 
-class Stream(NamedTuple):
-    size: int
-    read: Callable[[int, int], np.ndarray]  # the bytes from a start to a stop
+PAYLOAD_BYTES = 1456  # of samples, in each UDP packet
+# A header is the packet's sequence number from 1, perhaps its length, and the count of payload
+# bytes that were sent before it. All are little-endian.
+SEQUENCE_BYTES = 4
+LENGTH_BYTES = 4
+BYTE_COUNT_BYTES = 6
+HEADER_SIZES = (SEQUENCE_BYTES + LENGTH_BYTES + BYTE_COUNT_BYTES, SEQUENCE_BYTES + BYTE_COUNT_BYTES)
 
-    def after(self, offset: int) -> "Stream":
-        if not 0 <= offset < self.size:
-            raise ValueError(
-                f"--offset is {offset:,} bytes, and the file holds {self.size:,}; check both"
-            )
-        return Stream(self.size - offset, lambda a, b: self.read(a + offset, b + offset))
+PROBED_PACKETS = 4  # whose headers must make sense, for a stream to count as having headers
+PACKETS_PER_READ = 4096  # 6 MB, which bounds the memory that a scan of the headers takes
+# A sequence number beyond twice the packets in the file, and this margin, is taken as damage.
+MAX_SENT_PER_STORED = 2
+SPARE_SEQUENCE_NUMBERS = 64
+LOST = -1  # in place of a packet's place in the file
 
 
 def parts_of(path: Path) -> list[Path]:
     """All of name_Raw_0.bin, name_Raw_1.bin, ..., given any one of them.
 
     Without "Raw" a number may only count separate runs, so the first part must then be full.
+
+    Raises:
+        ValueError: If a part before the last is missing or short.
     """
-    if not (named := re.fullmatch(r"(?is)(.*_)(\d{1,9})(\.bin)", path.name)):
+    named = PART_NAME.fullmatch(path.name)
+    if not named:
         return [path]
-    path.stat()
+    path.stat()  # so that the error for a wrong path names the file, and not its folder
     stem, digits, suffix = named.groups()
-    pattern = re.compile(rf"{re.escape(stem)}(\d{{1,9}}){re.escape(suffix)}")
-    matches = filter(None, (pattern.fullmatch(other.name) for other in path.parent.iterdir()))
-    found = {int(match[1]): path.with_name(match[0]) for match in matches} | {int(digits): path}
-    full = {number for number, part in found.items() if part.stat().st_size == PART_BYTES}
+    parts = _numbered_files(path.parent, stem, suffix) | {int(digits): path}
+    full = {number for number, part in parts.items() if part.stat().st_size == PART_BYTES}
     if not stem.lower().endswith("raw_") and 0 not in full:
         return [path]
-    absent = next(number for number in itertools.count() if number not in found)
-    name = f"{stem}{absent:0{len(digits) if digits[0] == '0' else 1}}{suffix}"
-    if absent < max(found):
+
+    count = next(number for number in itertools.count() if number not in parts)
+    width = len(digits) if digits.startswith("0") else 1
+    next_name = f"{stem}{count:0{width}}{suffix}"
+    if count < max(parts):
         raise ValueError(
-            f"{name} is missing from this split recording, and the parts after it begin in "
+            f"{next_name} is missing from this split recording, and the parts after it begin in "
             "mid-frame; put it beside the others"
         )
-    if full and (short := [number for number in range(absent - 1) if number not in full]):
-        raise ValueError(f"{found[short[0]].name} is shorter than a full part; copy it again")
-    if absent - 1 in full:
-        warnings.warn(f"{path}: its last part is full, so {name} may be missing", stacklevel=2)
-    return [found[number] for number in range(absent)]
+    last = count - 1
+    short = [parts[number] for number in range(last) if number not in full]
+    if full and short:  # where none is full, they were split at some other size
+        raise ValueError(f"{short[0].name} is shorter than a full part; copy it again")
+    if last in full:
+        message = f"its last part is full, so {next_name} may be missing"
+        warnings.warn(with_path(path, message), stacklevel=2)
+    return [parts[number] for number in range(count)]
 
 
-def of_files(paths: list[Path]) -> Stream:
-    ends = [0, *itertools.accumulate(path.stat().st_size for path in paths)]
-    if not ends[-1]:
-        raise ValueError("the file is empty; record or copy it again")
+def _numbered_files(folder: Path, stem: str, suffix: str) -> dict[int, Path]:
+    pattern = re.compile(f"{re.escape(stem)}({PART_NUMBER}){re.escape(suffix)}")
+    found = {}
+    for path in folder.iterdir():
+        match = pattern.fullmatch(path.name)
+        if match:
+            found[int(match[1])] = path
+    return found
 
-    def read(start: int, stop: int) -> np.ndarray:
-        pieces = [np.empty(0, np.uint8)]
-        for path, (first, last) in zip(paths, itertools.pairwise(ends), strict=True):
-            if (count := min(stop, last) - max(start, first)) > 0:
-                pieces.append(np.fromfile(path, np.uint8, count, offset=max(start - first, 0)))
-                if len(pieces[-1]) < count:
-                    raise ValueError(f"{path.name} shrank while it was read; let the copy finish")
-        return np.concatenate(pieces)
 
-    return Stream(ends[-1], read)
+class _Headers(NamedTuple):
+    sequence: Int[np.ndarray, " packets"]
+    bytes_before: Int[np.ndarray, " packets"]
+
+    @property
+    def are_consistent(self) -> Bool[np.ndarray, " packets"]:
+        return self.bytes_before == (self.sequence - 1) * PAYLOAD_BYTES
+
+
+class _PacketFile(NamedTuple):
+    """A stream, taken as packets that each begin with a header of this size."""
+
+    stream: Stream
+    header_bytes: int
+
+    @property
+    def packet_bytes(self) -> int:
+        return self.header_bytes + PAYLOAD_BYTES
+
+    def packets(self, first: int, stop: int) -> UInt8[np.ndarray, "packets bytes"]:
+        """The last packet of a file may be short, and is padded with zeros."""
+        stored = self.stream.read(first * self.packet_bytes, stop * self.packet_bytes)
+        missing = (stop - first) * self.packet_bytes - len(stored)
+        return np.pad(stored, (0, missing)).reshape(stop - first, self.packet_bytes)
+
+    def headers(self, first: int, stop: int) -> _Headers:
+        headers = self.packets(first, stop)[:, : self.header_bytes]
+        return _Headers(
+            sequence=_little_endian(headers[:, :SEQUENCE_BYTES]),
+            bytes_before=_little_endian(headers[:, -BYTE_COUNT_BYTES:]),
+        )
+
+    def is_plausible(self) -> bool:
+        count = min(self.stream.size // self.packet_bytes, PROBED_PACKETS)
+        headers = self.headers(0, count)
+        return bool(count > 1 and headers.sequence.all() and headers.are_consistent.all())
 
 
 def without_headers(stream: Stream) -> Stream:
     """A capture with sequence numbers, as it would be without: in order, lost packets as zeros.
 
-    Each packet then follows its number (4 bytes), perhaps its length (4), and the count of bytes
-    before it (6). Any other stream comes back as it is.
+    Any other stream comes back as it is.
+
+    Raises:
+        ValueError: If a packet's header is damaged.
     """
-    for header in 14, 10:
-        stride = header + PACKET
-        number, before = _headers(stream, header, 0, min(stream.size // stride, 4))
-        if len(number) > 1 and number.all() and (before == (number - 1) * PACKET).all():
-            break
-    else:
-        return stream
-    count = -(-(stream.size - header) // stride)
-    slots = np.full(2 * count + 64, -1, np.int32)  # where in the file each packet is
-    for first in range(0, count, 4096):
-        number, before = _headers(stream, header, first, min(first + 4096, count))
-        if (bad := (before != (number - 1) * PACKET) | (number > len(slots))).any():
-            raise ValueError(
-                f"packet header {first + bad.argmax():,} is damaged, or most packets before it "
-                "were lost; cut the file there, or record it again"
-            )
-        slots[number - 1] = np.arange(first, first + len(number))
-    last = np.flatnonzero(slots >= 0)[-1]
-    size = last * PACKET + min(stream.size - int(slots[last]) * stride - header, PACKET)
+    for header_bytes in HEADER_SIZES:
+        file = _PacketFile(stream, header_bytes)
+        if file.is_plausible():
+            return _payloads_in_order(file)
+    return stream
 
-    def read(start: int, stop: int) -> np.ndarray:
-        wanted = slots[start // PACKET : -(-stop // PACKET)].astype(int)
-        packets = np.zeros((len(wanted), PACKET), np.uint8)
-        rows = np.flatnonzero(wanted >= 0)
-        for run in np.split(rows, np.flatnonzero(np.diff(wanted[rows]) != 1) + 1):
+
+def _payloads_in_order(file: _PacketFile) -> Stream:
+    places = _places_in_file(file)
+    last_sent = int(np.flatnonzero(places != LOST)[-1])
+    last_payload_start = int(places[last_sent]) * file.packet_bytes + file.header_bytes
+    last_payload_bytes = min(file.stream.size - last_payload_start, PAYLOAD_BYTES)
+
+    def read(start: int, stop: int) -> UInt8[np.ndarray, " bytes"]:
+        wanted = places[start // PAYLOAD_BYTES : divide_up(stop, PAYLOAD_BYTES)].astype(int)
+        payloads = np.zeros((len(wanted), PAYLOAD_BYTES), np.uint8)
+        received = np.flatnonzero(wanted != LOST)
+        # Each run of packets that follow one another in the file takes one read.
+        run_starts = np.flatnonzero(np.diff(wanted[received]) != 1) + 1
+        for run in np.split(received, run_starts):
             if len(run):
-                packets[run] = _records(stream, stride, wanted[run[0]], len(run))[:, header:]
-        return packets.ravel()[start % PACKET :][: stop - start]
+                first = wanted[run[0]]
+                payloads[run] = file.packets(first, first + len(run))[:, file.header_bytes :]
+        return payloads.ravel()[start % PAYLOAD_BYTES :][: stop - start]
 
-    return Stream(int(size), read)
-
-
-def _records(stream: Stream, stride: int, first: int, count: int) -> np.ndarray:
-    raw = stream.read(first * stride, (first + count) * stride)
-    return np.pad(raw, (0, count * stride - len(raw))).reshape(count, stride)
+    return Stream(last_sent * PAYLOAD_BYTES + last_payload_bytes, read)
 
 
-def _headers(stream: Stream, header: int, first: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
-    heads = _records(stream, header + PACKET, first, stop - first)[:, :header].astype(np.int64)
-    weights = 256 ** np.arange(6)
-    return heads[:, :4] @ weights[:4], heads[:, -6:] @ weights
+def _places_in_file(file: _PacketFile) -> Int[np.ndarray, " sent"]:
+    """For each packet in the order that they were sent, its index in the file, or `LOST`."""
+    count = divide_up(file.stream.size - file.header_bytes, file.packet_bytes)
+    places = np.full(MAX_SENT_PER_STORED * count + SPARE_SEQUENCE_NUMBERS, LOST, np.int32)
+    for first in range(0, count, PACKETS_PER_READ):
+        stop = min(first + PACKETS_PER_READ, count)
+        headers = file.headers(first, stop)
+        is_damaged = ~headers.are_consistent | (headers.sequence > len(places))
+        if is_damaged.any():
+            raise ValueError(
+                f"packet header {first + is_damaged.argmax():,} is damaged, or most packets before "
+                "it were lost; cut the file there, or record it again"
+            )
+        places[headers.sequence - 1] = np.arange(first, stop)
+    return places
+
+
+def _little_endian(fields: UInt8[np.ndarray, "packets bytes"]) -> Int[np.ndarray, " packets"]:
+    byte_values = 256 ** np.arange(fields.shape[1])
+    return fields.astype(np.int64) @ byte_values
