@@ -1,126 +1,214 @@
-"""TI captures simulated from path lengths, and written word by word as TI's guides lay them out."""
+"""TI captures simulated from path lengths, and written word by word as TI's guides lay them out.
 
+Nothing here uses jaxcov, so that it is an independent check of the readers.
+"""
+
+import dataclasses
 import json
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 LIGHT = 299_792_458.0
-# Where the antennas are as someone facing the board sees them: (right, up), in half wavelengths.
+PACKET_BYTES = 1456
+
+
+class Antennas(NamedTuple):
+    """Where they are as someone facing the board sees them: (right, up), in half wavelengths."""
+
+    tx: list[tuple[int, int]]
+    rx: list[tuple[int, int]]
+    polarity: tuple[int, ...] = (1, 1, 1, 1)
+
+
 LINE = [(0, 0), (1, 0), (2, 0), (3, 0)]
 ANTENNAS = {
-    "1642": ([(0, 0), (4, 0)], LINE, [1, 1, 1, 1]),
-    "1843": ([(0, 0), (2, 1), (4, 0)], LINE, [1, 1, 1, 1]),
-    "6843ods": ([(0, 2), (2, 2), (2, 0)], [(0, 1), (0, 0), (1, 0), (1, 1)], [1, -1, -1, 1]),
-    "6843aop": ([(0, 2), (2, 0), (0, 0)], [(1, 0), (1, 1), (0, 0), (0, 1)], [1, -1, 1, -1]),
+    "1642": Antennas(tx=[(0, 0), (4, 0)], rx=LINE),
+    "1843": Antennas(tx=[(0, 0), (2, 1), (4, 0)], rx=LINE),
+    "6843ods": Antennas(
+        tx=[(0, 2), (2, 2), (2, 0)], rx=[(0, 1), (0, 0), (1, 0), (1, 1)], polarity=(1, -1, -1, 1)
+    ),
+    "6843aop": Antennas(
+        tx=[(0, 2), (2, 0), (0, 0)], rx=[(1, 0), (1, 1), (0, 0), (0, 1)], polarity=(1, -1, 1, -1)
+    ),
 }
-USUAL = {"start": 77, "idle": 100, "wait": 7, "ramp": 60, "slope": 60, "samples": 64, "rate": 2000}
-USUAL |= {"tx": (0, 2), "rx": (0, 1, 2, 3), "loops": 32, "frames": 0, "bits": 16, "real": False}
-USUAL |= {"q_first": True, "interleaved": False, "lanes": 2, "board": "1843", "extra": ""}
 TARGET = {"range_m": 1.9, "velocity_m_s": 1.3, "angle_deg": -21.0, "elevation_deg": 0.0}
 
 
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Profile:
+    """A radar's settings, in the units of TI's configurations."""
+
+    start: float = 77  # GHz
+    idle: float = 100  # us
+    adc_start: float = 7  # us
+    ramp: float = 60  # us
+    slope: float = 60  # MHz/us
+    samples: int = 64
+    rate: float = 2000  # ksps
+    tx: tuple[int, ...] = (0, 2)  # in the order that they send
+    rx: tuple[int, ...] = (0, 1, 2, 3)
+    loops: int = 32
+    frames: int = 0  # that the configuration asks for
+    bits: int = 16
+    real: bool = False
+    q_first: bool = True
+    interleaved: bool = False
+    lanes: int = 2
+    board: str = "1843"
+    extra: str = ""  # more lines for a .cfg
+
+    @property
+    def bits_code(self):
+        return (12, 14, 16).index(self.bits)
+
+
+class Written(NamedTuple):
+    capture: Path
+    config: Path
+    frames: np.ndarray  # what the capture holds, (frame, pulse, channel, sample)
+
+
 def profile(**changes):
-    return USUAL | changes
+    """The usual settings, with these changes."""
+    return Profile(**changes)
 
 
-def mask(bits):
-    return sum(1 << bit for bit in set(bits))
+def mask(antennas):
+    return sum(1 << antenna for antenna in set(antennas))
 
 
-def cfg(p):
-    chirps = [f"chirpCfg {i} {i} 0 0 0 0 0 {1 << tx}" for i, tx in enumerate(p["tx"])]
-    timing = "{start} {idle} {wait} {ramp} 0 0 {slope} 1 {samples} {rate}".format(**p)
-    subframe = "-1 " * (p["lanes"] == 2)
-    return "\n".join(
-        [
-            "% Range Resolution(m):99",
-            "sensorStop\nflushCfg\ndfeDataOutputMode 1",
-            f"channelCfg {mask(p['rx'])} {mask(p['tx'])} 0",
-            f"adcCfg {(p['bits'] - 12) // 2} {1 - p['real']}",
-            f"adcbufCfg {subframe}{p['real']:d} {p['q_first']:d} {1 - p['interleaved']} 1",
-            f"profileCfg 0 {timing} 0 0 30",
-            *chirps,
-            f"frameCfg 0 {len(chirps) - 1} {p['loops']} {p['frames']} 100 1 0",
-            p["extra"],
-            "sensorStart\n",
-        ]
-    )
+def cfg(settings):
+    """The text of an SDK .cfg."""
+    chirps = [f"chirpCfg {i} {i} 0 0 0 0 0 {1 << tx}" for i, tx in enumerate(settings.tx)]
+    ramp = f"{settings.start} {settings.idle} {settings.adc_start} {settings.ramp}"
+    subframe = "-1 " if settings.lanes == 2 else ""  # the xWR14xx's SDK has none
+    order = f"{settings.real:d} {settings.q_first:d} {not settings.interleaved:d}"
+    lines = [
+        "% Range Resolution(m):99",
+        "sensorStop",
+        "flushCfg",
+        "dfeDataOutputMode 1",
+        f"channelCfg {mask(settings.rx)} {mask(settings.tx)} 0",
+        f"adcCfg {settings.bits_code} {not settings.real:d}",
+        f"adcbufCfg {subframe}{order} 1",
+        f"profileCfg 0 {ramp} 0 0 {settings.slope} 1 {settings.samples} {settings.rate} 0 0 30",
+        *chirps,
+        f"frameCfg 0 {len(chirps) - 1} {settings.loops} {settings.frames} 100 1 0",
+        settings.extra,
+        "sensorStart",
+    ]
+    return "\n".join(lines) + "\n"
 
 
-def studio(p, bare=False):
-    """`bare` writes lists of one as MATLAB does."""
-    timing = {"startFreqConst_GHz": "start", "idleTimeConst_usec": "idle"}
-    timing |= {"adcStartTimeConst_usec": "wait", "rampEndTime_usec": "ramp"}
-    timing |= {"freqSlopeConst_MHz_usec": "slope", "numAdcSamples": "samples"}
-    timing |= {"digOutSampleRate": "rate"}
+def studio(settings, bare=False):
+    """The text of a .mmwave.json. `bare` writes lists of one as MATLAB does."""
 
     def listed(items):
         return items[0] if bare and len(items) == 1 else items
 
+    ramp = {
+        "startFreqConst_GHz": settings.start,
+        "idleTimeConst_usec": settings.idle,
+        "adcStartTimeConst_usec": settings.adc_start,
+        "rampEndTime_usec": settings.ramp,
+        "freqSlopeConst_MHz_usec": settings.slope,
+        "numAdcSamples": settings.samples,
+        "digOutSampleRate": settings.rate,
+    }
     chirps = [
         {"chirpStartIdx": i, "chirpEndIdx": i, "profileId": 0, "txEnable": hex(1 << tx)}
-        for i, tx in enumerate(p["tx"])
+        for i, tx in enumerate(settings.tx)
     ]
     rf = {
         "waveformType": "singleFrameChirp",
-        "rlChanCfg_t": {"rxChannelEn": hex(mask(p["rx"])), "txChannelEn": hex(mask(p["tx"]))},
-        "rlAdcOutCfg_t": {"fmt": {"b2AdcBits": p["bits"] // 2 - 6, "b2AdcOutFmt": 1 - p["real"]}},
-        "rlProfiles": listed([{"rlProfileCfg_t": {k: p[name] for k, name in timing.items()}}]),
+        "rlChanCfg_t": {
+            "rxChannelEn": hex(mask(settings.rx)),
+            "txChannelEn": hex(mask(settings.tx)),
+        },
+        "rlAdcOutCfg_t": {
+            "fmt": {"b2AdcBits": settings.bits_code, "b2AdcOutFmt": int(not settings.real)}
+        },
+        "rlProfiles": listed([{"rlProfileCfg_t": ramp}]),
         "rlChirps": listed([{"rlChirpCfg_t": chirp} for chirp in chirps]),
-        "rlFrameCfg_t": {"chirpStartIdx": 0, "chirpEndIdx": len(chirps) - 1}
-        | {"numLoops": p["loops"], "numFrames": p["frames"], "framePeriodicity_msec": 100.0},
+        "rlFrameCfg_t": {
+            "chirpStartIdx": 0,
+            "chirpEndIdx": len(chirps) - 1,
+            "numLoops": settings.loops,
+            "numFrames": settings.frames,
+            "framePeriodicity_msec": 100.0,
+        },
     }
     capture = {
-        "rlDevDataFmtCfg_t": {"iqSwapSel": int(p["q_first"]), "chInterleave": 1 - p["interleaved"]},
-        "rlDevLaneEnable_t": {"laneEn": hex(2 ** p["lanes"] - 1)},
+        "rlDevDataFmtCfg_t": {
+            "iqSwapSel": int(settings.q_first),
+            "chInterleave": int(not settings.interleaved),
+        },
+        "rlDevLaneEnable_t": {"laneEn": hex(mask(range(settings.lanes)))},
     }
     devices = listed([{"rfConfig": rf, "rawDataCaptureConfig": capture}])
     return json.dumps({"mmWaveDevices": devices}, indent=2)
 
 
-def simulate(p, frames=2, targets=(TARGET,), amplitude=300.0, noise=10.0, seed=0):
-    """Whole numbers, (frame, loop, transmitter, receiver, sample)."""
-    tx, rx, polarity = (np.array(part) for part in ANTENNAS[p["board"]])
-    fast = (p["wait"] + 1e3 * np.arange(p["samples"]) / p["rate"]) * 1e-6
-    frequency = p["start"] * 1e9 + p["slope"] * 1e12 * fast
-    chirps = np.arange(p["loops"] * len(p["tx"])).reshape(p["loops"], -1, 1, 1)
-    slow = (chirps - chirps.mean()) * (p["idle"] + p["ramp"]) * 1e-6
-    places = (tx[list(p["tx"]), None] + rx[list(p["rx"])]) * LIGHT / frequency.mean() / 2
+def simulate(settings, frames=2, targets=(TARGET,), amplitude=300.0, noise=10.0, seed=0):
+    """Whole numbers, (frame, loop, transmitter, receiver, sample).
+
+    An echo's phase is 2 pi times its path, in wavelengths of the frequency being sent.
+    """
+    fast_time = (settings.adc_start + 1e3 * np.arange(settings.samples) / settings.rate) * 1e-6
+    frequency = settings.start * 1e9 + settings.slope * 1e12 * fast_time
+    chirps = np.arange(settings.loops * len(settings.tx)).reshape(settings.loops, -1, 1, 1)
+    slow_time = (chirps - chirps.mean()) * (settings.idle + settings.ramp) * 1e-6
+
+    antennas = ANTENNAS[settings.board]
+    tx = np.array(antennas.tx)[list(settings.tx)]
+    rx = np.array(antennas.rx)[list(settings.rx)]
+    places = (tx[:, None] + rx) * LIGHT / frequency.mean() / 2  # in metres
+
     echo = 0
     for target in targets:
         azimuth, elevation = np.radians([target["angle_deg"], target["elevation_deg"]])
         toward = [-np.sin(azimuth) * np.cos(elevation), np.sin(elevation)]  # its right is our left
-        path = (
-            2 * (target["range_m"] + target["velocity_m_s"] * slow) - (places @ toward)[..., None]
-        )
+        distance = target["range_m"] + target["velocity_m_s"] * slow_time
+        path = 2 * distance - (places @ toward)[..., None]
         echo = echo + amplitude * np.exp(2j * np.pi * frequency * path / LIGHT)
-    echo = echo * polarity[list(p["rx"]), None]
-    shape = frames, *echo.shape, 2
-    x = np.round(echo + noise * np.random.default_rng(seed).normal(size=shape) @ [1, 1j])
-    return x.real if p["real"] else x
+    echo = echo * np.array(antennas.polarity)[list(settings.rx), None]
+
+    noise_parts = noise * np.random.default_rng(seed).normal(size=(frames, *echo.shape, 2))
+    samples = np.round(echo + noise_parts @ [1, 1j])
+    return samples.real if settings.real else samples
 
 
-def words(p, x):
-    if p["lanes"] == 4:  # lanes that are not in use hold zeros
-        x = np.pad(x, [(0, 0)] * 3 + [(0, 4 - x.shape[3]), (0, 0)])
-    x = (x.swapaxes(3, 4) if p["interleaved"] else x).ravel()
-    if not p["real"]:
-        parts = [x.imag, x.real] if p["q_first"] else [x.real, x.imag]
-        x = np.hstack([part.reshape(-1, p["lanes"]) for part in parts]).ravel()
-    return (x.astype(int) % 2 ** p["bits"]).astype("<u2").tobytes()
+def words(settings, samples):
+    """The bytes that a DCA1000 stores for what `simulate` gave."""
+    if settings.lanes == 4:  # lanes that are not in use hold zeros
+        unused = 4 - samples.shape[3]
+        samples = np.pad(samples, [(0, 0), (0, 0), (0, 0), (0, unused), (0, 0)])
+    if settings.interleaved:
+        samples = samples.swapaxes(3, 4)
+    values = samples.ravel()
+    if not settings.real:
+        parts = [values.imag, values.real] if settings.q_first else [values.real, values.imag]
+        values = np.hstack([part.reshape(-1, settings.lanes) for part in parts]).ravel()
+    return (values.astype(int) % 2**settings.bits).astype("<u2").tobytes()
 
 
-def as_frames(x):
-    return x.reshape(*x.shape[:2], -1, x.shape[-1])
+def as_frames(samples):
+    """With the transmitters and receivers joined into channels."""
+    frames, loops, transmitters, receivers, count = samples.shape
+    return samples.reshape(frames, loops, transmitters * receivers, count)
 
 
-def write(folder, p, name="run_Raw_0.bin", **scene):
-    """The capture's path, its configuration's, and the frames that it holds."""
-    x = simulate(p, **scene)
-    (folder / name).write_bytes(words(p, x))
-    (folder / "profile.cfg").write_text(cfg(p))
-    return folder / name, folder / "profile.cfg", as_frames(x)
+def write(folder, settings, name="run_Raw_0.bin", **scene):
+    """Writes a capture and its configuration. `scene` is for `simulate`."""
+    samples = simulate(settings, **scene)
+    written = Written(folder / name, folder / "profile.cfg", as_frames(samples))
+    written.capture.write_bytes(words(settings, samples))
+    written.config.write_text(cfg(settings))
+    return written
 
 
 def pairs(cube):
+    """Complex samples as 16-bit integers, with I and Q on a new last axis."""
     return np.stack([cube.real, cube.imag], -1).astype("<i2")

@@ -7,18 +7,18 @@ import warnings
 
 import numpy as np
 import pytest
+from numpy.testing import assert_array_equal
 
 from jaxcov.cli import main
 from jaxcov.files import Recording, read_array, read_config
 from jaxcov.pipeline import Pipeline, Radar
 from tests import captures
-from tests.captures import TARGET, pairs, profile
+from tests.captures import PACKET_BYTES, TARGET, pairs, profile
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 AXES = "frame,pulse,channel,sample"
 BY_HAND = {"lanes": 2, "shape": (-1, 32, 8, 64), "q_first": True}
 FOUR = {"lanes": 4, "interleaved": True}
-same = np.testing.assert_array_equal
 
 
 @pytest.mark.parametrize("studio", [False, True])
@@ -37,20 +37,21 @@ same = np.testing.assert_array_equal
     ids=str,
 )
 def test_every_layout(tmp_path, changes, studio):
-    capture, config, frames = captures.write(tmp_path, p := profile(**changes))
+    settings = profile(**changes)
+    capture, config, frames = captures.write(tmp_path, settings)
     if studio:
-        config.write_text(captures.studio(p))
+        config.write_text(captures.studio(settings))
     recording = Recording(capture, config=config)
-    same(list(recording), frames)
+    assert_array_equal(list(recording), frames)
     assert recording.doubts(recording.radar) == []
 
 
 def test_flags_override_the_configuration(tmp_path):
     capture, config, frames = captures.write(tmp_path, profile(q_first=False, **FOUR))
     config.write_text(captures.cfg(profile()))
-    same(list(Recording(capture, config=config, lanes=4, q_first=False)), frames)
+    assert_array_equal(list(Recording(capture, config=config, lanes=4, q_first=False)), frames)
     by_hand = Recording(capture, "frame,pulse,tx,sample,rx", lanes=4, shape=(-1, 32, 2, 64, 4))
-    same(list(by_hand), frames)
+    assert_array_equal(list(by_hand), frames)
     assert by_hand.radar.transmitters == 2
 
 
@@ -58,7 +59,7 @@ def test_saved_arrays_take_a_configuration(tmp_path):
     _, config, frames = captures.write(tmp_path, profile(bits=12))
     for array in pairs(frames) % 4096, frames.T, frames.reshape(2, 64, 4, 64):
         np.save(tmp_path / "a.npy", array)
-        same(list(Recording(tmp_path / "a.npy", config=config)), frames)
+        assert_array_equal(list(Recording(tmp_path / "a.npy", config=config)), frames)
     np.save(tmp_path / "a.npy", frames[..., :60])
     with pytest.raises(ValueError, match="configuration's are"):
         Recording(tmp_path / "a.npy", AXES, config=config)
@@ -70,7 +71,7 @@ def test_parts_are_one_recording(tmp_path):
     for number, start in enumerate(range(0, len(whole), 17001)):
         (tmp_path / f"run_Raw_{number}.bin").write_bytes(whole[start : start + 17001])
     for given in capture, tmp_path / "run_Raw_10.bin":
-        same(list(Recording(given, config=config)), frames)
+        assert_array_equal(list(Recording(given, config=config)), frames)
     (tmp_path / "run_Raw_2.bin").unlink()
     with pytest.raises(ValueError, match=r"run_Raw_2\.bin is missing"):
         Recording(capture, config=config)
@@ -88,7 +89,7 @@ def test_size_against_the_configuration(tmp_path):
     capture.write_bytes(whole[:-1001])
     for axes, options in (None, {"config": config}), (AXES, BY_HAND):
         with pytest.warns(UserWarning, match="64,535 bytes after the last whole frame"):
-            same(list(Recording(capture, axes, **options)), frames[:2])
+            assert_array_equal(list(Recording(capture, axes, **options)), frames[:2])
     capture.write_bytes(whole[:65535])
     with pytest.raises(ValueError, match="less than one frame"):
         Recording(capture, config=config)
@@ -96,16 +97,21 @@ def test_size_against_the_configuration(tmp_path):
 
 @pytest.mark.parametrize("changes", [{}, FOUR, {"real": True}, {"loops": 16, "tx": (0,)}], ids=str)
 def test_lost_packets_are_filled_to_the_noise(tmp_path, changes):
-    others = [TARGET | {"range_m": r, "velocity_m_s": v} for r, v in ((1.9, -1), (0.5, 0), (2, 2))]
+    others = [
+        TARGET | {"range_m": 1.9, "velocity_m_s": -1},
+        TARGET | {"range_m": 0.5, "velocity_m_s": 0},
+        TARGET | {"range_m": 2, "velocity_m_s": 2},
+    ]
     scene = {"targets": [TARGET, *others], "amplitude": 3000, "frames": 3}
     capture, config, frames = captures.write(tmp_path, profile(**changes), **scene)
     raw = bytearray(capture.read_bytes())
     start = 2 * len(raw) // 3 - 1300  # so that the next frame loses only a little
-    raw[start : start + 1456] = bytes(1456)
+    raw[start : start + PACKET_BYTES] = bytes(PACKET_BYTES)
     capture.write_bytes(raw)
     with pytest.warns(UserWarning) as said:
         read = np.array(list(Recording(capture, config=config)))
-    assert [str(w.message).split(": ")[1][:12] for w in said] == ["frame 1 lost", "frame 2 lost"]
+    messages = [str(warning.message).removeprefix(f"{capture}: ") for warning in said]
+    assert [message[:12] for message in messages] == ["frame 1 lost", "frame 2 lost"]
     error = (read - frames) * np.hanning(64)
     assert 0 < abs(error).max() < 150  # the echoes reach 12,000, and the noise is 14
     assert capture.read_bytes() == raw
@@ -116,7 +122,7 @@ def test_a_lost_packet_leaves_no_ghosts(tmp_path, single_precision):
     capture, config, _ = captures.write(tmp_path, profile(), amplitude=2000, frames=4)
     raw = bytearray(capture.read_bytes())
     for first, count in (20, 1), (60, 2), (100, 30):
-        raw[1456 * first : 1456 * (first + count)] = bytes(1456 * count)
+        raw[PACKET_BYTES * first : PACKET_BYTES * (first + count)] = bytes(PACKET_BYTES * count)
     capture.write_bytes(raw)
     with pytest.warns(UserWarning, match="frame [012] lost") as said:
         frames = np.array(list(Recording(capture, config=config)))
@@ -125,22 +131,27 @@ def test_a_lost_packet_leaves_no_ghosts(tmp_path, single_precision):
     assert [row["frame"] for row in receiver.rows(receiver(frames))] == [0, 1, 3]
 
 
+def with_headers(raw, with_length):
+    """The packets of a capture, as the card stores them when it keeps their sequence numbers."""
+    packets = []
+    for number, start in enumerate(range(0, len(raw), PACKET_BYTES), start=1):
+        payload = raw[start : start + PACKET_BYTES]
+        header = struct.pack("<I", number)
+        if with_length:
+            header += struct.pack("<I", len(payload))
+        packets.append(header + start.to_bytes(6, "little") + payload)
+    return packets
+
+
 @pytest.mark.parametrize("with_length", [True, False])
 def test_packets_with_headers_are_put_in_order(tmp_path, with_length):
     capture, config, frames = captures.write(tmp_path, profile())
-    raw = capture.read_bytes()
-    packets = [
-        struct.pack("<I", at // 1456 + 1)
-        + struct.pack("<I", len(raw[at : at + 1456])) * with_length
-        + at.to_bytes(6, "little")
-        + raw[at : at + 1456]
-        for at in range(0, len(raw), 1456)
-    ]
+    packets = with_headers(capture.read_bytes(), with_length)
     packets[5:7] = packets[6], packets[5]
     del packets[60]
     capture.write_bytes(b"".join(packets))
     recording = Recording(capture, config=config)
-    same(recording[0], frames[0])
+    assert_array_equal(recording[0], frames[0])
     with pytest.warns(UserWarning, match="frame 1 lost 364 samples"):
         assert abs(recording[1] - frames[1]).mean() < 1
 
@@ -168,18 +179,20 @@ def test_narrow_samples_are_refused_until_restored(tmp_path, bits):
         with pytest.raises(ValueError, match=f"--bits {bits}"):
             Recording(path, AXES, **options)[0]
         for flag in {"bits": bits}, {"signed": True}:
-            same(list(Recording(path, AXES, **options, **flag)), frames)
+            assert_array_equal(list(Recording(path, AXES, **options, **flag)), frames)
     with pytest.raises(ValueError, match="not 10-bit"):
         read_array(tmp_path / "a.npy", bits=10)
 
 
 def test_bytes_that_jump_are_refused_until_restored(tmp_path, rng):
     true = np.clip(rng.standard_t(3, (16, 200, 2)) * 9 + 3, -128, 127).astype(int)
-    for saved in (wrong := (true + 128).astype("u1").view("i1")), wrong.astype("f4"):
-        np.save(path := tmp_path / "a.npy", saved)
+    wrong = (true + 128).astype("u1").view("i1")
+    for saved in wrong, wrong.astype("f4"):
+        path = tmp_path / "a.npy"
+        np.save(path, saved)
         with pytest.raises(ValueError, match="±128; pass --unsigned"):
             read_array(path)
-        same(read_array(path, unsigned=True), true)
+        assert_array_equal(read_array(path, unsigned=True), true)
 
 
 def test_sound_integers_are_not_suspected(tmp_path, rng):
@@ -193,21 +206,35 @@ def test_sound_integers_are_not_suspected(tmp_path, rng):
         (300 * tone).clip(-128, 127),
         (1e5 * tone).clip(-32768, 32767),
     ):
-        np.save(path := tmp_path / "a.npy", array.astype(int))
-        same(read_array(path), array.astype(int))
+        path = tmp_path / "a.npy"
+        np.save(path, array.astype(int))
+        assert_array_equal(read_array(path), array.astype(int))
 
 
 @pytest.mark.parametrize(
     ("name", "dtype"),
-    [("int16", "<i2"), ("int16be", ">i2"), ("UINT16", "<u2"), (">u2", ">u2"), (">float32", ">f4")]
-    + [("complex64", "<c8"), (np.dtype(">c8"), ">c8")],
+    [
+        ("int16", "<i2"),
+        ("int16be", ">i2"),
+        ("UINT16", "<u2"),
+        (">u2", ">u2"),
+        (">float32", ">f4"),
+        ("complex64", "<c8"),
+        (np.dtype(">c8"), ">c8"),
+    ],
 )
 def test_flat_files(tmp_path, name, dtype):
     frames = captures.as_frames(captures.simulate(profile()))
-    values = frames if "c" in dtype else pairs(frames) + 32768.0 * ("u" in dtype)
-    (path := tmp_path / "a.dat").write_bytes(b"header!" + values.astype(dtype).tobytes())
-    axes, shape = AXES + ",iq" * (values.ndim == 5), (-1, *values.shape[1:])
-    same(list(Recording(path, axes, dtype=name, offset=7, shape=shape)), frames)
+    if "c" in dtype:
+        values = frames
+        axes = AXES
+    else:
+        values = pairs(frames) + (32768.0 if "u" in dtype else 0.0)
+        axes = AXES + ",iq"
+    path = tmp_path / "a.dat"
+    path.write_bytes(b"header!" + values.astype(dtype).tobytes())
+    shape = (-1, *values.shape[1:])
+    assert_array_equal(list(Recording(path, axes, dtype=name, offset=7, shape=shape)), frames)
     with pytest.raises(ValueError, match="no type of number"):
         read_array(path, dtype="object")
 
@@ -215,17 +242,16 @@ def test_flat_files(tmp_path, name, dtype):
 def test_damaged_captures_give_frames_or_one_line(tmp_path, rng):
     capture, config, _ = captures.write(tmp_path, profile(loops=16, samples=16, bits=14), frames=3)
     plain = capture.read_bytes()
-    numbered = b"".join(
-        struct.pack("<IIIH", at // 1456 + 1, 1456, at, 0) + plain[at : at + 1456]
-        for at in range(0, len(plain), 1456)
-    )
+    numbered = b"".join(with_headers(plain, with_length=True))
     outcomes = set()
     warnings.simplefilter("ignore")
     tracemalloc.start()
     for trial in range(200):
-        raw = bytearray((plain, numbered)[trial % 2][: rng.integers(2 * len(plain))])
+        whole = numbered if trial % 2 else plain
+        raw = bytearray(whole[: rng.integers(2 * len(plain))])
         for _ in range(rng.integers(3)):
-            at, length = rng.integers(18) * rng.choice([1470, 1001]), rng.choice([4, 14, 3000])
+            at = rng.integers(18) * rng.choice([1470, 1001])  # 1470 falls on a header
+            length = rng.choice([4, 14, 3000])
             raw[at : at + length] = rng.bytes(length) if rng.random() < 0.5 else bytes(int(length))
         capture.write_bytes(raw)
         try:
@@ -234,7 +260,7 @@ def test_damaged_captures_give_frames_or_one_line(tmp_path, rng):
             assert "\n" not in str(error)
             outcomes.add("refused")
         assert capture.read_bytes() == raw
-    peak = tracemalloc.get_traced_memory()[1]
+    _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     assert outcomes == {True, "refused"} and peak < 2**25
 
@@ -256,9 +282,11 @@ def test_inspect_suggests_what_reads_the_file(tmp_path, capsys):
         "--lanes 4 --shape -1,64,64,4 --axes frame,pulse,sample,channel --bits 12 --q-first"
     )
     frames[:, :, 2] = 0
-    np.savez(path := tmp_path / "my run.npz", adc=pairs(frames), times=np.arange(20.0))
+    path = tmp_path / "my run.npz"
+    np.savez(path, adc=pairs(frames), times=np.arange(20.0))
     said, command = suggestion(capsys, path)
     assert command[2:-2] == [str(path), "--variable", "adc", "--axes", AXES + ",iq"]
-    np.save(flat := tmp_path / "flat.npy", (frames.real.ravel() // 8 + 128).astype("u1").view("i1"))
+    flat = tmp_path / "flat.npy"
+    np.save(flat, (frames.real.ravel() // 8 + 128).astype("u1").view("i1"))
     assert main(["inspect", str(flat)]) == 0 and "--unsigned" in capsys.readouterr().out
     assert "adc: int16 (2, 32, 4, 64, 2)" in said and "channels are all zero: 2" in said

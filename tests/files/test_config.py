@@ -1,6 +1,8 @@
 """TI configurations: what they mean, however they are saved, and what is refused."""
 
 import csv
+import dataclasses
+import functools
 import warnings
 
 import numpy as np
@@ -32,7 +34,8 @@ PUBLIC = {
 
 
 def read(tmp_path, text, board=None):
-    (path := tmp_path / "a.cfg").write_bytes(text.encode() if isinstance(text, str) else text)
+    path = tmp_path / "a.cfg"
+    path.write_bytes(text.encode() if isinstance(text, str) else text)
     return files.read_config(path, board)
 
 
@@ -43,7 +46,11 @@ def detect(tmp_path, capture, config, *flags):
         warnings.simplefilter("default")
         assert main(list(map(str, command))) == 0
     with (out / "detections.csv").open() as file:
-        return [{k: float(v) for k, v in row.items()} for row in csv.DictReader(file)]
+        return [as_numbers(row) for row in csv.DictReader(file)]
+
+
+def as_numbers(row):
+    return {column: float(text) for column, text in row.items()}
 
 
 def assert_found(rows, target, frames=2):
@@ -55,38 +62,48 @@ def assert_found(rows, target, frames=2):
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=[pytest.mark.slow] * ("Cloud" not in n)) for n in PUBLIC]
+    "name",
+    [name if "Cloud" in name else pytest.param(name, marks=pytest.mark.slow) for name in PUBLIC],
 )
 def test_public_configurations_alone_give_physical_units(tmp_path, data, capsys, name):
-    p, target = PUBLIC[name], TARGET | {"velocity_m_s": -0.62}
-    x = captures.simulate(p, targets=[target], amplitude=40)
-    x = x * np.array([1, -1 if "ods" in name else 1] * 2)[:, None]  # as its calibration says
-    (tmp_path / "run_Raw_0.bin").write_bytes(captures.words(p, x))
+    settings = PUBLIC[name]
+    target = TARGET | {"velocity_m_s": -0.62}
+    samples = captures.simulate(settings, targets=[target], amplitude=40)
+    if "ods" in name:
+        samples = samples * np.array([1, -1, 1, -1])[:, None]  # as its calibration says
+    (tmp_path / "run_Raw_0.bin").write_bytes(captures.words(settings, samples))
     assert_found(detect(tmp_path, tmp_path / "run_Raw_0.bin", data / name), target)
     said = capsys.readouterr()
-    assert f"2 frames of {p['loops']} chirps x {4 * len(p['tx'])} channels" in said.out
+    assert f"2 frames of {settings.loops} chirps x {4 * len(settings.tx)} channels" in said.out
     assert ("--board" in said.err) == ("ods" in name) == ("warning" in said.err)
     assert ("range resolution 0.0436 m" in said.out) == ("xwr18xx" in name)
 
 
 @pytest.mark.parametrize(
-    "board", ["6843aop", *(pytest.param(b, marks=pytest.mark.slow) for b in ("1843", "6843ods"))]
+    "board",
+    [
+        "6843aop",
+        pytest.param("1843", marks=pytest.mark.slow),
+        pytest.param("6843ods", marks=pytest.mark.slow),
+    ],
 )
 def test_boards_give_azimuth_and_elevation(tmp_path, capsys, single_precision, board):
-    p = profile(**ODS | {"board": board, "tx": (0, 2, 1), "bits": 12})
+    settings = profile(**ODS | {"board": board, "tx": (0, 2, 1), "bits": 12})
     target = TARGET | {"elevation_deg": 14.0}
-    capture, config, _ = captures.write(tmp_path, p, targets=[target], amplitude=40)
+    capture, config, _ = captures.write(tmp_path, settings, targets=[target], amplitude=40)
     assert_found(detect(tmp_path, capture, config, "--board", board), target)
     assert "warning" not in capsys.readouterr().err
 
 
 @pytest.mark.slow
 def test_calibration_bias_and_a_flag_that_overrides(tmp_path, rng):
-    p, errors = profile(tx=(2, 0)), np.exp(1j * rng.uniform(-3, 3, (3, 4)))
-    line = " ".join(f"{g.real:.5f} {g.imag:.5f}" for g in 1 / errors.ravel())
-    x = captures.simulate(p, targets=[TARGET | {"range_m": 1.97}], amplitude=40)
-    (tmp_path / "a.bin").write_bytes(captures.words(p, np.round(x * errors[[2, 0], :, None])))
-    (tmp_path / "a.cfg").write_text(cfg(p | {"extra": f"compRangeBiasAndRxChanPhase .07 {line}"}))
+    errors = np.exp(1j * rng.uniform(-3, 3, (3, 4)))  # of each transmitter with each receiver
+    gains = " ".join(f"{gain.real:.5f} {gain.imag:.5f}" for gain in 1 / errors.ravel())
+    settings = profile(tx=(2, 0), extra=f"compRangeBiasAndRxChanPhase .07 {gains}")
+    samples = captures.simulate(settings, targets=[TARGET | {"range_m": 1.97}], amplitude=40)
+    samples = np.round(samples * errors[[2, 0], :, None])
+    (tmp_path / "a.bin").write_bytes(captures.words(settings, samples))
+    (tmp_path / "a.cfg").write_text(cfg(settings))
     assert_found(detect(tmp_path, tmp_path / "a.bin", tmp_path / "a.cfg"), TARGET)
     rows = detect(tmp_path, tmp_path / "a.bin", tmp_path / "a.cfg", "--slope", "30e12")
     assert_found(rows, TARGET | {"range_m": 2 * 1.97 - 0.07})
@@ -96,9 +113,8 @@ def test_no_board_is_never_assumed_in_silence_where_it_matters(tmp_path):
     with pytest.warns(UserWarning, match="raised.*--board"):
         assumed = read(tmp_path, cfg(profile(tx=(0, 1, 2))))
     assert assumed.radar == read(tmp_path, cfg(profile(tx=(0, 1, 2))), "AWR1843BOOST").radar
-    assert np.array(read(tmp_path, cfg(profile())).radar.positions)[:, 0].tolist() == [
-        n / 2 for n in range(8)
-    ]
+    positions = np.array(read(tmp_path, cfg(profile())).radar.positions)
+    assert positions[:, 0].tolist() == [channel / 2 for channel in range(8)]
     with pytest.raises(ValueError, match="no transmitter 3"):
         read(tmp_path, cfg(profile()), "1642")
     with pytest.raises(ValueError, match="unknown board"):
@@ -112,19 +128,35 @@ def test_stated_geometry_agrees_with_the_board(tmp_path):
     assert read(tmp_path, cfg(profile(**ODS, extra=extra))).radar == board.radar
 
 
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("channelCfg 15 5 0", "channelCfg 15 5"),
+        ("channelCfg 15 5 0", "channelCfg 15 5 0 1 1"),
+        ("32 0 100", "32 0 1 100"),  # SDK 4 puts the samples before the period
+        ("sensorStart", "bpmCfg -1 0 1 1"),
+        ("sensorStart", "bpmCfg 0 1 1"),
+    ],
+)
+def test_each_sdks_form_of_a_line_means_the_same(tmp_path, old, new):
+    text = cfg(profile())
+    assert old in text
+    assert read(tmp_path, text.replace(old, new)) == read(tmp_path, text)
+
+
 def test_a_repeated_pattern_is_more_loops(tmp_path):
     twice = read(tmp_path, cfg(profile(tx=(0, 2, 0, 2), loops=16)))
     assert twice == read(tmp_path, cfg(profile()))
 
 
-@pytest.mark.parametrize("write", [cfg, studio, lambda p: studio(p, bare=True)])
+@pytest.mark.parametrize("write", [cfg, studio, functools.partial(studio, bare=True)])
 @pytest.mark.parametrize(
     "save",
     [
-        lambda t: t.replace("\n", "\r\n").encode("utf-16"),
-        lambda t: t.replace("\n", "\r").encode("utf-8-sig"),
-        lambda t: ("% réglé à 25 °C\n" + t.upper().replace(" ", "\t ")).encode("cp1252"),
-        lambda t: t.lower().replace("\n", "\n\n  // a note\n  "),
+        lambda text: text.replace("\n", "\r\n").encode("utf-16"),
+        lambda text: text.replace("\n", "\r").encode("utf-8-sig"),
+        lambda text: ("% réglé à 25 °C\n" + text.upper().replace(" ", "\t ")).encode("cp1252"),
+        lambda text: text.lower().replace("\n", "\n\n  // a note\n  "),
     ],
 )
 def test_however_it_is_saved(tmp_path, write, save):
@@ -158,8 +190,10 @@ def test_contradictions_are_named(tmp_path, old, new, cause):
 
 @pytest.mark.parametrize("write", [cfg, studio])
 def test_mutations_give_frames_or_one_line(tmp_path, rng, write):
-    capture, config, _ = captures.write(tmp_path, p := profile(loops=8, samples=16))
-    text = write(p | {"extra": "compRangeBiasAndRxChanPhase 0" + " 1 0" * 12})
+    settings = profile(loops=8, samples=16)
+    capture, config, _ = captures.write(tmp_path, settings)
+    compensation = "compRangeBiasAndRxChanPhase 0" + " 1 0" * 12
+    text = write(dataclasses.replace(settings, extra=compensation))
     odd = ["-1", "0", "1e9", "1e-320", "1e400", "nan", "3", "0x", "[]", "{}", "null", "2.5", "\n"]
     outcomes = set()
     warnings.simplefilter("ignore")
