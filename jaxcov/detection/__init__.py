@@ -1,7 +1,8 @@
 """Steering vectors, weights, detection statistics, thresholds and the cube scan."""
 
 from jaxcov.detection.beamforming import capon, mvdr, sinr
-from jaxcov.detection.maps import normalise, peaks
+from jaxcov.detection.local_maxima import peaks
+from jaxcov.detection.maps import normalise
 from jaxcov.detection.sliding import scan
 from jaxcov.detection.smoothing import forward_backward, spatial_smoothing
 from jaxcov.detection.statistics import Detector, ace, amf, kelly, m_of_n

@@ -10,12 +10,44 @@ from jaxcov._core.covariance import Covariance, CovarianceLike, as_covariance
 
 
 def capon(cov: CovarianceLike, steering: Inexact[ArrayLike, "... N"]) -> Float[Array, "..."]:
-    """The Capon spectrum, 1 / (s^H M^-1 s): the power that the MVDR filter lets through."""
+    """The Capon spectrum, 1 / (s^H M^-1 s): the power that the MVDR filter lets through.
+
+    Args:
+        cov: M, as an estimate or as Hermitian matrices (..., N, N).
+        steering: One steering vector s of shape (N,), or rows (..., A, N).
+
+    Returns:
+        A linear power for each steering vector.
+
+    Raises:
+        ValueError: If `cov` is not a covariance, or the steering vectors are not of length N.
+
+    Examples:
+        >>> round(float(capon(8 * jnp.eye(4), jnp.ones(4))), 3)
+        2.0
+    """
     return reciprocal(as_covariance(cov).quadratic(steering))
 
 
 def mvdr(cov: CovarianceLike, steering: Inexact[ArrayLike, "... N"]) -> Inexact[Array, "... N"]:
-    """M^-1 s / (s^H M^-1 s): the weights of least output power with w^H s = 1."""
+    """The minimum-variance distortionless weights, w = M^-1 s / (s^H M^-1 s).
+
+    Of all weights with w^H s = 1, these let the least interference through.
+
+    Args:
+        cov: M, as an estimate or as Hermitian matrices (..., N, N).
+        steering: One steering vector s of shape (N,), or rows (..., A, N).
+
+    Returns:
+        A row of weights for each steering vector.
+
+    Raises:
+        ValueError: If `cov` is not a covariance, or the steering vectors are not of length N.
+
+    Examples:
+        >>> mvdr(8 * jnp.eye(4), jnp.ones(4)).round(3).tolist()
+        [0.25, 0.25, 0.25, 0.25]
+    """
     cov = as_covariance(cov)
     return linalg.scaled(cov.solve(steering), capon(cov, steering)[..., None])
 
@@ -25,23 +57,46 @@ def sinr(
     steering: Inexact[ArrayLike, "... N"],
     truth: CovarianceLike,
 ) -> Float[Array, "..."]:
-    """|w^H s|^2 / (w^H M w), linear, for a target of unit power and the true covariance M.
+    """A filter's signal to interference and noise ratio, |w^H s|^2 / (w^H M w).
 
-    `weights` is one vector or rows (..., A, N), and a batch of `truth` lines up with the `...`.
+    Args:
+        weights: One vector w of shape (N,), or rows (..., A, N). Their scale does not matter.
+        steering: The steering vector s of a target of unit power. It broadcasts against `weights`.
+        truth: The true covariance M. A batch of them lines up with the `...` of `weights`.
+
+    Returns:
+        A linear ratio for each row of weights, or 0 where no interference passes at all.
+
+    Raises:
+        ValueError: If the three arguments disagree about N.
 
     Examples:
         >>> float(sinr(jnp.ones(4), jnp.ones(4), 2 * jnp.eye(4)))
         2.0
     """
-    w, s = checks.as_inexact(weights), checks.as_inexact(steering)
+    weights = checks.as_inexact(weights)
+    steering = checks.as_inexact(steering)
     truth = truth.matrix() if isinstance(truth, Covariance) else checks.as_inexact(truth)
-    if not w.ndim or truth.shape[-2:] + s.shape[-1:] != 3 * w.shape[-1:]:
-        raise ValueError(
-            "expected weights (..., N), steering (..., N) and truth (..., N, N) with the same N, "
-            f"got {w.shape}, {s.shape} and {truth.shape}"
-            + max(checks.transposition(a.shape, sum(truth.shape[-1:])) for a in (w, s))
-        )
-    w = linalg.unit_scale(w)
-    coloured = linalg.matmul(w, truth.mT)
-    w, s, coloured = jnp.broadcast_arrays(w.conj(), s, coloured)
-    return divide(linalg.squared((w * s).sum(-1)), (w * coloured).real.sum(-1))
+    _check_same_dimension(weights.shape, steering.shape, truth.shape)
+
+    weights = linalg.unit_scale(weights)  # so that the squares below stay in range
+    coloured = linalg.matmul(weights, truth.mT)  # the rows M w
+    conjugate, steering, coloured = jnp.broadcast_arrays(weights.conj(), steering, coloured)
+    signal = linalg.squared((conjugate * steering).sum(-1))
+    interference = (conjugate * coloured).real.sum(-1)
+    return divide(signal, interference)
+
+
+def _check_same_dimension(
+    weights: tuple[int, ...], steering: tuple[int, ...], truth: tuple[int, ...]
+) -> None:
+    if weights:
+        dimension = weights[-1]
+        if steering[-1:] == (dimension,) and truth[-2:] == (dimension, dimension):
+            return
+    columns = truth[-1] if truth else 0
+    hint = checks.transposition(weights, columns) or checks.transposition(steering, columns)
+    raise ValueError(
+        "expected weights (..., N), steering (..., N) and truth (..., N, N) with the same N, "
+        f"got {weights}, {steering} and {truth}{hint}"
+    )

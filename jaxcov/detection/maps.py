@@ -1,27 +1,41 @@
-"""From a map of a statistic to detections: local normalisation, and peak grouping."""
+"""CFAR normalisation of a map along range: cell averaging, or an order statistic."""
 
 import functools
-import itertools
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float, Int, Shaped
 
 from jaxcov import checks, linalg
 from jaxcov._autodiff.arithmetic import divide
 from jaxcov.detection.windows import check_window, training_cells
 
+Map = Float[Array, "*batch R"]
+Rows = Float[Array, "rows R"]
+Windows = Float[Array, "rows R 2*train"]  # for each cell, the values of its training cells
+
 
 def normalise(
     power: Float[ArrayLike, "*batch R"], *, train: int, guard: int, quantile: float | None = None
 ) -> Float[Array, "*batch R"]:
-    """Each cell over the level of its training window along range, the last axis.
+    """Each cell's power over that of its training cells: a CFAR detector's statistic.
 
-    The level is the window's mean (cell averaging) or, given `quantile`, that order statistic,
-    which other targets in the window disturb less. An empty window gives 0.
+    Args:
+        power: Linear, with range as the last axis.
+        train: Training cells on each side. Near an end of the range axis they slide inward, so
+            that there are always 2 * train.
+        guard: Cells left out on each side of the cell under test.
+        quantile: None divides by the training cells' mean (cell averaging). A number between 0
+            and 1 divides by that order statistic, which other targets among them disturb less.
+
+    Returns:
+        The linear ratio, or 0 where the divisor is 0.
+
+    Raises:
+        ValueError: If `power` is complex, the training and guard cells do not fit the range axis,
+            or `quantile` is not between 0 and 1.
 
     Examples:
         >>> normalise(jnp.array([2.0, 2, 50, 2, 2]), train=2, guard=0, quantile=0.5).tolist()
@@ -36,76 +50,59 @@ def normalise(
     return _normalise(power, train, guard, quantile)
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2, 3))
-def _normalise(power: Array, train: int, guard: int, quantile: float | None) -> Array:
+@functools.partial(jax.jit, static_argnames=("train", "guard", "quantile"))
+def _normalise(power: Map, train: int, guard: int, quantile: float | None) -> Map:
     return divide(power, background(power, train, guard, quantile))
 
 
-def background(
-    power: Float[Array, "*batch R"], train: int, guard: int, quantile: float | None
-) -> Float[Array, "*batch R"]:
-    """The mean of each cell's training window or, given `quantile`, that order statistic."""
+def background(power: Map, train: int, guard: int, quantile: float | None) -> Map:
+    """The mean of each cell's training cells or, given `quantile`, that order statistic."""
     if quantile is None:
-        return _by_rows(lambda around, _: around.mean(-1), train, guard, power, power)
-    return _order_statistic(train, guard, max(round(quantile * 2 * train), 1) - 1, power)
+        return _reduce_windows(lambda windows: windows.mean(-1), train, guard, power)
+    rank = max(round(quantile * 2 * train), 1) - 1
+    return _order_statistic(train, guard, rank, power)
 
 
-def _by_rows(reduce: Any, train: int, guard: int, power: Array, other: Array) -> Array:
-    """`reduce(each cell's window of power, other)`, a few rows at a time."""
+def _reduce_windows(
+    reduce: Callable[..., Shaped[Array, "rows R"]], train: int, guard: int, power: Map, *maps: Map
+) -> Shaped[Array, "*batch R"]:
+    """`reduce(windows of power, *maps)`, a few rows at a time, as windows take far more memory."""
     length = power.shape[-1]
 
-    def chunk(rows: Array, other: Array) -> Array:
-        return reduce(rows[:, training_cells(jnp.arange(length), length, train, guard)], other)
+    def reduce_chunk(rows: Rows, *other_rows: Rows) -> Shaped[Array, "rows R"]:
+        windows = rows[:, training_cells(jnp.arange(length), length, train, guard)]
+        return reduce(windows, *other_rows)
 
-    rows = power.reshape(-1, length), other.reshape(-1, length)
-    return linalg.in_chunks(chunk, linalg.chunk_length(2 * train * length), *rows).reshape(
-        power.shape
-    )
+    rows_per_chunk = linalg.chunk_length(2 * train * length)
+    as_rows = [each.reshape(-1, length) for each in (power, *maps)]
+    return linalg.in_chunks(reduce_chunk, rows_per_chunk, *as_rows).reshape(power.shape)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
-def _order_statistic(train: int, guard: int, rank: int, power: Array) -> Array:
-    def ranked(around: Array, _: Array) -> Array:
-        return jax.lax.top_k(around, 2 * train - rank)[0].min(-1)
+def _order_statistic(train: int, guard: int, rank: int, power: Map) -> Map:
+    """The value of this rank among each cell's training cells, where the lowest has rank 0."""
 
-    return linalg.slide_in_lanes(
-        lambda x: _by_rows(ranked, train, guard, x, x), train, guard, rank, power
-    )
+    def select(windows: Windows) -> Rows:
+        from_rank_up, _ = jax.lax.top_k(windows, 2 * train - rank)
+        return from_rank_up.min(-1)
+
+    in_plain_jax = functools.partial(_reduce_windows, select, train, guard)
+    return linalg.slide_in_lanes(in_plain_jax, train, guard, rank, power)
 
 
 @_order_statistic.defjvp
-def _(train: int, guard: int, rank: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """The value is one of the window's cells. Finding which is far cheaper than ranking them."""
-    length, value = primals[0].shape[-1], _order_statistic(train, guard, rank, *primals)
+def _order_statistic_jvp(
+    train: int, guard: int, rank: int, primals: tuple[Map], tangents: tuple[Map]
+) -> tuple[Map, Map]:
+    """The value is one training cell's, and moves with it. Finding that cell needs no ranking."""
+    (power,) = primals
+    (power_tangent,) = tangents
+    length = power.shape[-1]
+    value = _order_statistic(train, guard, rank, power)
 
-    def source(around: Array, value: Array) -> Array:
+    def find_source(windows: Windows, value: Rows) -> Int[Array, "rows R"]:
         cells = training_cells(jnp.arange(length), length, train, guard)[None]
-        return jnp.where(around == value[..., None], cells, 0).max(-1)
+        return jnp.where(windows == value[..., None], cells, 0).max(-1)
 
-    index = _by_rows(source, train, guard, *jax.lax.stop_gradient((primals[0], value)))
-    return value, jnp.take_along_axis(tangents[0], index, -1)
-
-
-def peaks(level: Float[ArrayLike, "*batch D R"], threshold: ArrayLike) -> Bool[Array, "*batch D R"]:
-    """True where a Doppler-range map is over `threshold` and highest among its eight neighbours.
-
-    Doppler wraps round. Of equal neighbours, the first is kept.
-    """
-    level = checks.as_inexact(level)
-    if level.ndim < 2:
-        raise ValueError(f"expected a map (..., Doppler, range), got {level.shape}; add an axis")
-    return _peaks(level, jnp.asarray(threshold))
-
-
-@jax.jit
-def _peaks(level: Array, threshold: Array) -> Array:
-    *batch, bins, length = level.shape
-    wrapped = level[..., np.arange(-1, bins + 1) % bins, :]
-    padded = jnp.pad(wrapped, [(0, 0)] * (len(batch) + 1) + [(1, 1)], constant_values=-jnp.inf)
-    padded = jax.lax.optimization_barrier(padded)  # or XLA compiles it anew for each neighbour
-    row, found = np.arange(bins)[:, None], level > threshold
-    for turn, step in itertools.product((-1, 0, 1), repeat=2):
-        other = padded[..., 1 + turn : 1 + turn + bins, 1 + step : 1 + step + length]
-        earlier = 3 * ((row + turn) % bins - row) + step < 0
-        found &= ~jnp.where(earlier, other >= level, other > level)
-    return found
+    source = _reduce_windows(find_source, train, guard, *jax.lax.stop_gradient((power, value)))
+    return value, jnp.take_along_axis(power_tangent, source, -1)

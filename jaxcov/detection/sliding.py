@@ -1,22 +1,33 @@
-"""`scan`: estimate and detect in every cell of a cube."""
+"""`scan`: estimate and detect in every cell of a cube.
+
+The receiver has a sliding window of its own, and both are needed. `scan` is the textbook detector,
+with an estimate for each cell and a statistic for every steering vector. The receiver shares one
+estimate over a block of cells, censors targets, and keeps only the best steering vector.
+"""
 
 import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Float, Inexact, Int, PyTree
 
 from jaxcov import checks, linalg
-from jaxcov._core.covariance import CovarianceLike, as_covariance
+from jaxcov._core.covariance import Covariance, CovarianceLike, as_covariance
 from jaxcov.detection.statistics import Detector, amf
 from jaxcov.detection.windows import check_window, training_cells
 from jaxcov.estimators.base import as_pytree, parameters
+
+Cube = Inexact[Array, "*batch R N"]
+CellFields = dict[str, Float[Array, "*batch R"]]  # an estimator's fields that vary by cell
+
+# Sizes the chunks: the numbers held for one cell's estimate, over train * N. The snapshots take 2,
+# and the rest is an allowance for their decomposition.
+WORKING_SET_FACTOR = 3
 
 
 def scan(
@@ -30,73 +41,130 @@ def scan(
 ) -> Float[Array, "*batch R A"]:
     """The detector's statistic in every range cell, each with its own covariance estimate.
 
-    `train` and `guard` count cells on each side. Near an end the window slides inward, so there
-    are always 2 * train snapshots. Cells are taken in chunks, forward and backward, and sharded
-    leading axes stay sharded. An estimator's array fields broadcast over (..., R).
+    Cells are taken in chunks, for the gradient too, so that the snapshots of all cells are never
+    held at once. Sharded leading axes stay sharded.
+
+    Args:
+        cube: A snapshot of length N for each of R range cells.
+        steering: Rows (A, N), or one vector (N,), for which the result has no A axis.
+        estimator: An estimator, or any function from snapshots (..., K, N) to covariances. An
+            estimator's array fields broadcast over (..., R).
+        train: Training cells on each side. Near an end of the range axis they slide inward, so
+            that there are always K = 2 * train.
+        guard: Cells left out on each side of the cell under test.
+        detector: `amf`, `kelly`, `ace`, or a function with their signature.
+
+    Returns:
+        The statistic for each cell and steering vector.
+
+    Raises:
+        ValueError: If the shapes disagree, the training and guard cells do not fit the range axis,
+            or `estimator` is not an estimator.
+        TypeError: If `detector` is not a function.
+
+    Examples:
+        >>> from jaxcov import FML
+        >>> cube = jnp.zeros((9, 2)).at[4].set(3.0)  # a target in range cell 4
+        >>> statistic = scan(cube, jnp.ones(2), FML(1.0), train=2, guard=1)
+        >>> int(statistic.argmax()), round(float(statistic.max()))
+        (4, 18)
     """
-    cube, steering = checks.as_inexact(cube), checks.as_inexact(steering)
-    if cube.ndim < 2 or steering.ndim not in (1, 2) or steering.shape[-1] != cube.shape[-1]:
-        hint = checks.transposition(steering.shape, sum(cube.shape[-1:]))
-        raise ValueError(
-            f"expected a cube (..., R, N) and steering (A, N), got {cube.shape} and "
-            f"{steering.shape}"
-            + (hint or "; transpose the cube so that range, then the adaptive axis, come last")
-        )
+    cube = checks.as_inexact(cube)
+    steering = checks.as_inexact(steering)
+    _check_shapes(cube.shape, steering.shape)
     check_window(cube.shape[-2], train, guard)
     checks.check_detector(detector)
     estimator = as_pytree(estimator)
     fields = fields_per_cell(estimator, cube)
 
-    def run(cube: Array, *values: Array) -> Array:
-        per_cell = dict(zip(fields, values, strict=True))
-        job = functools.partial(_scan, cube, steering, estimator, per_cell, train, guard, detector)
-        return linalg.by_platform(job, cube)
+    def scan_shard(cube: Cube, *field_values: Array) -> Float[Array, "*batch R A"]:
+        shard_fields = dict(zip(fields, field_values, strict=True))
 
-    return linalg.over_shards(run, (cube, *fields.values()), (2, *[1] * len(fields)))
+        def scan_on(platform: str) -> Float[Array, "*batch R A"]:
+            return _scan(cube, steering, estimator, shard_fields, train, guard, detector, platform)
 
+        return linalg.by_platform(scan_on, cube)
 
-def fields_per_cell(estimator: Any, cube: Inexact[Array, "*batch R N"]) -> dict[str, Array]:
-    """An estimator's array fields, checked and broadcast over the cells."""
-    given = parameters(estimator)
-    fields = {k: checks.as_parameter(k, value, cube, cube.shape[:-1]) for k, value in given.items()}
-    return {k: jnp.broadcast_to(v, cube.shape[:-1]) for k, v in fields.items() if np.ndim(v)}
+    # A device needs the whole of the cube's last two axes, (R, N), and of each field's last, R.
+    whole_axes = [2, *(1 for _ in fields)]
+    return linalg.over_shards(scan_shard, (cube, *fields.values()), whole_axes)
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5, 6, 7))
+def fields_per_cell(estimator: object, cube: Cube) -> CellFields:
+    """An estimator's array fields, checked and broadcast over the cells. Scalars are left out."""
+    cells_shape = cube.shape[:-1]
+    fields = {}
+    for name, given in parameters(estimator).items():
+        value = checks.as_parameter(name, given, cube, cells_shape)
+        if np.ndim(value):
+            fields[name] = jnp.broadcast_to(value, cells_shape)
+    return fields
+
+
+def _check_shapes(cube: tuple[int, ...], steering: tuple[int, ...]) -> None:
+    if len(cube) >= 2 and len(steering) in (1, 2) and steering[-1] == cube[-1]:
+        return
+    hint = checks.transposition(steering, cube[-1] if cube else 0)
+    hint = hint or "; transpose the cube so that range, then the adaptive axis, come last"
+    raise ValueError(
+        f"expected a cube (..., R, N) and steering (A, N), got {cube} and {steering}{hint}"
+    )
+
+
+@functools.partial(jax.jit, static_argnames=("train", "guard", "detector", "platform"))
 def _scan(
-    cube: Array,
-    steering: Array,
-    estimator: Any,
-    per_cell: dict[str, Array],
+    cube: Cube,
+    steering: Inexact[Array, "A N"],
+    estimator: PyTree,
+    fields: CellFields,
     train: int,
     guard: int,
     detector: Detector,
     platform: str,
-) -> Array:
-    *_, length, n = cube.shape
-    total = math.prod(cube.shape[:-1])
-    cells = cube.reshape(total, n)
+) -> Float[Array, "*batch R A"]:
+    """Lays the batch's range axes end to end, and walks along them in chunks of cells."""
+    length, dimension = cube.shape[-2:]
+    cell_count = math.prod(cube.shape[:-1])
+    cells = cube.reshape(cell_count, dimension)
+
+    def estimate(index: Int[Array, " size"]) -> Covariance:
+        range_cell = index % length
+        training = training_cells(range_cell, length, train, guard)
+        first_of_row = index - range_cell
+        training += first_of_row[:, None]
+        own_fields = {name: value.ravel()[index] for name, value in fields.items()}
+        own_estimator = dataclasses.replace(estimator, **own_fields) if fields else estimator
+        return as_covariance(own_estimator(cells.at[training].get(mode="promise_in_bounds")))
+
+    # The gradient computes each chunk again, rather than storing the snapshots of them all.
+    @functools.partial(jax.checkpoint, static_argnums=1)
+    def scan_chunk(start: Int[Array, ""], size: int) -> Float[Array, "size A"]:
+        cov = estimate(start + jnp.arange(size, dtype=start.dtype))
+        under_test = jax.lax.dynamic_slice_in_dim(cells, start, size)
+        return _detect_in_chunks(detector, cov, under_test, steering, platform)
+
+    cells_per_chunk = linalg.chunk_length(WORKING_SET_FACTOR * train * dimension, platform)
+    statistic = linalg.in_ranges(scan_chunk, cell_count, cells_per_chunk)
+    return statistic.reshape(cube.shape[:-1] + statistic.shape[1:])
+
+
+def _detect_in_chunks(
+    detector: Detector,
+    cov: Covariance,
+    cells: Inexact[Array, "cells N"],
+    steering: Inexact[Array, "A N"],
+    platform: str,
+) -> Float[Array, "cells A"]:
+    """Many steering vectors limit how many cells are tested at once, but not how many estimated."""
+    cells_per_chunk = linalg.chunk_length(steering.size, platform)
+    if len(cells) <= cells_per_chunk:
+        return detector(cov, cells, steering)
 
     @functools.partial(jax.checkpoint, static_argnums=1)
-    def chunk(start: Array, size: int) -> Array:
-        index = start + jnp.arange(size, dtype=start.dtype)
-        along = index % length
-        window = training_cells(along, length, train, guard) + (index - along)[:, None]
-        own = {name: value.ravel()[index] for name, value in per_cell.items()}
-        local = dataclasses.replace(estimator, **own) if own else estimator
-        cov = as_covariance(local(cells.at[window].get(mode="promise_in_bounds")))
-        tested = cov, jax.lax.dynamic_slice_in_dim(cells, start, size)
+    def detect_chunk(start: Int[Array, ""], size: int) -> Float[Array, "size A"]:
+        def cut(array: Array) -> Array:
+            return jax.lax.dynamic_slice_in_dim(array, start, size)
 
-        def judge(first: Array, count: int) -> Array:
-            part = jax.tree.map(lambda a: jax.lax.dynamic_slice_in_dim(a, first, count), tested)
-            return detector(part[0], part[1], steering)
+        return detector(jax.tree.map(cut, cov), cut(cells), steering)
 
-        # Many steering vectors limit how many cells are judged at once, but not the estimates.
-        most = linalg.chunk_length(steering.size, platform)
-        if size <= most:
-            return detector(*tested, steering)
-        return linalg.in_ranges(jax.checkpoint(judge, static_argnums=1), size, most)
-
-    limit = linalg.chunk_length(3 * train * n, platform)
-    statistic = linalg.in_ranges(chunk, total, limit)
-    return statistic.reshape(cube.shape[:-1] + statistic.shape[1:])
+    return linalg.in_ranges(detect_chunk, len(cells), cells_per_chunk)

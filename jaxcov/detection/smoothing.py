@@ -1,6 +1,6 @@
-"""Averages that decorrelate coherent arrivals, such as a signal and its reflection.
+"""Averages that decorrelate coherent signals, such as one and its reflection.
 
-Coherent arrivals share one eigenvector, and an adaptive filter cancels one with the other.
+Coherent signals share one eigenvector, and an adaptive filter cancels one with the other.
 """
 
 import numpy as np
@@ -11,33 +11,56 @@ from jaxcov import checks
 
 
 def forward_backward(S: Inexact[ArrayLike, "*batch N N"]) -> Inexact[Array, "*batch N N"]:
-    """(S + J conj(S) J) / 2, where J reverses the elements. It doubles the count of snapshots.
+    """The forward-backward average, (S + J conj(S) J) / 2, where J reverses the elements.
 
-    The array must look the same turned round, as a uniform line or grid does.
+    The array must look the same turned round, as a uniform line or grid does. The average then
+    doubles the count of snapshots.
+
+    Args:
+        S: Sample covariances.
+
+    Returns:
+        The averaged covariances.
+
+    Raises:
+        ValueError: If `S` is not square and Hermitian.
 
     Examples:
         >>> forward_backward([[1.0, 0.0], [0.0, 3.0]]).tolist()
         [[2.0, 0.0], [0.0, 2.0]]
     """
-    s = checks.as_hermitian("S", S)
-    return s / 2 + s[..., ::-1, ::-1].conj() / 2
+    forward = checks.as_hermitian("S", S)
+    backward = forward[..., ::-1, ::-1].conj()
+    return forward / 2 + backward / 2
 
 
 def spatial_smoothing(
     S: Inexact[ArrayLike, "*batch N N"], size: int
 ) -> Inexact[Array, "*batch L L"]:
-    """The mean covariance of a uniform line's N - size + 1 subarrays of `size` elements.
+    """The mean covariance of a uniform line's N - L + 1 overlapping subarrays of L elements.
 
-    It separates as many coherent arrivals as there are subarrays, or twice as many together with
-    `forward_backward`, and fewer than `size`. Steer the result with vectors of `size` elements.
+    It separates as many coherent signals as there are subarrays, or twice as many together with
+    `forward_backward`, and always fewer than L.
+
+    Args:
+        S: Sample covariances of the whole line.
+        size: L, from 1 to N.
+
+    Returns:
+        The smoothed covariances. Steer them with vectors of L elements.
+
+    Raises:
+        ValueError: If `S` is not square and Hermitian, or `size` is out of range.
 
     Examples:
         >>> spatial_smoothing([[1.0, 0.0], [0.0, 3.0]], 1).tolist()
         [[2.0]]
     """
-    s = checks.as_hermitian("S", S)
-    count = s.shape[-1] - checks.as_count("size", size, 1) + 1
-    if count < 1:
-        raise ValueError(f"size is a subarray's length, at most N = {s.shape[-1]}; got {size}")
-    index = np.arange(count)[:, None] + np.arange(size)
-    return s[..., index[:, :, None], index[:, None, :]].mean(-3)
+    whole = checks.as_hermitian("S", S)
+    dimension = whole.shape[-1]
+    subarray_count = dimension - checks.as_count("size", size, 1) + 1
+    if subarray_count < 1:
+        raise ValueError(f"size is a subarray's length, at most N = {dimension}; got {size}")
+    elements = np.arange(subarray_count)[:, None] + np.arange(size)  # a row for each subarray
+    subarray_covariances = whole[..., elements[:, :, None], elements[:, None, :]]
+    return subarray_covariances.mean(-3)

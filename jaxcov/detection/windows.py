@@ -1,7 +1,9 @@
-"""Training windows along range. With train = 3 and guard = 1:
+"""Which range cells a cell under test trains on.
 
-in the middle   . . T T T g x g T T T . .
-near an end     T g x g T T T T T . . . .
+With train = 3 and guard = 1, for the cell under test x, guard cells g and training cells T:
+
+    in the middle   . . T T T g x g T T T . .
+    near an end     T g x g T T T T T . . . .
 """
 
 from typing import TypeVar
@@ -15,7 +17,9 @@ Indices = TypeVar("Indices", Array, np.ndarray)
 
 
 def check_window(cells: int, train: int, guard: int) -> None:
-    needed = 2 * (checks.as_count("train", train, 1) + checks.as_count("guard", guard, 0)) + 1
+    """Raises a ValueError unless a cell, its guard cells and its training cells fit in `cells`."""
+    each_side = checks.as_count("train", train, 1) + checks.as_count("guard", guard, 0)
+    needed = 2 * each_side + 1
     if cells < needed:
         raise ValueError(
             f"too few range cells: train = {train} and guard = {guard} on each side need "
@@ -26,12 +30,26 @@ def check_window(cells: int, train: int, guard: int) -> None:
 def training_cells(
     cell: Int[Indices, " cells"], length: int, train: int, guard: int, block: int = 1
 ) -> Int[Indices, "cells 2*train"]:
-    """The indices that each cell trains on, along an axis of `length` cells.
+    """The indices of each cell's 2 * train training cells, in ascending order.
 
-    With `block`, that many cells from `cell` on share the window, which leaves them all out.
+    Args:
+        cell: The indices of the cells under test, in NumPy or in JAX. The result is of that kind.
+        length: The number of cells along the range axis.
+        train: Training cells on each side. What one side has no room for goes to the other.
+        guard: Cells left out on each side.
+        block: How many cells, from `cell` on, share the training cells and are left out of them.
+
+    Examples:
+        >>> training_cells(np.array([2, 6]), length=13, train=3, guard=1).tolist()
+        [[0, 4, 5, 6, 7, 8], [2, 3, 4, 8, 9, 10]]
     """
-    xp = cell.__array_namespace__()
-    room_before, room_after = (xp.maximum(a - guard, 0) for a in (cell, length - block - cell))
-    before = xp.minimum(xp.maximum(train, 2 * train - room_after), room_before)[:, None]
-    offset = xp.arange(2 * train, dtype=cell.dtype)[None] - before
-    return cell[:, None] + xp.where(offset < 0, offset - guard, offset + guard + block)
+    xp = cell.__array_namespace__()  # numpy or jax.numpy
+    room_after = xp.maximum(length - block - cell - guard, 0)
+    room_before = xp.maximum(cell - guard, 0)
+    wanted_before = xp.maximum(train, 2 * train - room_after)
+    count_before = xp.minimum(wanted_before, room_before)
+
+    # Counted outward from the guard cells: -1, -2, ... before them, and 0, 1, ... after.
+    place = xp.arange(2 * train, dtype=cell.dtype)[None] - count_before[:, None]
+    offset = xp.where(place < 0, place - guard, place + guard + block)
+    return cell[:, None] + offset

@@ -1,5 +1,6 @@
 """Steering, weights, statistics, the scan and thresholds, against dense NumPy and simulation."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,30 +22,37 @@ def test_steering_vectors():
     line = np.exp(1j * np.pi * np.outer(np.sin(np.radians(angles)), np.arange(4)))
     assert error(jc.line_steering(4, angles), line) < 1e-14
     assert error(jc.array_steering(np.arange(4)[:, None] / 2, angles), line) < 1e-14
-    assert (
-        error(jc.array_steering([[0, 0.25, 0], [0, 0, 0.25]], 0, [0, 90]), [[1j, 1], [1, 1j]])
-        < 1e-14
-    )
+
+    along_y_and_z = [[0, 0.25, 0], [0, 0, 0.25]]
+    broadside_and_zenith = jc.array_steering(along_y_and_z, azimuth_deg=0, elevation_deg=[0, 90])
+    assert error(broadside_and_zenith, [[1j, 1], [1, 1j]]) < 1e-14
+
     temporal = jc.doppler_steering(3, np.array([0.25, 0.1]))
     assert error(temporal[0], [1, 1j, -1]) < 1e-14
     grid = jc.space_time_steering(temporal[:, None], line)
+    chex.assert_shape(grid, (2, 2, 12))
     assert error(grid.reshape(4, 12), np.kron(temporal, line)) < 1e-14
 
 
 @pytest.mark.parametrize("k", [3, 9])
 def test_statistics_and_weights(rng, k):
-    x, cell, s = 3 * ref.normal(rng, (2, k, 5)), ref.normal(rng, (2, 5)), ref.normal(rng, (4, 5))
-    cov, m = jc.FNE(1, 8)(x), ref.frobenius(ref.covariance(x), 1, 8)[1]
-    for detector, wanted in zip(
-        (jc.amf, jc.kelly, jc.ace), dense_statistics(m, cell[1], s, k), strict=True
-    ):
-        assert error(detector(cov, cell, s)[1], wanted) < 1e-12
-    assert jc.ace(cov, cell, s[0]).shape == (2,) and not jc.ace(cov, 0 * cell, s).any()
-    gain = (s.conj() * np.linalg.solve(m, s.T).T).sum(-1).real
-    weights = jc.mvdr(cov, s)[1]
-    assert error((weights.conj() * s).sum(-1), np.ones(4)) < 1e-12
-    assert error(jc.capon(cov, s)[1], 1 / gain) < 1e-12
-    assert error(jc.sinr(weights, s, m), gain) < 1e-12
+    snapshots = 3 * ref.normal(rng, (2, k, 5))
+    cell = ref.normal(rng, (2, 5))
+    steering = ref.normal(rng, (4, 5))
+    cov = jc.FNE(1, 8)(snapshots)
+    matrix = ref.frobenius(ref.covariance(snapshots), 1, 8)[1]
+
+    statistics = dense_statistics(matrix, cell[1], steering, k)
+    for detector, wanted in zip((jc.amf, jc.kelly, jc.ace), statistics, strict=True):
+        assert error(detector(cov, cell, steering)[1], wanted) < 1e-12
+    chex.assert_shape(jc.ace(cov, cell, steering[0]), (2,))
+    assert not jc.ace(cov, 0 * cell, steering).any()
+
+    best_sinr = (steering.conj() * np.linalg.solve(matrix, steering.T).T).sum(-1).real
+    weights = jc.mvdr(cov, steering)[1]
+    assert error((weights.conj() * steering).sum(-1), np.ones(4)) < 1e-12
+    assert error(jc.capon(cov, steering)[1], 1 / best_sinr) < 1e-12
+    assert error(jc.sinr(weights, steering, matrix), best_sinr) < 1e-12
 
 
 @given(st.integers(1, 3), st.integers(0, 2), st.integers(11, 12))
@@ -55,27 +63,25 @@ def test_windows_slide_inward(train, guard, length):
 
 def test_scan_in_chunks_with_a_floor_per_row_and_its_gradient(rng, monkeypatch):
     monkeypatch.setattr(linalg, "chunk_length", lambda *sizes: 10)
-    cube, s, sigma2 = (
-        3 * ref.normal(rng, (2, 13, 3)),
-        ref.normal(rng, (2, 3)),
-        np.array([[1.0], [4.0]]),
-    )
+    cube = 3 * ref.normal(rng, (2, 13, 3))
+    steering = ref.normal(rng, (2, 3))
+    sigma2 = np.array([[1.0], [4.0]])
 
     def dense(cube, sigma2):
-        def one(b, r):
-            x = cube[b, nearest_outside_guard(r, 13, 2, 1)]
-            return dense_statistics(
-                ref.frobenius(ref.covariance(x), sigma2[b, 0], 5), cube[b, r], s, 4
-            )[1]
-
-        return np.array([[one(b, r) for r in range(13)] for b in range(2)])
+        statistic = np.empty((2, 13, 2))
+        for row, cell in np.ndindex(2, 13):
+            snapshots = cube[row, nearest_outside_guard(cell, 13, 2, 1)]
+            matrix = ref.frobenius(ref.covariance(snapshots), sigma2[row, 0], 5)
+            _, statistic[row, cell], _ = dense_statistics(matrix, cube[row, cell], steering, 4)
+        return statistic
 
     def loss(cube, sigma2):
-        t = jc.scan(cube, s, jc.FNE(sigma2, 5), train=2, guard=1, detector=jc.kelly)
-        return t.sum(), t
+        statistic = jc.scan(cube, steering, jc.FNE(sigma2, 5), train=2, guard=1, detector=jc.kelly)
+        return statistic.sum(), statistic
 
-    gradient, t = jax.jit(jax.grad(loss, (0, 1), has_aux=True))(cube, sigma2)
-    assert error(t, dense(cube, sigma2)) < 1e-12
+    gradient, statistic = jax.jit(jax.grad(loss, (0, 1), has_aux=True))(cube, sigma2)
+    assert error(statistic, dense(cube, sigma2)) < 1e-12
+    chex.assert_trees_all_equal_shapes_and_dtypes(gradient, (cube, sigma2))
     direction = ref.normal(rng, cube.shape), np.ones((2, 1))
     wanted = ref.central_difference(dense, (cube, sigma2), direction).sum()
     assert ref.pairing(gradient, direction) == pytest.approx(wanted, rel=1e-6)
@@ -89,14 +95,13 @@ def test_scan_stays_sharded_and_contains_a_nan(rng, single_precision):
     cube = ref.normal(rng, (4, 30, 4), "c8")
     cube[1, 15, 0] = np.nan
     sharding = NamedSharding(Mesh(np.array(jax.devices()), ("rows",)), PartitionSpec("rows"))
-    t = fne_scan(jax.device_put(cube, sharding))
-    assert t.sharding.is_equivalent_to(sharding, 3)
+    statistic = fne_scan(jax.device_put(cube, sharding))
+    assert statistic.sharding.is_equivalent_to(sharding, 3)
     plain = jc.scan(cube, np.ones((2, 4)), lambda x: jc.FNE(1, 9)(x), train=3, guard=1)
-    np.testing.assert_allclose(t, plain, rtol=1e-3)
-    assert np.argwhere(np.isnan(t[..., 0])).tolist() == [
-        [1, r] for r in (11, 12, 13, 15, 17, 18, 19)
-    ]
-    assert fne_scan(cube[:0]).shape == (0, 30, 2)
+    np.testing.assert_allclose(statistic, plain, rtol=1e-3)
+    spoiled = [[1, cell] for cell in (11, 12, 13, 15, 17, 18, 19)]  # it, and those it trains
+    assert np.argwhere(np.isnan(statistic[..., 0])).tolist() == spoiled
+    chex.assert_shape(fne_scan(cube[:0]), (0, 30, 2))
 
 
 def test_scan_lowers_for_a_gpu(single_precision):
@@ -109,10 +114,11 @@ def test_scan_lowers_for_a_gpu(single_precision):
 def test_closed_forms_against_hypergeometric_ones(n, k, pfa):
     from scipy.special import hyp2f1
 
-    free = k - n + 1
-    t, c = (jc.scm_threshold(pfa, n=n, k=k, detector=d) for d in (jc.amf, jc.ace))
-    assert hyp2f1(free, free + 1, k + 1, -t / k) == pytest.approx(pfa, rel=1e-5)
-    assert hyp2f1(free, n - 1, k + 1, -c / (1 - c)) == pytest.approx(pfa, rel=1e-5)
+    freedom = k - n + 1
+    for_amf = jc.scm_threshold(pfa, n=n, k=k, detector=jc.amf)
+    assert hyp2f1(freedom, freedom + 1, k + 1, -for_amf / k) == pytest.approx(pfa, rel=1e-5)
+    for_ace = jc.scm_threshold(pfa, n=n, k=k, detector=jc.ace)
+    assert hyp2f1(freedom, n - 1, k + 1, -for_ace / (1 - for_ace)) == pytest.approx(pfa, rel=1e-5)
 
 
 def null_cells(rng, scene, shape):
@@ -124,26 +130,35 @@ def null_cells(rng, scene, shape):
 @pytest.mark.slow
 def test_realised_false_alarm_rates(rng, single_precision, clutter):
     scene = simulation.Scenario(clutter * simulation.ground_clutter(4), 1.0)
-    cube, s = null_cells(rng, scene, (500, 1000, 4)), jc.doppler_steering(4, np.arange(8) / 8)
-    searched = jc.scan(cube, s, jc.FNE(1, 1e3), train=4, guard=0).max(-1)
+    cube = null_cells(rng, scene, (500, 1000, 4))
+    steering = jc.doppler_steering(4, np.arange(8) / 8)
+    fne = jc.FNE(1, 1e3)
+    searched = jc.scan(cube, steering, fne, train=4, guard=0).max(-1)
     for pfa in 1e-3, 1e-4:
-        limit = simulation.calibrate(scene, jc.FNE(1, 1e3), s, k=8, pfa=pfa, trials=300_000)
-        assert 0.5 < (searched > limit).mean() / pfa < 2
+        threshold = simulation.calibrate(scene, fne, steering, k=8, pfa=pfa, trials=300_000)
+        assert 0.5 < (searched > threshold).mean() / pfa < 2
     for detector in jc.amf, jc.kelly, jc.ace:
-        t = jc.scan(cube, s[1], jc.SCM(), train=4, guard=0, detector=detector)
+        statistic = jc.scan(cube, steering[1], jc.SCM(), train=4, guard=0, detector=detector)
         for pfa in 1e-3, 1e-4:
-            assert 0.5 < (t > jc.scm_threshold(pfa, n=4, k=8, detector=detector)).mean() / pfa < 2
+            threshold = jc.scm_threshold(pfa, n=4, k=8, detector=detector)
+            assert 0.5 < (statistic > threshold).mean() / pfa < 2
 
 
-def test_normalise_and_peaks(rng):
+def test_normalise(rng):
     power = rng.exponential(size=(3, 14))
-    around = np.sort(power[:, [nearest_outside_guard(r, 14, 4, 1) for r in range(14)]])
-    assert error(jc.normalise(power, train=4, guard=1), power / around.mean(-1)) < 1e-14
-    assert (
-        error(jc.normalise(power, train=4, guard=1, quantile=0.75), power / around[..., 5]) < 1e-14
-    )
+    training = np.sort(power[:, [nearest_outside_guard(cell, 14, 4, 1) for cell in range(14)]])
+    assert error(jc.normalise(power, train=4, guard=1), power / training.mean(-1)) < 1e-14
+    by_order = jc.normalise(power, train=4, guard=1, quantile=0.75)
+    assert error(by_order, power / training[..., 5]) < 1e-14
+
+
+def test_peaks():
     level = np.zeros((6, 9))
-    level[0, 0], level[5, 1], level[2, 4:6], level[3, 8], level[0, 8] = 5, 6, 7, 1, 3
+    level[5, 1] = 6
+    level[0, 0] = 5  # a neighbour of the last, as Doppler wraps round
+    level[0, 8] = 3  # not a neighbour of those, as range does not
+    level[2, 4:6] = 7  # a tie
+    level[3, 8] = 1  # under the threshold
     assert np.argwhere(jc.peaks(level, 2)).tolist() == [[0, 8], [2, 4], [5, 1]]
     assert np.argwhere(jc.peaks(level[2:3], 2)).tolist() == [[0, 4]]
 
@@ -165,7 +180,9 @@ def test_errors(call, message):
 
 
 def test_a_detectors_name_is_refused_with_the_remedy():
-    x, scene, fne = np.ones((20, 2)), simulation.Scenario(np.eye(2)), jc.FNE(1, 10)
+    x = np.ones((20, 2))
+    scene = simulation.Scenario(np.eye(2))
+    fne = jc.FNE(1, 10)
     sweep = {"snapshots": [4], "trials": 8, "target_sinr_db": [10]}
     for call in (
         lambda **given: Pipeline(**given),
