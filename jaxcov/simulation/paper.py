@@ -4,15 +4,30 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Complex, Float
 
-from jaxcov import estimators as e
+from jaxcov import estimators
 from jaxcov.detection import doppler_steering, line_steering
+from jaxcov.estimators import Estimator
 from jaxcov.simulation import scenes
 from jaxcov.simulation.scenario import Scenario
 from jaxcov.simulation.sweeping import Sweep, sweep
 
+# The paper's settings.
+CHANNELS = 8
+PULSES = 16
+NOISE_POWERS_DB = 0, 10
+SIGMA2 = 1.0  # the floor that the estimators are told, whatever the true noise power
+TEXTURE_SHAPE = 0.5
+
+# Where the curves are evaluated: at every degree, or every hundredth of a cycle per pulse.
+ANGLES_DEG = np.linspace(-90, 90, 181)
+DOPPLERS = np.linspace(-0.5, 0.5, 100, endpoint=False)
+
 GAUSSIAN_CURVES = ("FNE", "SNE", "CML", "FML", "SCM")
 COMPOUND_CURVES = (*GAUSSIAN_CURVES, "NSCM", "FPE", "LRE-6", "LRE-7")
+EXTRA_CURVES = ("AutoFNE",)  # not in the paper, and drawn only on request
+
 # FNE's gain in dB at K = N/2, N and 2N. For "spatial" at 0 dB the paper gives only an upper bound.
 REPORTED: dict[tuple[str, int], dict[str, tuple[float, float, float]]] = {
     ("spatial", 0): {"CML": (0.08, 0.08, 0.08), "FML": (0.08, 0.08, 0.08)},
@@ -34,60 +49,97 @@ REPORTED: dict[tuple[str, int], dict[str, tuple[float, float, float]]] = {
 }
 
 
+class Gain(NamedTuple):
+    """The largest difference, over angle or Doppler, between FNE's curve and a competitor's."""
+
+    snapshots: int
+    competitor: str
+    paper_db: float | None  # None where the paper gives none
+    measured_db: float
+
+
 class Case(NamedTuple):
     """One column of one of the paper's figures."""
 
-    name: str
+    name: str  # of the figure: "spatial", "compound" or "doppler"
     noise_db: int
     scenario: Scenario
-    grid: np.ndarray  # angles in degrees, or Doppler in cycles per pulse
-    steering: np.ndarray
+    grid: Float[np.ndarray, " A"]  # angles in degrees, or Doppler in cycles per pulse
+    steering: Complex[np.ndarray, "A N"]
     snapshots: tuple[int, ...]
 
     def run(self, trials: int, seed: int = 0, names: Sequence[str] | None = None) -> Sweep:
-        """Sweeps the named estimators, or the whole figure's, as the paper sets them up."""
-        kappa = self.scenario.kappa
-        known = {
-            **{kind.__name__: kind(1.0, kappa) for kind in (e.FNE, e.SNE, e.CML)},
-            **{kind.__name__: kind() for kind in (e.SCM, e.NSCM, e.FPE, e.AutoFNE)},
-            **{"FML": e.FML(1.0), "LRE-6": e.LRE(1.0, 6), "LRE-7": e.LRE(1.0, 7)},
-        }
-        curves = COMPOUND_CURVES if self.name == "compound" else GAUSSIAN_CURVES
-        if unknown := set(names or ()) - set(known):
-            raise ValueError(f"no curve is named {unknown.pop()!r}; choose from {', '.join(known)}")
-        wanted = ("FNE", *(names or curves))  # every gain is FNE's
-        chosen = {name: known[name] for name in wanted if name in (*curves, "AutoFNE")}
+        """Sweeps the figure's estimators, as the paper sets them up.
+
+        Args:
+            trials: How many to average.
+            seed: Fixes the draws.
+            names: Only these curves. Those that belong to another figure are left out, and FNE
+                always comes first, as every gain is its own.
+
+        Raises:
+            ValueError: If no figure has a curve of one of these names.
+        """
+        known = self._estimators()
+        for name in names or ():
+            if name not in known:
+                raise ValueError(f"no curve is named {name!r}; choose from {', '.join(known)}")
+        in_figure = COMPOUND_CURVES if self.name == "compound" else GAUSSIAN_CURVES
+        wanted = ("FNE", *(names or in_figure))
+        chosen = {name: known[name] for name in wanted if name in in_figure + EXTRA_CURVES}
         return sweep(
             self.scenario, chosen, self.steering, snapshots=self.snapshots, trials=trials, seed=seed
         )
 
-    def gains(self, result: Sweep) -> Iterator[tuple[int, str, float | None, float]]:
-        """(K, competitor, the paper's gain if it gives one, the measured gain), in dB.
+    def gains(self, result: Sweep) -> Iterator[Gain]:
+        """FNE's gain over each competitor in a result of `run`, for each count of snapshots."""
+        reported = REPORTED[self.name, self.noise_db]
+        curves_db = dict(zip(result.estimators, 10 * np.log10(result.sinr.mean), strict=True))
+        fne_db = curves_db.pop("FNE")
+        for row, snapshots in enumerate(result.snapshots):
+            for competitor, competitor_db in curves_db.items():
+                paper_db = reported[competitor][row] if competitor in reported else None
+                measured_db = (fne_db[row] - competitor_db[row]).max()
+                yield Gain(snapshots, competitor, paper_db, measured_db)
 
-        A gain is the largest difference between FNE's curve and the competitor's.
-        """
-        curves = 10 * np.log10(result.sinr.mean)
-        for j, k in enumerate(result.snapshots):
-            for i, name in enumerate(result.estimators[1:], 1):
-                reported = REPORTED[self.name, self.noise_db].get(name)
-                yield (
-                    k,
-                    name,
-                    reported[j] if reported else None,
-                    (curves[0, j] - curves[i, j]).max(),
-                )
+    def _estimators(self) -> dict[str, Estimator]:
+        true_kappa = self.scenario.kappa
+        return {
+            "FNE": estimators.FNE(SIGMA2, true_kappa),
+            "SNE": estimators.SNE(SIGMA2, true_kappa),
+            "CML": estimators.CML(SIGMA2, true_kappa),
+            "SCM": estimators.SCM(),
+            "NSCM": estimators.NSCM(),
+            "FPE": estimators.FPE(),
+            "AutoFNE": estimators.AutoFNE(),
+            "FML": estimators.FML(SIGMA2),
+            "LRE-6": estimators.LRE(SIGMA2, rank=6),
+            "LRE-7": estimators.LRE(SIGMA2, rank=7),
+        }
 
 
 def cases() -> list[Case]:
-    angles, dopplers = np.linspace(-90, 90, 181), np.linspace(-0.5, 0.5, 100, endpoint=False)
-    spatial = angles, np.asarray(line_steering(8, angles)), (4, 8, 16)
-    temporal = dopplers, np.asarray(doppler_steering(16, dopplers)), (8, 16, 32)
+    """The six cases: each of the three figures, at each of the two noise powers."""
+    over_angle = np.asarray(line_steering(CHANNELS, ANGLES_DEG))
+    over_doppler = np.asarray(doppler_steering(PULSES, DOPPLERS))
+    jamming = scenes.jammers(CHANNELS)
+    clutter = scenes.sea_clutter(PULSES) + scenes.ground_clutter(PULSES)
     return [
-        Case(name, noise_db, Scenario(interference, 10 ** (noise_db / 10), texture), *look)
-        for name, interference, texture, look in [
-            ("spatial", scenes.jammers(), None, spatial),
-            ("compound", scenes.jammers(), 0.5, spatial),
-            ("doppler", scenes.sea_clutter() + scenes.ground_clutter(), None, temporal),
-        ]
-        for noise_db in (0, 10)
+        *_figure("spatial", jamming, ANGLES_DEG, over_angle),
+        *_figure("compound", jamming, ANGLES_DEG, over_angle, texture=TEXTURE_SHAPE),
+        *_figure("doppler", clutter, DOPPLERS, over_doppler),
     ]
+
+
+def _figure(
+    name: str,
+    interference: Complex[np.ndarray, "N N"],
+    grid: Float[np.ndarray, " A"],
+    steering: Complex[np.ndarray, "A N"],
+    texture: float | None = None,
+) -> Iterator[Case]:
+    dimension = len(interference)
+    snapshots = dimension // 2, dimension, 2 * dimension
+    for noise_db in NOISE_POWERS_DB:
+        scenario = Scenario(interference, 10 ** (noise_db / 10), texture)
+        yield Case(name, noise_db, scenario, grid, steering, snapshots)

@@ -1,13 +1,28 @@
-"""What a long job needs in order to resume: a store, and digests of its settings."""
+"""What a long job needs in order to resume: a store, and digests of its settings.
+
+Stored checkpoints hold the digests, so the text that is hashed here must never change.
+"""
 
 import hashlib
+import math
 import re
-from typing import Any, Protocol
+import time
+from typing import Protocol
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxcov.simulation.scenario import Scenario
+
+Settings = dict[str, str]  # a digest of each setting, under its name
+
+# Numbers count to this many digits of an array's largest, so that machines which round
+# differently still agree.
+SIGNIFICANT_DIGITS = 9
+MIN_MAGNITUDE = 1e-300  # stands for the largest of an array of zeros
+DIGEST_LENGTH = 16  # in hexadecimal digits
+MEMORY_ADDRESS = re.compile(r" at 0x\w+")  # in a function's repr; it changes from run to run
 
 
 class Store(Protocol):
@@ -17,27 +32,48 @@ class Store(Protocol):
     def every(self) -> float:
         """Seconds between saves."""
 
-    def load(self, settings: dict[str, str]) -> tuple[int, np.ndarray] | None: ...
+    def load(self, settings: Settings) -> tuple[int, np.ndarray] | None:
+        """The last `done` and `tally` saved, if any. A ValueError if their settings differ."""
 
-    def save(self, settings: dict[str, str], done: int, tally: np.ndarray) -> None: ...
+    def save(self, settings: Settings, done: int, tally: np.ndarray) -> None:
+        """Keeps the job's numbers, `tally`, as they stand after `done` trials or steps."""
 
 
-def digests(**settings: Any) -> dict[str, str]:
+class Saver:
+    """Paces a job's saves: at the first chance, then as often as the store asks, and at the end."""
+
+    def __init__(self, store: Store, settings: Settings, total: int) -> None:
+        self._store = store
+        self._settings = settings
+        self._total = total
+        self._last_saved = -math.inf
+
+    def is_due(self, done: int) -> bool:
+        return done == self._total or time.monotonic() - self._last_saved >= self._store.every
+
+    def save(self, done: int, numbers: np.ndarray) -> None:
+        self._store.save(self._settings, done, numbers)
+        self._last_saved = time.monotonic()
+
+
+def digests(**settings: PyTree) -> Settings:
     """A digest of each setting. Numbers count to nine digits, and functions by their names."""
+    return {name: _digest(value) for name, value in settings.items()}
 
-    def text(leaf: Any) -> str:
-        if np.asarray(leaf).dtype.kind not in "fc":
-            return str(leaf)
-        parts = np.ravel([np.real(leaf), np.imag(leaf)]).astype(float)
-        size = abs(parts).max(initial=1e-300)
-        return f"{np.shape(leaf)} {size:.8e} {np.rint(parts / size * 1e9).astype(int).tolist()}"
 
-    def digest(value: Any) -> str:
-        # A scenario's roots depend on the LAPACK in use, and follow from its other parts.
-        parts = (
-            (value.covariance, value.noise, value.texture) if isinstance(value, Scenario) else value
-        )
-        whole = repr(jax.tree.map(text, parts))
-        return hashlib.sha256(re.sub(r" at 0x\w+", "", whole).encode()).hexdigest()[:16]
+def _digest(setting: PyTree) -> str:
+    if isinstance(setting, Scenario):
+        # Its roots depend on the LAPACK in use, and follow from these.
+        setting = setting.covariance, setting.noise, setting.texture
+    text = MEMORY_ADDRESS.sub("", repr(jax.tree.map(_as_text, setting)))
+    return hashlib.sha256(text.encode()).hexdigest()[:DIGEST_LENGTH]
 
-    return {name: digest(value) for name, value in settings.items()}
+
+def _as_text(leaf: object) -> str:
+    array = np.asarray(leaf)
+    if array.dtype.kind not in "fc":
+        return str(leaf)
+    numbers = np.ravel([array.real, array.imag]).astype(float)
+    largest = abs(numbers).max(initial=MIN_MAGNITUDE)
+    digits = np.rint(numbers / largest * 10**SIGNIFICANT_DIGITS).astype(int)
+    return f"{array.shape} {largest:.{SIGNIFICANT_DIGITS - 1}e} {digits.tolist()}"

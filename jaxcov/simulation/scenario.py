@@ -2,37 +2,63 @@
 
 import copy
 import functools
-from typing import Any
+from types import EllipsisType
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, Complex, Float, Inexact, Int, PRNGKeyArray
+from jaxtyping import Array, Complex, Float, Inexact, Int, PRNGKeyArray, UInt32
 
 from jaxcov import checks, linalg
 from jaxcov._autodiff.arithmetic import divide, power_of_two
 from jaxcov._core.covariance import CovarianceLike, as_covariance, as_rows, estimate_of
 from jaxcov.simulation import random
 
-ARRAYS = "noise", "covariance", "root", "_interference", "_interference_root", "_whitener", "_kappa"
+AxisIndex = ArrayLike | list[int] | slice | EllipsisType | None  # what NumPy takes for one axis
+HostMatrices = Complex[np.ndarray, "*batch N N"]
+HostEigenvalues = Float[np.ndarray, "*batch N"]
+
+# A scenario's pytree leaves, in order.
+LEAVES = "noise", "covariance", "root", "_interference", "_interference_root", "_whitener", "_kappa"
+
+# Two tolerances, relative to the largest eigenvalue.
+MAX_NEGATIVE_EIGENVALUE = 1e-5  # passes a matrix that was rounded to single precision
+DOUBLE_ROUNDING = 1e-15  # times sqrt(N), the error of an eigenvalue in double precision
+MAX_KAPPA = 1e15  # beyond it, the least eigenvalue is only that rounding error
+
+# The clutter, or the whole of Gaussian data, comes from the key's own stream.
+TEXTURE_SUBSTREAM = 1
+NOISE_SUBSTREAM = 2
 
 
 @jax.tree_util.register_pytree_node_class
 class Scenario:
     """Snapshots sqrt(tau) c + w, with c ~ CN(0, interference) and w ~ CN(0, noise I).
 
+    It is a pytree, so it can be passed through `jit` and `vmap`.
+
     Args:
         interference: Hermitian and positive semi-definite. Leading axes make a pool of scenes,
             which indexing picks from.
-        noise: The white noise power. Leave it at 0 if `interference` is the whole covariance.
+        noise: The white noise power, linear. Leave it at 0 if `interference` is the whole
+            covariance.
         texture: The shape of the Gamma texture tau, of mean 1; smaller is spikier. None gives
             Gaussian data.
 
     Attributes:
-        covariance: interference + noise I.
+        covariance: M = interference + noise I.
         root: Rows r with covariance = sum r r^H. They form the Hermitian square root, which,
             unlike the eigenvectors, is the same on every machine.
+
+    Raises:
+        ValueError: If `interference` is not finite, Hermitian and positive semi-definite, `noise`
+            is negative, or `texture` is not positive.
+
+    Examples:
+        >>> scene = Scenario(np.diag([0.0, 99.0]), noise=1.0)
+        >>> float(scene.kappa)
+        100.0
     """
 
     def __init__(
@@ -41,98 +67,178 @@ class Scenario:
         noise: Float[ArrayLike, "*#batch"] = 0.0,
         texture: float | None = None,
     ) -> None:
-        checks.check_hermitian(matrix := np.asarray(interference))
+        matrix = np.asarray(interference)
+        checks.check_hermitian(matrix)
         noise = np.broadcast_to(np.asarray(noise, float), matrix.shape[:-2])
         if not np.all((noise >= 0) & (noise < np.inf)):
             raise ValueError(f"noise must be a finite linear power of 0 or more, got {noise}")
         if texture is not None and not 0 < texture < np.inf:
             raise ValueError(f"texture must be a positive Gamma shape, or None; got {texture}")
-        d, u = np.linalg.eigh(matrix.astype(complex))
-        if np.any(d[..., 0] < -1e-5 * d[..., -1]):
-            raise ValueError(
-                f"the covariance has a negative eigenvalue, {d.min():.3g}; "
-                "jaxcov.project gives the nearest valid one"
-            )
-        # The root of a rounding error would be far larger than the error, and as arbitrary.
-        d = np.where(d > 1e-15 * d.shape[-1] ** 0.5 * d[..., -1:], d, 0)
-        whole = d + noise[..., None]
-        self.noise, self.texture, self._interference = noise, texture, matrix.astype(complex)
-        self.covariance = matrix + noise[..., None, None] * np.eye(d.shape[-1], dtype=complex)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            self.root, self._interference_root, self._whitener = (
-                (u.conj() * gains[..., None, :]) @ u.mT
-                for gains in (whole**0.5, d**0.5, whole**-0.5)
-            )
-            self._kappa = whole[..., -1] / whole[..., 0]
+        self.noise = noise
+        self.texture = texture
+        self._interference = matrix.astype(complex)
+        self.covariance = matrix + noise[..., None, None] * np.eye(matrix.shape[-1], dtype=complex)
+
+        interference_values, vectors = _decompose(self._interference)
+        values = interference_values + noise[..., None]
+        with np.errstate(divide="ignore", invalid="ignore"):  # a singular scene can still be drawn
+            self.root = _as_rows(values**0.5, vectors)
+            self._interference_root = _as_rows(interference_values**0.5, vectors)
+            self._whitener = _as_rows(values**-0.5, vectors)
+            self._kappa = values[..., -1] / values[..., 0]
 
     @property
     def kappa(self) -> Float[ArrayLike, "*batch"]:
-        """The condition number of the covariance."""
+        """The condition number of the covariance, white noise included."""
         return self._kappa
 
     def best_sinr(self, steering: Inexact[ArrayLike, "A N"]) -> Float[Array, "*batch A"]:
-        """s^H M^-1 s, which no estimate can exceed."""
+        """s^H M^-1 s: the SINR with the covariance known, which no estimate can exceed.
+
+        Args:
+            steering: Rows s, for targets of unit power.
+
+        Returns:
+            A linear ratio for each scene and steering vector.
+        """
         return linalg.power(jnp.asarray(steering), jnp.asarray(self._whitener))
 
     def sinr(
         self, cov: CovarianceLike, steering: Inexact[ArrayLike, "A N"]
     ) -> Float[Array, "*batch A"]:
-        """`jaxcov.sinr` of an estimate's weights in this scene, from squares that never cancel."""
+        """|w^H s|^2 / (w^H M w) in this scene, for an estimate's weights w = estimate^-1 s.
+
+        It is `jaxcov.sinr`, but with the interference summed from squares, which never cancel.
+
+        Args:
+            cov: The estimates. Their batch broadcasts against a pool's.
+            steering: Rows s, for targets of unit power.
+
+        Returns:
+            A linear ratio for each estimate and steering vector.
+
+        Raises:
+            ValueError: If `cov` is not a covariance, or the steering vectors are not of length N.
+        """
         cov = as_covariance(cov)
-        s = as_rows(cov, steering)
-        weights = cov.solve(s)
+        rows = as_rows(cov, steering)
+        weights = cov.solve(rows)
         if estimate_of(cov).spectrum.is_low_rank:
-            signal = (weights * s.conj()).real.sum(-1)
+            target_gain = (weights * rows.conj()).real.sum(-1)
         else:
-            signal = cov.quadratic(s)  # the same, in one pass of the kernel
-        size = power_of_two(noise := linalg.power(weights, jnp.asarray(self.root)))
-        return signal * divide(signal / size, noise / size)  # in watts, noise^2 would overflow
+            target_gain = cov.quadratic(rows)  # the same, in one pass of the kernel
+        interference = linalg.power(weights, jnp.asarray(self.root))
+        unit = power_of_two(interference)  # in watts, the squares of these would overflow
+        return target_gain * divide(target_gain / unit, interference / unit)
 
     def draw(
         self, key: PRNGKeyArray, trials: int | Int[ArrayLike, "*trials"], k: int
     ) -> Complex[Array, "*trials K N"]:
-        """k snapshots for each trial, given as a count or as indices.
+        """Random snapshots. A trial's depend on the key and on its index alone.
 
-        A trial's snapshots depend on the key and its index alone.
+        Args:
+            key: A JAX random key.
+            trials: How many trials, or an array of their indices. Either broadcasts against a
+                pool's shape.
+            k: The snapshots in each trial.
+
+        Returns:
+            The snapshots as rows, in JAX's default complex precision.
+
+        Raises:
+            ValueError: If `k` is not a positive integer.
         """
         index = jnp.arange(trials) if isinstance(trials, int | np.integer) else jnp.asarray(trials)
         return _draw(self, key, index.astype(jnp.uint32), checks.as_count("k", k, 1))
 
-    def __getitem__(self, index: Any) -> "Scenario":
-        return jax.tree.map(
-            lambda array: (jnp.asarray(array) if isinstance(index, jax.Array) else array)[index],
-            self,
-        )
+    def __getitem__(self, index: AxisIndex | tuple[AxisIndex, ...]) -> "Scenario":
+        """The scenes of a pool at a NumPy index, which may be traced."""
 
-    def tree_flatten(self) -> tuple[tuple[Any, ...], float | None]:
-        return tuple(getattr(self, name) for name in ARRAYS), self.texture
+        def pick(leaf: np.ndarray | Array) -> np.ndarray | Array:
+            if isinstance(index, jax.Array):
+                return jnp.asarray(leaf)[index]
+            return leaf[index]  # type: ignore[index]
+
+        return jax.tree.map(pick, self)
+
+    def tree_flatten(self) -> tuple[tuple[np.ndarray | Array, ...], float | None]:
+        """For JAX: the arrays, and the texture, which is static."""
+        return tuple(getattr(self, name) for name in LEAVES), self.texture
 
     @classmethod
-    def tree_unflatten(cls, texture: float | None, arrays: tuple[Any, ...]) -> "Scenario":
-        self = object.__new__(cls)
-        vars(self).update(zip(ARRAYS, arrays, strict=True), texture=texture)
-        return self
+    def tree_unflatten(
+        cls, texture: float | None, arrays: tuple[np.ndarray | Array, ...]
+    ) -> "Scenario":
+        """For JAX: the inverse of `tree_flatten`. It checks nothing, as arrays may be traced."""
+        scenario = object.__new__(cls)
+        vars(scenario).update(zip(LEAVES, arrays, strict=True))
+        scenario.texture = texture
+        return scenario
+
+
+def is_singular(scenario: Scenario) -> bool:
+    """Whether double precision cannot invert the covariance."""
+    return not np.all(np.asarray(scenario.kappa) < MAX_KAPPA)
+
+
+def as_steering(scenario: Scenario, steering: ArrayLike) -> Complex[np.ndarray, "A N"]:
+    """Steering vectors as rows on the host, checked against a single scene."""
+    rows = np.atleast_2d(np.asarray(steering, complex))
+    *pool_shape, _, dimension = np.shape(scenario.covariance)
+    if pool_shape:
+        raise ValueError(
+            f"this scenario is a pool of shape {tuple(pool_shape)}; index it to pick one"
+        )
+    has_right_length = rows.shape[1:] == (dimension,)
+    if not (has_right_length and rows.size and np.isfinite(rows).all()):
+        hint = "" if has_right_length else checks.transposition(rows.shape, dimension)
+        raise ValueError(f"steering must be finite rows (A, {dimension}), got {rows.shape}{hint}")
+    return rows
 
 
 def with_eigenvector_roots(scenario: Scenario) -> Scenario:
     """The scenario as version 0.1 drew from it, which its checkpoints need in order to resume."""
-    d, u = np.linalg.eigh(np.asarray(scenario._interference))
-    d, old = np.maximum(d, 0)[..., None], copy.copy(scenario)
-    old.root = np.sqrt(d + scenario.noise[..., None, None]) * u.mT
-    old._interference_root = np.sqrt(d) * u.mT
-    return old
+    values, vectors = np.linalg.eigh(np.asarray(scenario._interference))
+    values = np.maximum(values, 0)[..., None]
+    changed = copy.copy(scenario)
+    changed.root = np.sqrt(values + scenario.noise[..., None, None]) * vectors.mT
+    changed._interference_root = np.sqrt(values) * vectors.mT
+    return changed
 
 
-@functools.partial(jax.jit, static_argnums=3)
-def _draw(scenario: Scenario, key: PRNGKeyArray, trials: Array, k: int) -> Array:
-    n = scenario.root.shape[-1]
-    trials = jnp.broadcast_arrays(trials, scenario.noise)[0]
-    words = jax.random.key_data(key)[:2]
+def _decompose(interference: HostMatrices) -> tuple[HostEigenvalues, HostMatrices]:
+    """Ascending eigenvalues, with rounding errors set to zero, and eigenvectors as columns."""
+    values, vectors = np.linalg.eigh(interference)
+    largest = values[..., -1:]
+    if np.any(values < -MAX_NEGATIVE_EIGENVALUE * largest):
+        raise ValueError(
+            f"the covariance has a negative eigenvalue, {values.min():.3g}; "
+            "jaxcov.project gives the nearest valid one"
+        )
+    # The root of a rounding error would be far larger than the error, and as arbitrary.
+    rounding = DOUBLE_ROUNDING * values.shape[-1] ** 0.5 * largest
+    return np.where(values > rounding, values, 0), vectors
+
+
+def _as_rows(values: HostEigenvalues, vectors: HostMatrices) -> HostMatrices:
+    """The columns of U diag(values) U^H, as rows."""
+    return (vectors.conj() * values[..., None, :]) @ vectors.mT
+
+
+@functools.partial(jax.jit, static_argnames="k")
+def _draw(
+    scenario: Scenario, key: PRNGKeyArray, trials: UInt32[Array, "*trials"], k: int
+) -> Complex[Array, "*trials K N"]:
+    dimension = scenario.root.shape[-1]
+    trials, _ = jnp.broadcast_arrays(trials, scenario.noise)  # the noise has the pool's shape
+    words = jax.random.key_data(key)[: random.KEY_WORDS]
     if scenario.texture is None:
-        return random.complex_normal(words, trials, k, n, scenario.root)
-    texture = random.gamma(random.substream(words, 1), trials, k, scenario.texture)
-    white = random.complex_normal(random.substream(words, 2), trials, k, n)
-    clutter = random.complex_normal(words, trials, k, n, scenario._interference_root)
-    return linalg.scaled(clutter, jnp.sqrt(texture)[..., None]) + linalg.scaled(
-        white, jnp.sqrt(scenario.noise)[..., None, None]
-    )
+        return random.complex_normal(words, trials, k, dimension, jnp.asarray(scenario.root))
+
+    texture = random.gamma(random.substream(words, TEXTURE_SUBSTREAM), trials, k, scenario.texture)
+    white = random.complex_normal(random.substream(words, NOISE_SUBSTREAM), trials, k, dimension)
+    interference_root = jnp.asarray(scenario._interference_root)
+    speckle = random.complex_normal(words, trials, k, dimension, interference_root)
+    clutter = linalg.scaled(speckle, jnp.sqrt(texture)[..., None])
+    noise = linalg.scaled(white, jnp.sqrt(scenario.noise)[..., None, None])
+    return clutter + noise

@@ -1,48 +1,58 @@
 """`sweep`: Monte Carlo averages over estimators, snapshot counts and steering directions."""
 
 import math
-import time
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Complex, Float, Inexact, PyTree
 
 from jaxcov import checks, linalg
-from jaxcov._core.covariance import Covariance, as_covariance
-from jaxcov._core.spectrum import decompose
+from jaxcov._core.covariance import Covariance
 from jaxcov.detection import Detector, amf
-from jaxcov.estimators import Estimator
 from jaxcov.estimators.base import as_pytree
 from jaxcov.progress import progress_bar
-from jaxcov.simulation.calibration import as_steering, calibrate
-from jaxcov.simulation.resuming import Store, digests
-from jaxcov.simulation.scenario import Scenario, with_eigenvector_roots
-from jaxcov.simulation.trials import as_key, merge, moments, seed_words, stream
+from jaxcov.simulation import random
+from jaxcov.simulation.averaging import Average, Tally
+from jaxcov.simulation.calibration import calibrate
+from jaxcov.simulation.measures import Columns, Inputs, Measurement
+from jaxcov.simulation.resuming import Saver, Settings, Store, digests
+from jaxcov.simulation.scenario import Scenario, as_steering, is_singular, with_eigenvector_roots
+from jaxcov.simulation.trials import Device, Step, stream
 
-ROOTS = {"roots": "Hermitian"}  # in a checkpoint's settings
-
-
-class Average(NamedTuple):
-    mean: np.ndarray
-    stderr: np.ndarray
+# The setting that says which square root a checkpoint's draws went through. Version 0.1 has none.
+HERMITIAN_ROOTS = {"roots": "Hermitian"}
 
 
 class Sweep(NamedTuple):
-    """Linear averages. Their axes: E estimators, K snapshot counts, A directions, T targets."""
+    """What `sweep` returns: linear averages over the trials.
+
+    Each `Average` has a `mean` and its `stderr`. The axes are E estimators, K snapshot counts,
+    A steering vectors and T targets.
+
+    Attributes:
+        estimators: Their names, along E.
+        snapshots: The counts, along K.
+        bound: (A,): the SINR with the covariance M known, s^H M^-1 s.
+        sinr: (E, K, A): the SINR of the estimate's weights, |w^H s|^2 / (w^H M w).
+        loss: (E, K, A): `sinr` over `bound`, which is at most 1.
+        converged: (E, K): the share of the trials in which the estimator converged.
+        error: (E, K): ||estimate - M||^2 / ||M||^2 in the Frobenius norm, if it was asked for.
+        detection: (E, K, A, T): the probability of detection, if targets were given.
+    """
 
     estimators: tuple[str, ...]
     snapshots: tuple[int, ...]
-    bound: Float[np.ndarray, " A"]  # the SINR with the covariance known
-    sinr: Average  # (E, K, A)
-    loss: Average  # (E, K, A): sinr / bound, at most 1
-    converged: Float[np.ndarray, "E K"]  # the share of trials
-    error: Average | None  # (E, K): ||estimate - M||^2 / ||M||^2, in the Frobenius norm
-    detection: Average | None  # (E, K, A, T)
+    bound: Float[np.ndarray, " A"]
+    sinr: Average
+    loss: Average
+    converged: Float[np.ndarray, "E K"]
+    error: Average | None
+    detection: Average | None
 
 
 def sweep(
@@ -58,112 +68,172 @@ def sweep(
     pfa: float = 1e-3,
     detector: Detector = amf,
     chunk: int | None = None,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[Device] | None = None,
     checkpoint: Store | None = None,
     progress: bool = False,
 ) -> Sweep:
     """The average SINR of each named estimator's weights, with standard errors.
 
     All estimators see the same draws. These depend on `seed` and the trial's index alone, so
-    `chunk` (trials per device at a time) and `devices` (all by default) change only rounding.
+    `chunk` and `devices` change only rounding.
 
     Args:
+        scenario: The interference: one scene, not a pool.
+        estimators: By name. Each is an estimator, or any function from snapshots (..., K, N) to
+            covariances.
+        steering: The steering vectors to measure at, as rows.
+        snapshots: The counts K of training snapshots to try.
+        trials: How many to average, at least 2.
+        seed: Fixes the draws.
         error: Also average the estimation error, which forms each N x N matrix.
         target_sinr_db: Also find the probability of detecting, in its own direction, a steady
-            target with each of these ideal SINRs. Thresholds come from `calibrate` at `pfa`.
-        checkpoint: Resume from, and save to, a `jaxcov.files.Checkpoint`.
+            target with each of these ideal SINRs.
+        pfa: With targets, the false-alarm rate for which `calibrate` sets the thresholds.
+        detector: With targets, `amf`, `kelly`, `ace`, or a function with their signature.
+        chunk: The most trials that a device takes at a time; by default, what suits its memory.
+        devices: Those that share the trials; by default, all.
+        checkpoint: A `jaxcov.files.Checkpoint` to resume from and save to.
+        progress: Show a progress bar.
+
+    Returns:
+        The averages, for each estimator, count of snapshots and steering vector.
+
+    Raises:
+        ValueError: If a setting is out of range, `steering` does not suit the scenario, the
+            scenario's covariance is singular, or the checkpoint is from other settings.
+        TypeError: If targets are given and `detector` is not a function.
     """
-    steering, trials = as_steering(scenario, steering), checks.as_count("trials", trials, 2)
-    counts = tuple(checks.as_count("snapshots", k, 1) for k in np.ravel(snapshots))
-    if not isinstance(estimators, Mapping) or not estimators or not counts:
+    steering = as_steering(scenario, steering)
+    trials = checks.as_count("trials", trials, 2)
+    snapshot_counts = tuple(checks.as_count("snapshots", k, 1) for k in np.ravel(snapshots))
+    if not isinstance(estimators, Mapping) or not estimators or not snapshot_counts:
         raise ValueError('give estimators by name, as {"FNE": FNE(1, 1e3)}, and snapshots as [8]')
-    if not scenario.kappa < 1e15:  # type: ignore[operator]
+    if is_singular(scenario):
         raise ValueError("the scenario's covariance is singular, so SINR has no bound; add noise")
-    rules = [as_pytree(estimator) for estimator in estimators.values()]
-    bound = (steering.conj() * np.linalg.solve(scenario.covariance, steering.T).T).sum(-1).real
-    amplitudes = np.sqrt(10 ** (np.ravel(target_sinr_db) / 10) / bound[:, None])
+    pytrees = [as_pytree(estimator) for estimator in estimators.values()]
+    bound = _sinr_bound(scenario, steering)
+    targets_db = np.ravel(target_sinr_db)
+    target_amplitudes = np.sqrt(10 ** (targets_db / 10) / bound[:, None])
+    columns = Columns.of(len(steering), error, len(targets_db))
+
+    # Stored checkpoints hold digests of exactly these values, under these names.
     settings = digests(
         scenario=scenario,
-        estimators=(str(list(estimators)), rules),
+        estimators=(str(list(estimators)), pytrees),
         steering=steering,
-        snapshots=counts,
+        snapshots=snapshot_counts,
         trials=trials,
         seed=seed,
         error=error,
         precision=jnp.result_type(float).name,
-        detection=(np.ravel(target_sinr_db), pfa, detector) if amplitudes.size else None,
+        detection=(targets_db, pfa, detector) if targets_db.size else None,
     )
-    widths = np.array([len(steering), 1, error, amplitudes.size])
-    done, tally = 0, np.zeros((2, len(rules), len(counts), widths.sum()))
+    tally = Tally.empty((len(pytrees), len(snapshot_counts), columns.width))
+    saver = None
     if checkpoint:
-        try:
-            stored = checkpoint.load(settings | ROOTS)
-            settings |= ROOTS
-        except ValueError:  # unless it is refused again, version 0.1 wrote it
-            stored, scenario = checkpoint.load(settings), with_eigenvector_roots(scenario)
-        done, tally = stored or (done, tally)
-        if jax.process_count() > 1:
-            multihost_utils.assert_equal(done, "every host must see the same checkpoint file")
+        resumed = _resume(checkpoint, settings, scenario, tally)
+        scenario = resumed.scenario
+        tally = resumed.tally
+        if jax.process_index() == 0:
+            saver = Saver(checkpoint, resumed.settings, total=trials)
 
-    def threshold(rule: Any, k: int) -> float:
-        if not amplitudes.size or done == trials:
-            return math.inf
-        options: Any = {"pfa": pfa, "detector": detector, "seed": seed, "devices": devices}
-        return calibrate(scenario, rule, steering, k=k, **options)
+    def threshold(estimator: PyTree, k: int) -> float:
+        if not targets_db.size or tally.trial_count == trials:
+            return math.inf  # nothing will be compared with it
+        return calibrate(
+            scenario,
+            estimator,
+            steering,
+            k=k,
+            pfa=pfa,
+            detector=detector,
+            seed=seed,
+            devices=devices,
+        )
 
-    thresholds = {k: np.array([threshold(rule, k) for rule in rules]) for k in counts}
-    arguments = seed_words(seed, 0), scenario, rules, steering, amplitudes, thresholds
-    n = steering.shape[1]
-    each = n * (max(counts) + len(steering) + error * n + amplitudes.size * min(n, max(counts)))
-    options = [(k, error, detector) for k in counts]
-    chunk = linalg.chunk_length(each) if chunk is None else chunk
-    saved = -math.inf
-    with progress_bar(progress, trials, "trials", done) as bar:
-        for count, results in stream(_measure, options, arguments, done, trials, chunk, devices):
-            new = np.stack(results, 1).reshape(2, len(counts), len(rules), -1).swapaxes(1, 2)
-            done, tally = done + count, merge(done, tally, count, new)
-            bar.update(count)
-            due = checkpoint and (done == trials or time.monotonic() - saved >= checkpoint.every)
-            if checkpoint and due and jax.process_index() == 0:
-                checkpoint.save(settings, done, tally)
-                saved = time.monotonic()
+    thresholds = {}
+    for k in snapshot_counts:
+        thresholds[k] = np.array([threshold(estimator, k) for estimator in pytrees])
+    key_words = random.seed_words(seed, random.SWEEP_STREAM)
+    inputs = Inputs(key_words, scenario, pytrees, steering, target_amplitudes, thresholds)
+    measurements = [Measurement(k, error, detector) for k in snapshot_counts]
+    if chunk is None:
+        chunk = linalg.chunk_length(max(each.numbers_per_trial(inputs) for each in measurements))
 
-    both = np.stack([tally[0], np.sqrt(tally[1] / (trials * (trials - 1.0)))])
-    sinr, converged, errors, detection = np.split(both, np.cumsum(widths)[:-1], -1)
-    return Sweep(
-        tuple(estimators),
-        counts,
-        bound,
-        Average(*sinr),
-        Average(*(sinr / bound)),
-        converged[0, ..., 0],
-        Average(*errors[..., 0]) if error else None,
-        Average(*detection.reshape(*sinr.shape, -1)) if amplitudes.size else None,
+    steps = stream(
+        measurements, inputs, trials=trials, chunk=chunk, devices=devices, first=tally.trial_count
     )
+    with progress_bar(progress, trials, "trials", tally.trial_count) as bar:
+        for step in steps:
+            tally = tally.with_step(step.trial_count, _by_estimator(step, len(pytrees)))
+            bar.update(step.trial_count)
+            if saver and saver.is_due(tally.trial_count):
+                saver.save(tally.trial_count, np.stack([tally.mean, tally.squares]))
+    return _as_sweep(tally.average(), columns, tuple(estimators), snapshot_counts, bound)
 
 
-def _measure(
-    options: tuple[int, bool, Detector], arguments: Any, index: Array, valid: Array
-) -> Array:
-    k, error, detector = options
-    words, scenario, estimators, steering, amplitudes, thresholds = arguments
-    x = scenario.draw(as_key(words), index, k + bool(amplitudes.size))
-    x, cell = x[:, :k], x[:, -1]
-    spectrum, columns = decompose(x), []
-    for estimator, threshold in zip(estimators, thresholds[k], strict=True):
-        shared = isinstance(estimator, Estimator)
-        cov = estimator.from_spectrum(spectrum) if shared else as_covariance(estimator(x))
-        columns += [scenario.sinr(cov, steering), cov.converged[:, None]]
-        if error:
-            truth, size = scenario.covariance, abs(scenario.covariance).max()
-            difference = linalg.squared((cov.matrix() - truth) / size).sum((-2, -1))
-            columns.append(difference[:, None] / linalg.squared(truth / size).sum())
-        if amplitudes.size:
+def _sinr_bound(
+    scenario: Scenario, steering: Complex[np.ndarray, "A N"]
+) -> Float[np.ndarray, " A"]:
+    """`scenario.best_sinr`, but on the host and always in double precision."""
+    ideal_weights = np.linalg.solve(scenario.covariance, steering.T).T
+    return (steering.conj() * ideal_weights).sum(-1).real
 
-            def statistic(s: Array, amplitude: Array, cov: Covariance = cov) -> Array:
-                return detector(cov, cell + amplitude * s, s[None])[:, 0]
 
-            by_target = jax.vmap(statistic, (None, 0), 1)
-            found = jax.vmap(by_target, out_axes=1)(steering, amplitudes) > threshold
-            columns.append(found.reshape(len(index), -1))
-    return moments(jnp.concatenate([column.astype(float) for column in columns], -1), valid)
+class _Resumed(NamedTuple):
+    settings: Settings  # to go on saving under
+    scenario: Scenario  # to go on drawing from
+    tally: Tally
+
+
+def _resume(checkpoint: Store, settings: Settings, scenario: Scenario, empty: Tally) -> _Resumed:
+    try:
+        stored = checkpoint.load(settings | HERMITIAN_ROOTS)
+        settings = settings | HERMITIAN_ROOTS
+    except ValueError:  # unless it is refused again, version 0.1 wrote it
+        stored = checkpoint.load(settings)
+        scenario = with_eigenvector_roots(scenario)
+    tally = empty
+    if stored:
+        trial_count, (mean, squares) = stored
+        tally = Tally(trial_count, mean, squares)
+    if jax.process_count() > 1:
+        message = "every host must see the same checkpoint file"
+        multihost_utils.assert_equal(tally.trial_count, message)
+    return _Resumed(settings, scenario, tally)
+
+
+def _by_estimator(step: Step, estimator_count: int) -> Float[np.ndarray, "2 E K columns"]:
+    """A step's moments, which come as one array for each K, in the tally's order."""
+    by_count = [moments.reshape(len(moments), estimator_count, -1) for moments in step.results]
+    return np.stack(by_count, axis=2)
+
+
+def _as_sweep(
+    average: Average,
+    columns: Columns,
+    names: tuple[str, ...],
+    snapshot_counts: tuple[int, ...],
+    bound: Float[np.ndarray, " A"],
+) -> Sweep:
+    """Cuts the averages, of shape (E, K, columns), into the measured quantities."""
+
+    def quantity(place: slice, *last_axes: int) -> Average | None:
+        if place.start == place.stop:
+            return None
+        shape = (len(names), len(snapshot_counts), *last_axes)
+        return Average(
+            average.mean[..., place].reshape(shape), average.stderr[..., place].reshape(shape)
+        )
+
+    sinr = Average(average.mean[..., columns.sinr], average.stderr[..., columns.sinr])
+    return Sweep(
+        estimators=names,
+        snapshots=snapshot_counts,
+        bound=bound,
+        sinr=sinr,
+        loss=Average(sinr.mean / bound, sinr.stderr / bound),
+        converged=average.mean[..., columns.converged.start],
+        error=quantity(columns.error),
+        detection=quantity(columns.detection, len(bound), -1),
+    )

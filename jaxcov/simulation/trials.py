@@ -2,119 +2,139 @@
 
 import functools
 import math
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Array
+from jaxtyping import Array, Bool, UInt32
 
 from jaxcov import checks
 
-AXIS = "trials"
-MOST_TRIALS = 2**31  # indices are 32-bit, and the last chunk runs past the end
+AXIS = "trials"  # the mesh axis along which the devices share the trials
+MAX_TRIALS = 2**31  # indices are 32-bit, and the last chunk runs past the end
+# A tolerance, relative to an array's largest entry. Hosts that differ by more were given different
+# arguments, and did not merely round differently.
+MAX_HOST_DIFFERENCE = 1e-3
+
+Device: TypeAlias = jax.Device  # type: ignore[valid-type]  # JAX gives it no static type
+Inputs = TypeVar("Inputs")  # a pytree of arrays, of which every device gets a copy
+
+
+class Chunk(NamedTuple):
+    """The trials that one device runs in one step."""
+
+    indices: UInt32[Array, " trials"]
+    valid: Bool[Array, " trials"]  # False past the last trial, where the last step may reach
+
+
+class Step(NamedTuple):
+    """What all the devices together found in one step."""
+
+    trial_count: int
+    results: list[np.ndarray]  # one for each experiment
 
 
 def stream(
-    reduce: Callable[..., Any],
-    options: Sequence[Hashable],
-    arguments: Any,
-    first: int,
+    experiments: Sequence[Callable[[Inputs, Chunk], Array]],
+    inputs: Inputs,
+    *,
     trials: int,
     chunk: int,
-    devices: Sequence[Any] | None,
-) -> Iterator[tuple[int, list[Any]]]:
-    """Per step, its trial count, and `reduce(option, arguments, index, valid)` per option.
+    devices: Sequence[Device] | None,
+    first: int = 0,
+) -> Iterator[Step]:
+    """Runs the trials from `first` up to `trials`, and yields their results a step at a time.
 
-    Each device gets at most `chunk` indices, and `reduce` must join them over `AXIS`.
+    Args:
+        experiments: Each is traced as `experiment(inputs, chunk)`, and must join the devices'
+            results over `AXIS`. Each is a program of its own, and equal ones share a compilation.
+        inputs: What the experiments share.
+        trials: The count of the whole job, which with `chunk` and `devices` sets a step's size.
+        chunk: The most trials that a device takes at a time.
+        devices: None for all of them.
+        first: The trials already done.
+
+    Raises:
+        ValueError: If a count is out of range, or the hosts were given different inputs.
     """
-    if checks.as_count("trials", trials, 2) > MOST_TRIALS:
-        raise ValueError(f"at most {MOST_TRIALS} trials fit one seed; split them over several")
+    if checks.as_count("trials", trials, 2) > MAX_TRIALS:
+        raise ValueError(f"at most {MAX_TRIALS} trials fit one seed; split them over several")
     mesh = Mesh(np.array(devices or jax.devices()), (AXIS,))
-    steps = math.ceil(trials / (checks.as_count("chunk", chunk, 1) * mesh.size))
-    size = math.ceil(trials / (steps * mesh.size))
+    step_count = math.ceil(trials / (checks.as_count("chunk", chunk, 1) * mesh.size))
+    trials_per_device = math.ceil(trials / (step_count * mesh.size))
+    trials_per_step = trials_per_device * mesh.size
     if first >= trials:
         return
-    everywhere = NamedSharding(mesh, PartitionSpec())
-    arguments = jax.device_put(_agreed(jax.device_get(arguments), mesh), everywhere)
-    with ThreadPoolExecutor() as pool:  # one program compiles while the next is traced
-        lowered = (
-            _step.lower(reduce, o, mesh, size, arguments, np.zeros(2, "u4")) for o in options
-        )
-        programs = list(pool.map(lambda program: program.compile(), lowered))
-    pending = None  # one step is kept in flight while the host takes in the last
-    for start in range(first, trials, size * mesh.size):
-        bounds = np.array([start, trials], np.uint32)
-        results = [program(arguments, bounds) for program in programs]
-        if pending:
-            yield jax.device_get(pending)
-        pending = min(size * mesh.size, trials - start), results
-    if pending:
-        yield jax.device_get(pending)
+
+    inputs = _agreed_between_hosts(jax.device_get(inputs), mesh)
+    inputs = jax.device_put(inputs, NamedSharding(mesh, PartitionSpec()))
+    programs = _compile(experiments, inputs, mesh, trials_per_device)
+
+    # The devices start on each step before the host takes in the one before, so they never wait.
+    in_flight = None
+    for start in range(first, trials, trials_per_step):
+        start_and_stop = np.array([start, trials], np.uint32)
+        results = [program(inputs, start_and_stop) for program in programs]
+        if in_flight is not None:
+            yield jax.device_get(in_flight)
+        in_flight = Step(min(trials_per_step, trials - start), results)
+    if in_flight is not None:
+        yield jax.device_get(in_flight)
 
 
-def _agreed(arguments: Any, mesh: Mesh) -> Any:
+def _compile(
+    experiments: Sequence[Callable[[Inputs, Chunk], Array]],
+    inputs: Inputs,
+    mesh: Mesh,
+    trials_per_device: int,
+) -> list[jax.stages.Compiled]:
+    """A program for each experiment. One compiles in a thread while the next is traced."""
+    start_and_stop = np.zeros(2, np.uint32)
+    compilations = []
+    with ThreadPoolExecutor() as pool:
+        for experiment in experiments:
+            lowered = _step.lower(experiment, mesh, trials_per_device, inputs, start_and_stop)
+            compilations.append(pool.submit(lowered.compile))
+    return [compilation.result() for compilation in compilations]
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _step(
+    experiment: Callable[[Inputs, Chunk], Array],
+    mesh: Mesh,
+    trials_per_device: int,
+    inputs: Inputs,
+    start_and_stop: UInt32[Array, "2"],
+) -> Array:
+    def on_device(inputs: Inputs, start_and_stop: UInt32[Array, "2"]) -> Array:
+        start = start_and_stop[0]
+        stop = start_and_stop[1]
+        own_start = start + jax.lax.axis_index(AXIS).astype(jnp.uint32) * trials_per_device
+        indices = own_start + jnp.arange(trials_per_device, dtype=jnp.uint32)
+        return experiment(inputs, Chunk(indices, valid=indices < stop))
+
+    copied = PartitionSpec()
+    on_all = jax.shard_map(on_device, mesh=mesh, in_specs=copied, out_specs=copied, check_vma=False)
+    return on_all(inputs, start_and_stop)
+
+
+def _agreed_between_hosts(inputs: Inputs, mesh: Mesh) -> Inputs:
     """The first host's values. Unlike CPUs round differently, and JAX wants the very same bits."""
     if not mesh.is_multi_process:
-        return arguments
-
-    def first(values: np.ndarray) -> np.ndarray:
-        size = abs(values[np.isfinite(values)].astype(complex)).max(initial=0)
-        slack = 1e-3 * size * (values.dtype.kind in "fc")
-        if not np.allclose(values, values[0], rtol=0, atol=slack, equal_nan=True):
-            raise ValueError("the hosts were given different sweeps; make the same call on each")
-        return values[0]
-
-    return jax.tree.map(first, multihost_utils.process_allgather(arguments))
+        return inputs
+    return jax.tree.map(_from_first_host, multihost_utils.process_allgather(inputs))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
-def _step(
-    reduce: Callable[..., Any],
-    option: Hashable,
-    mesh: Mesh,
-    size: int,
-    arguments: Any,
-    bounds: Array,
-) -> Any:
-    def local(arguments: Any, bounds: Array) -> Any:
-        offset = bounds[0] + jax.lax.axis_index(AXIS).astype(jnp.uint32) * size
-        index = offset + jnp.arange(size, dtype=jnp.uint32)
-        return reduce(option, arguments, index, index < bounds[1])
-
-    whole = PartitionSpec()
-    run = jax.shard_map(local, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
-    return run(arguments, bounds)
-
-
-def seed_words(seed: int, stream_number: int) -> np.ndarray:
-    """Key data for one of a seed's independent streams, whatever JAX's default generator is."""
-    return np.random.SeedSequence([checks.as_count("seed", seed, 0), stream_number]).generate_state(
-        2
-    )
-
-
-def as_key(words: Array) -> Array:
-    return jax.random.wrap_key_data(words, impl="threefry2x32")
-
-
-def moments(values: Array, valid: Array) -> Array:
-    """The mean over valid trials, on the first axis, and the sum of squares about it.
-
-    The squares are relative to the mean's size, which keeps any unit within single precision.
-    """
-    valid = valid[:, None]
-    mean = jax.lax.psum(jnp.where(valid, values, 0).sum(0), AXIS) / jax.lax.psum(valid.sum(), AXIS)
-    deviations = jnp.where(valid, (values - mean) / jnp.where(mean == 0, 1, mean), 0)
-    return jnp.stack([mean, jax.lax.psum((deviations**2).sum(0), AXIS)])
-
-
-def merge(done: int, tally: np.ndarray, count: int, new: np.ndarray) -> np.ndarray:
-    """Adds a step's `moments` to the running mean and sum of squares, in double precision."""
-    mean, relative = new.astype(float)
-    shift, share = mean - tally[0], count / (done + count)
-    return tally + [shift * share, relative * mean**2 + shift**2 * done * share]
+def _from_first_host(by_host: np.ndarray) -> np.ndarray:
+    tolerance = 0.0
+    if by_host.dtype.kind in "fc":
+        largest = abs(by_host[np.isfinite(by_host)].astype(complex)).max(initial=0)
+        tolerance = MAX_HOST_DIFFERENCE * largest
+    if not np.allclose(by_host, by_host[0], rtol=0, atol=tolerance, equal_nan=True):
+        raise ValueError("the hosts were given different sweeps; make the same call on each")
+    return by_host[0]

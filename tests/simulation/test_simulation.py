@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 
+import chex
 import jax
 import jax.extend
 import numpy as np
@@ -17,18 +18,20 @@ import jaxcov as jc
 from jaxcov import simulation as sim
 from jaxcov.files import Checkpoint
 from jaxcov.simulation import paper, random
+from jaxcov.simulation.calibration import Tail
 from tests import reference as ref
 from tests.commands import jaxcov, table, words
 from tests.reference import error
 
 SCENE = sim.Scenario(sim.jammers(4, power_db=20), 2.0)
 STEERING = np.exp(1j * np.outer([0.0, 2.0], np.arange(4)))
+# Two settings under which LAPACK rounds differently, as it would on two kinds of CPU.
 UNLIKE = [{"OPENBLAS_CORETYPE": name} for name in ("Haswell", "Sandybridge")]
 
 
 def test_scenes():
-    s = np.asarray(jc.line_steering(5, 20.0))
-    assert error(sim.jammers(5, bandwidth=0), 1e3 * np.outer(s, s.conj())) < 1e-12
+    steering = np.asarray(jc.line_steering(5, 20.0))
+    assert error(sim.jammers(5, bandwidth=0), 1e3 * np.outer(steering, steering.conj())) < 1e-12
     phi = np.pi * np.sin(np.radians(20))
     assert abs(sim.jammers()[2, 0]) == pytest.approx(1e3 * np.sin(0.3 * phi) / (0.3 * phi))
     assert np.linalg.matrix_rank(sim.clutter_ridge(8, 4, slope=2)) == 4 + 2 * 7  # Brennan's rule
@@ -40,24 +43,38 @@ def test_scenes():
 @pytest.mark.parametrize("texture", [None, 0.5])
 def test_draws_have_the_stated_distribution(texture):
     scene = sim.Scenario(sim.jammers(4, power_db=20), 2.0, texture)
-    x = np.asarray(scene.draw(jax.random.key(1), 20_000, 5))
-    flat = x.reshape(-1, 4)
-    assert error(ref.covariance(flat), scene.covariance) < 0.03 and abs(flat.T @ flat).max() < 3e5
+    drawn = np.asarray(scene.draw(jax.random.key(1), 20_000, 5))
+    chex.assert_shape(drawn, (20_000, 5, 4))
+    snapshots = drawn.reshape(-1, 4)
+    assert error(ref.covariance(snapshots), scene.covariance) < 0.03
+    assert abs(snapshots.T @ snapshots).max() < 3e5  # they are circular
+
+    # A channel's power is 102, of which the texture multiplies the jammer's 100.
+    channel = snapshots[:, 0]
     spread = 0 if texture is None else (100 / 102) ** 2 / texture
-    assert np.mean(abs(flat[:, 0]) ** 4) == pytest.approx(2 * 102**2 * (1 + spread), rel=0.1)
-    assert texture or stats.kstest(flat[:, 0].real / 51**0.5, "norm").pvalue > 0.01
-    assert error(scene.draw(jax.random.key(1), np.arange(20_000)[::-1], 5)[::-1], x) < 1e-14
+    assert np.mean(abs(channel) ** 4) == pytest.approx(2 * 102**2 * (1 + spread), rel=0.1)
+    if texture is None:
+        assert stats.kstest(channel.real / 51**0.5, "norm").pvalue > 0.01
+
+    in_reverse = scene.draw(jax.random.key(1), np.arange(20_000)[::-1], 5)
+    assert error(in_reverse[::-1], drawn) < 1e-14
 
 
 def test_sweep_against_closed_forms():
-    options = {
-        "snapshots": [8],
-        "trials": 20_001,
-        "error": True,
-        "target_sinr_db": [-99, 12],
-        "pfa": 0.01,
-    }
-    result = sim.sweep(SCENE, {"SCM": jc.SCM()}, STEERING[:1], **options)
+    result = sim.sweep(
+        SCENE,
+        {"SCM": jc.SCM()},
+        STEERING[:1],
+        snapshots=[8],
+        trials=20_001,
+        error=True,
+        target_sinr_db=[-99, 12],
+        pfa=0.01,
+    )
+    chex.assert_shape([*result.sinr, *result.loss], (1, 1, 1))
+    chex.assert_shape([result.converged, *result.error], (1, 1))
+    chex.assert_shape(list(result.detection), (1, 1, 1, 2))
+
     loss = stats.beta(8 - 4 + 2, 4 - 1)  # Reed, Mallett and Brennan
     assert abs(result.loss.mean - loss.mean()) < 4 * result.loss.stderr
     assert result.loss.stderr == pytest.approx(loss.std() / 20_001**0.5, rel=0.03)
@@ -68,6 +85,16 @@ def test_sweep_against_closed_forms():
     np.testing.assert_allclose(result.detection.mean.ravel(), [0.01, found], rtol=0.03, atol=0.003)
 
 
+@pytest.mark.parametrize("rate", [1e-2, 1e-6], ids=["counted", "extrapolated"])
+def test_the_tail_finds_a_known_quantile(rng, rate):
+    law = stats.genpareto(0.1)
+    values = rng.permutation(law.ppf((np.arange(100_000) + 0.5) / 100_000))
+    tail = Tail(rate, len(values))
+    for part in np.split(values, 200):
+        tail.add(part)
+    assert tail.threshold() == pytest.approx(law.isf(rate), rel=0.02)
+
+
 def run(**options):
     options = {"snapshots": [3], "trials": 1003, "chunk": 50} | options
     return sim.sweep(
@@ -76,17 +103,21 @@ def run(**options):
 
 
 def test_chunks_devices_and_precision_change_only_rounding():
-    four, one = run(), run(chunk=170, devices=jax.devices()[:1])
-    assert error(four.sinr, one.sinr) < 1e-12 and error(one.sinr.mean[0], one.sinr.mean[1]) < 1e-12
+    four = run()
+    one = run(chunk=170, devices=jax.devices()[:1])
+    assert error(four.sinr, one.sinr) < 1e-12
+    by_estimator, by_function = one.sinr.mean
+    assert error(by_estimator, by_function) < 1e-12
     with jax.enable_x64(False):
         assert error(run().sinr, one.sinr) < 1e-5
     assert error(run(seed=1).sinr, one.sinr) > 1e-4
 
 
 def test_other_or_damaged_checkpoints_are_refused_and_untouched(tmp_path):
-    store = Checkpoint(path := tmp_path / "state.json")
+    path = tmp_path / "state.json"
+    store = Checkpoint(path)
     first = run(checkpoint=store)
-    np.testing.assert_array_equal(run(checkpoint=store).sinr, first.sinr)
+    chex.assert_trees_all_equal(run(checkpoint=store).sinr, first.sinr)
     good = path.read_text()
     for text, options, message in [
         (good, {"seed": 1}, r"other settings \(seed\)"),
@@ -115,7 +146,8 @@ def test_two_unlike_hosts_killed_and_resumed_give_the_same_answer(tmp_path):
             for c, cpu in zip(commands, UNLIKE, strict=True)
         ]
 
-    state, workers = tmp_path / "checkpoint.json", launch()
+    state = tmp_path / "checkpoint.json"
+    workers = launch()
     try:
         deadline = time.monotonic() + 120
         while not state.exists() and workers[0].poll() is None and time.monotonic() < deadline:
@@ -150,7 +182,8 @@ def test_unlike_cpus_draw_the_same_snapshots(tmp_path):
 def test_the_papers_gains_over_scm_nscm_and_fpe():
     case = paper.cases()[2]
     gains = list(case.gains(case.run(2000, names=["SCM", "NSCM", "FPE"])))
-    assert len(gains) == 9 and max(abs(reported - ours) for *_, reported, ours in gains) < 0.6
+    assert len(gains) == 9
+    assert max(abs(gain.paper_db - gain.measured_db) for gain in gains) < 0.6
 
 
 @pytest.mark.slow
@@ -159,11 +192,14 @@ def test_auto_fne_beats_the_true_kappa_in_the_twelve_gaussian_cases():
     for case in (case for case in paper.cases() if case.name != "compound"):
         fne, auto = np.log10(case.run(1000, names=["AutoFNE"]).loss.mean).mean(-1)
         gaps += list(10 * (auto - fne))
-    assert len(gaps) == 12 and min(gaps) > -0.05 and np.mean(gaps) > 0.35
+    assert len(gaps) == 12
+    assert min(gaps) > -0.05
+    assert np.mean(gaps) > 0.35
 
 
 def test_the_generator_is_threefry_and_its_gamma_is_gamma():
-    key, counters = np.array([5, 2**32 - 1], "u4"), np.arange(40, dtype="u4").reshape(2, -1)
+    key = np.array([5, 2**32 - 1], "u4")
+    counters = np.arange(40, dtype="u4").reshape(2, -1)
     wanted = jax.extend.random.threefry_2x32(key, counters)
     np.testing.assert_array_equal(random.threefry(key, *counters), wanted)
     for shape in 0.2, 3.0:
