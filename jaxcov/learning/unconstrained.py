@@ -1,7 +1,8 @@
 """A parametrisation in which no optimiser step leaves an estimator's valid range."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,20 +12,39 @@ from jaxcov._core.covariance import Covariance
 from jaxcov._core.spectrum import Spectrum
 from jaxcov.estimators.base import Estimator, parameters, static
 
-REACH = 69.0  # 1e-30 to 1e30, which leaves room for derivatives in single precision
-# name -> (to the real line, and back)
-MAPS: dict[str, Any] = {
-    "sigma2": (jnp.log, jnp.exp),
-    "load": (jnp.log, jnp.exp),
-    "kappa": (lambda kappa: jnp.log(jnp.maximum(kappa - 1, 1e-6)), lambda raw: 1 + jnp.exp(raw)),
-    "shrinkage": (lambda p: jax.scipy.special.logit(jnp.clip(p, 1e-6, 1 - 1e-6)), jax.nn.sigmoid),
-}
+# log(1e30). Values from 1e-30 to 1e30 leave room for their derivatives in single precision.
+MAX_RAW = 69.0
+# A value at the very end of its range would map to infinity, so it starts this far inside.
+MIN_MARGIN = 1e-6
+
+
+class Transform(NamedTuple):
+    """Between a field's valid range and the whole real line."""
+
+    to_raw: Callable[[Array], Array]
+    from_raw: Callable[[Array], Array]
+
+
+POSITIVE = Transform(to_raw=jnp.log, from_raw=jnp.exp)
+ABOVE_ONE = Transform(
+    to_raw=lambda value: jnp.log(jnp.maximum(value - 1, MIN_MARGIN)),
+    from_raw=lambda raw: 1 + jnp.exp(raw),
+)
+ZERO_TO_ONE = Transform(
+    to_raw=lambda value: jax.scipy.special.logit(jnp.clip(value, MIN_MARGIN, 1 - MIN_MARGIN)),
+    from_raw=jax.nn.sigmoid,
+)
+TRANSFORMS = {"sigma2": POSITIVE, "load": POSITIVE, "kappa": ABOVE_ONE, "shrinkage": ZERO_TO_ONE}
 
 
 class Unconstrained(Estimator):
-    """Holds an estimator as log(sigma2), log(kappa - 1), log(load), logit(shrinkage).
+    """Holds an estimator as log(sigma2), log(kappa - 1), log(load) and logit(shrinkage).
 
-    Fields that are not trained, and the estimator's class, stay in `template`.
+    Any real numbers then stand for a valid estimator. Start from `Unconstrained.of`.
+
+    Attributes:
+        raw: The trained fields in that form, by name.
+        template: The estimator that gives the class, and the fields that are not trained.
 
     Examples:
         >>> from jaxcov import FNE
@@ -39,19 +59,49 @@ class Unconstrained(Estimator):
 
     @classmethod
     def of(cls, estimator: Estimator, *names: str) -> "Unconstrained":
-        """Makes the named fields trainable; by default, all of the numeric ones."""
+        """Makes an estimator's fields trainable.
+
+        Args:
+            estimator: With the values to start from.
+            *names: The fields to train; by default, all of the numeric ones.
+
+        Returns:
+            An estimator that gives the same estimates, and whose only leaves are those fields.
+
+        Raises:
+            ValueError: If the estimator has no numeric fields, or lacks one of those named.
+        """
         fields = parameters(estimator)
         if not fields or not set(names) <= set(fields):
             raise ValueError(f"{estimator!r} has the trainable fields {list(fields)}; got {names}")
-        lines = {name: MAPS[name][0](jnp.asarray(fields[name])) for name in names or fields}
-        return cls(
-            {k: jnp.clip(raw, -REACH, REACH).astype(float) for k, raw in lines.items()}, estimator
-        )
+        raw = {}
+        for name in names or fields:
+            unbounded = TRANSFORMS[name].to_raw(jnp.asarray(fields[name]))
+            raw[name] = _within_reach(unbounded).astype(float)
+        return cls(raw, estimator)
 
     def constrained(self) -> Estimator:
-        """The plain estimator, with the current values."""
-        fields = {k: MAPS[k][1](jnp.clip(raw, -REACH, REACH)) for k, raw in self.raw.items()}
+        """Undoes `of`.
+
+        Returns:
+            An estimator of the template's class, with the current values.
+        """
+        fields = {
+            name: TRANSFORMS[name].from_raw(_within_reach(raw)) for name, raw in self.raw.items()
+        }
         return dataclasses.replace(self.template, **fields)  # type: ignore[type-var]
 
     def from_spectrum(self, spectrum: Spectrum) -> Covariance:
+        """The estimate from a decomposition, which several estimators can share.
+
+        Args:
+            spectrum: Of the sample covariance.
+
+        Returns:
+            The `constrained` estimator's estimate.
+        """
         return self.constrained().from_spectrum(spectrum)
+
+
+def _within_reach(raw: Array) -> Array:
+    return jnp.clip(raw, -MAX_RAW, MAX_RAW)

@@ -1,5 +1,8 @@
 """Training through the projection."""
 
+from unittest import mock
+
+import chex
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -18,6 +21,7 @@ from jaxcov.learning import (
     sinr_loss_db,
     train,
 )
+from jaxcov.learning.training import Run
 from tests import reference as ref
 from tests.commands import jaxcov, table
 from tests.reference import error
@@ -29,23 +33,29 @@ STEERING = np.exp(2j * np.pi * np.outer(np.arange(16) / 16, np.arange(8))).astyp
 
 
 def test_losses_match_their_definitions(rng):
-    x, cells = np.split(np.asarray(SCENE.draw(jax.random.key(0), 10, 9)), [4], 1)
-    cov = jc.FNE(10, 100)(x)
-    m = ref.widen(cov.matrix())
-    w = np.linalg.solve(m, STEERING.T).mT
+    snapshots, cells = np.split(np.asarray(SCENE.draw(jax.random.key(0), 10, 9)), [4], 1)
+    cov = jc.FNE(10, 100)(snapshots)
+    matrices = ref.widen(cov.matrix())
+    weights = np.linalg.solve(matrices, STEERING.T).mT
+
     best = (STEERING.conj() * np.linalg.solve(SCENE.covariance, STEERING.T).T).sum(-1).real
-    wanted = -10 * np.log10(jc.sinr(w, STEERING, SCENE.covariance) / best).mean()
+    wanted = -10 * np.log10(jc.sinr(weights, STEERING, SCENE.covariance) / best).mean()
     assert sinr_loss_db(cov, STEERING, SCENE) == pytest.approx(wanted, rel=1e-3)
-    fit = np.trace(np.linalg.solve(m, ref.covariance(cells)), axis1=1, axis2=2).real
-    assert held_out_loss(cov, cells) == pytest.approx(
-        (np.linalg.slogdet(m)[1] + fit).mean() / 8, rel=1e-4
-    )
-    power = (abs(w.conj() @ cells.mT) ** 2).mean(-1) / abs((w.conj() * STEERING).sum(-1)) ** 2
-    assert held_out_loss(cov, cells, STEERING) == pytest.approx(
-        10 * np.log10(power).mean(), rel=1e-3
-    )
-    missed = [detection_loss(cov, cells[:, 0], cells[:, 1] + a, STEERING, pfa=0.1) for a in (0, 50)]
-    assert missed[0] > 0.6 and missed[1] < 0.01
+
+    fit = np.trace(np.linalg.solve(matrices, ref.covariance(cells)), axis1=1, axis2=2).real
+    wanted = (np.linalg.slogdet(matrices).logabsdet + fit).mean() / 8
+    assert held_out_loss(cov, cells) == pytest.approx(wanted, rel=1e-4)
+
+    output_power = (abs(weights.conj() @ cells.mT) ** 2).mean(-1)
+    target_gain = abs((weights.conj() * STEERING).sum(-1)) ** 2
+    wanted = 10 * np.log10(output_power / target_gain).mean()
+    assert held_out_loss(cov, cells, STEERING) == pytest.approx(wanted, rel=1e-3)
+
+    def missed(amplitude):
+        return detection_loss(cov, cells[:, 0], cells[:, 1] + amplitude, STEERING, pfa=0.1)
+
+    assert missed(0) > 0.6
+    assert missed(50) < 0.01
 
 
 @pytest.mark.slow
@@ -57,7 +67,8 @@ def test_kappa_is_learned_from_a_bad_start():
     model, history = train(start, loss, steps=300, optimizer=optax.adam(0.1), progress=False)
     score = jax.jit(lambda kappa: loss(jc.FNE(1.0, kappa), jax.random.key(99)))
     best = min(score(kappa) for kappa in np.logspace(0, 4, 41, dtype="f4"))
-    assert history.shape == (300,) and score(model.constrained().kappa) < best + 0.02
+    chex.assert_shape(history, (300,))
+    assert score(model.constrained().kappa) < best + 0.02
 
 
 @pytest.mark.slow
@@ -71,11 +82,11 @@ def test_the_learned_estimator_trains_through_degenerate_batches_and_deploys(tmp
 
     model, history = train(LearnedFNE.initial(jax.random.key(0)), loss, steps=300, progress=False)
     assert history[-50:].mean() < history[:3].mean()
-    save_estimator(path := tmp_path / "model.json", model)
+    path = tmp_path / "model.json"
+    save_estimator(path, model)
     both = {"learned": load_estimator(path), "true kappa": jc.FNE(1, SCENE.kappa)}
-    learned, told = sim.sweep(SCENE, both, STEERING, snapshots=[4], trials=500).loss.mean.mean(
-        (1, 2)
-    )
+    result = sim.sweep(SCENE, both, STEERING, snapshots=[4], trials=500)
+    learned, told = result.loss.mean.mean((1, 2))
     assert learned > told
     np.save(tmp_path / "x.npy", frame_with_target(rng))
     flags = "--axes pulse,channel,sample --pfa 1e-2 --estimator"
@@ -84,11 +95,17 @@ def test_the_learned_estimator_trains_through_degenerate_batches_and_deploys(tmp
 
 
 def test_any_weights_give_a_valid_scale_free_estimate(rng):
-    model, x = LearnedFNE.initial(jax.random.key(0)), ref.normal(rng, (8, 4, 8), "c8")
-    assert error(model(1e-12 * x).eigenvalues * 1e24, model(x).eigenvalues) < 1e-4
+    model = LearnedFNE.initial(jax.random.key(0))
+    snapshots = ref.normal(rng, (8, 4, 8), "c8")
+    assert error(model(1e-12 * snapshots).eigenvalues * 1e24, model(snapshots).eigenvalues) < 1e-4
+
+    def with_random_weights(size):
+        return jax.tree.map(lambda weights: size * ref.normal(rng, weights.shape, "f4"), model)
+
     for size in 1, 1e6:
-        d = jax.tree.map(lambda w, s=size: s * ref.normal(rng, w.shape, "f4"), model)(x).eigenvalues
-        assert (d[:, 0] > 0).all() and (d[:, -1] <= 1.001e7 * d[:, 0]).all()
+        eigenvalues = with_random_weights(size)(snapshots).eigenvalues
+        assert (eigenvalues[:, 0] > 0).all()
+        assert (eigenvalues[:, -1] <= 1.001e7 * eigenvalues[:, 0]).all()
 
 
 def test_estimators_survive_saving(tmp_path):
@@ -103,7 +120,8 @@ def test_estimators_survive_saving(tmp_path):
     with pytest.raises(ValueError, match="cannot save"):
         save_estimator(path, jc.Projection(1, 2, jnp.sum))
     loaded = load_estimator(path).constrained()
-    assert loaded.rank == 3 and loaded.sigma2 == pytest.approx(2)
+    assert loaded.rank == 3
+    assert loaded.sigma2 == pytest.approx(2)
 
 
 def test_complex_parameters_descend_and_a_nan_stops_training():
@@ -127,26 +145,20 @@ def test_project_inside_an_equinox_model(rng):
 
 
 def test_the_detection_loss_has_a_threshold_for_each_scene(rng):
-    x, cell = np.split(
-        np.asarray(SCENE.draw(jax.random.key(0), np.arange(120).reshape(3, 40), 5)), [4], -2
-    )
-    cell, scales = cell[..., 0, :], np.array([1, 30, 900], "f4")[:, None, None, None]
+    drawn = np.asarray(SCENE.draw(jax.random.key(0), np.arange(120).reshape(3, 40), 5))
+    snapshots = drawn[..., :4, :]
+    cell = drawn[..., 4, :]
+
+    def loss(scale_by_scene, shared):
+        scales = np.array(scale_by_scene, "f4")[:, None]
+        cov = jc.FML(10 * scales**2)(scales[..., None, None] * snapshots)
+        return float(detection_loss(cov, cell, cell + 3, STEERING[0], pfa=0.1, shared=shared))
+
     for shared in (), 1:
         # A scene whose estimates are all too large or too small detects no worse.
-        losses = (
-            detection_loss(
-                jc.FML(10 * s[..., 0, 0] ** 2)(s * x),
-                cell,
-                cell + 3,
-                STEERING[0],
-                pfa=0.1,
-                shared=shared,
-            )
-            for s in (scales, scales**0)
-        )
-        assert 0.01 < (loss := float(next(losses))) < 0.9 and loss == pytest.approx(
-            float(next(losses)), 1e-3
-        )
+        misscaled = loss([1, 30, 900], shared)
+        assert 0.01 < misscaled < 0.9
+        assert misscaled == pytest.approx(loss([1, 1, 1], shared), rel=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -158,7 +170,8 @@ def test_optimisers_that_need_the_loss_or_the_function(optimizer):
         return abs(point["z"] - (2 - 1j)) ** 2 + (point["x"] - 3) ** 2 / 2
 
     point, _ = train({"z": 1j, "x": 0.0}, loss, steps=40, optimizer=optimizer, progress=False)
-    assert complex(point["z"]) == pytest.approx(2 - 1j, abs=1e-3) and abs(point["x"] - 3) < 1e-3
+    assert complex(point["z"]) == pytest.approx(2 - 1j, abs=1e-3)
+    assert abs(point["x"] - 3) < 1e-3
 
 
 def test_a_run_resumes_to_the_same_model(tmp_path):
@@ -174,6 +187,39 @@ def test_a_run_resumes_to_the_same_model(tmp_path):
     train(jnp.full(3, 1j), loss, steps=70, **options)
     resumed = train(jnp.full(3, 1j), loss, steps=120, **options)
     whole = train(jnp.full(3, 1j), loss, steps=120, optimizer=noisy, progress=False)
-    np.testing.assert_equal(*jax.device_get((resumed, whole)))
+    chex.assert_trees_all_equal(resumed, whole)
     with pytest.raises(ValueError, match=r"other settings \(model\)"):
         train(jnp.full(3, 2j), loss, steps=120, **options)
+
+
+def test_a_run_traces_its_loss_once_for_every_stretch_and_peek():
+    chex.clear_trace_counter()
+
+    @chex.assert_max_traces(n=1)
+    def loss(model, key, goal):
+        return (model - goal) ** 2
+
+    run = Run(0.0, loss, optax.sgd(0.25), seed=0)  # a Python number has a weak type
+    at_pauses = []
+    for recent in run.stretches(5, np.float32(32), every=2):
+        at_pauses.append((len(recent), float(run.peek(99, np.float32(0)))))
+    assert at_pauses == [(2, 24**2), (2, 30**2), (1, 31**2)]
+    assert run.losses == [32**2, 16**2, 8**2, 4**2, 2**2]
+
+
+def test_an_interrupted_run_keeps_its_losses_and_goes_on():
+    def start():
+        return Run(1.0, lambda model, key: model * jax.random.normal(key), optax.sgd(1.0), seed=0)
+
+    interrupted = start()
+    interrupt_third_step = mock.Mock(side_effect=[None, None, KeyboardInterrupt])
+    with pytest.raises(KeyboardInterrupt):
+        list(interrupted.stretches(6, every=4, after_step=interrupt_third_step))
+    assert len(interrupted.losses) == 3
+
+    whole = start()
+    for run in interrupted, whole:
+        list(run.stretches(6, every=4))
+    chex.assert_trees_all_equal(
+        (interrupted.model, interrupted.losses), (whole.model, whole.losses)
+    )
