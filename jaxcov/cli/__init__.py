@@ -1,4 +1,8 @@
-"""The `jaxcov` command. Each module here is one subcommand, with `add_arguments` and `run`."""
+"""The `jaxcov` command.
+
+Each subcommand is a module with `add_arguments(parser)` and `run(args)`. Its name is the
+subcommand's, and its docstring is the help. To add one, write it and list it in `SUBCOMMANDS`.
+"""
 
 import argparse
 import functools
@@ -7,29 +11,39 @@ import sys
 import warnings
 from collections.abc import Sequence
 from importlib.metadata import version
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import jax
 
 from jaxcov.cli import demo, detect, info, inspect, project, reproduce, start_up, sweep, train
 
+SUBCOMMANDS = demo, detect, inspect, train, project, sweep, reproduce, info  # in the help's order
+DRAWING_SUBCOMMANDS = demo, detect, train  # for these, matplotlib loads in the background
+
+EXIT_SUCCESS = 0
+EXIT_FAILURE = 1
+EXIT_USAGE = 2  # as in argparse
+EXIT_INTERRUPTED = 130  # as in a shell: 128 plus the number of SIGINT
+
 
 class Parser(argparse.ArgumentParser):
-    def __init__(self, **options: Any) -> None:
-        super().__init__(allow_abbrev=False, **options)
+    """Takes no abbreviated flags, takes any negative number as a value, and errs in one line."""
+
+    def __init__(self, **options: object) -> None:
+        super().__init__(allow_abbrev=False, **options)  # type: ignore[arg-type]
         self._negative_number_matcher = re.compile(r"-\.?\d")  # so that -1,128 and -5e9 are values
 
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"jaxcov: error: {message}; see {self.prog} --help\n")
+        self.exit(EXIT_USAGE, f"jaxcov: error: {message}; see {self.prog} --help\n")
 
 
 def parsers() -> dict[str, Parser]:
-    """The whole command's, under "", and each subcommand's."""
+    """The whole command's parser, under "", and each subcommand's, under its name."""
     parser = Parser(prog="jaxcov", description="Interference covariances from few snapshots.")
     parser.add_argument("--version", action="version", version=version("jaxcov"))
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for module in demo, detect, inspect, train, project, sweep, reproduce, info:
-        name = module.__name__.rpartition(".")[2]
+    for module in SUBCOMMANDS:
+        name = module.__name__.removeprefix(f"{__name__}.")
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
         command.set_defaults(run=module.run, precision="single")
         module.add_arguments(command)
@@ -37,30 +51,48 @@ def parsers() -> dict[str, Parser]:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Runs the command. What a user can put right is reported in one line, with no traceback.
+
+    Args:
+        arguments: The words after `jaxcov`. None takes them from `sys.argv`, and also says that
+            the process is the command's own, to set up as it likes.
+
+    Returns:
+        The exit status.
+
+    Raises:
+        SystemExit: For a mistake in the flags, and after `--help` or `--version`.
+    """
     args = parsers()[""].parse_args(arguments)
-    if arguments is None:  # the process is the command's own
-        start_up.prepare(draws=args.run in (demo.run, detect.run, train.run))
+    if arguments is None:
+        start_up.prepare(draws=any(args.run is module.run for module in DRAWING_SUBCOMMANDS))
     try:
-        with warnings.catch_warnings(), jax.enable_x64(args.precision == "double"):
-            once = functools.cache(functools.partial(_say, "warning"))
-            warnings.showwarning = lambda message, *_, **__: once(str(message))
-            args.run(args)
+        _run(args)
     except OSError as error:
-        _say(
-            "error",
-            f"{error.filename}: {error.strerror}; check the path" if error.filename else error,
-        )
+        if error.filename:
+            _say("error", f"{error.filename}: {error.strerror}; check the path")
+        else:
+            _say("error", error)
     except (MemoryError, jax.errors.JaxRuntimeError) as error:
         _say("error", f"the job could not run ({error}); if memory ran out, try a smaller one")
     except ValueError as error:
         _say("error", error)
     except KeyboardInterrupt:
         _say("error", "interrupted")
-        return 130
+        return EXIT_INTERRUPTED
     else:
-        return 0
-    return 1
+        return EXIT_SUCCESS
+    return EXIT_FAILURE
+
+
+def _run(args: argparse.Namespace) -> None:
+    """Runs the subcommand in its precision, and shows each distinct warning once."""
+    warn_once = functools.cache(functools.partial(_say, "warning"))
+    with warnings.catch_warnings(), jax.enable_x64(args.precision == "double"):
+        warnings.showwarning = lambda message, *_, **__: warn_once(str(message))
+        args.run(args)
 
 
 def _say(kind: str, message: object) -> None:
+    """Prints the message on standard error, as one line."""
     print(f"jaxcov: {kind}:", *str(message).splitlines(), file=sys.stderr)

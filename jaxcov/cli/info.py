@@ -2,12 +2,15 @@
 
 import argparse
 import platform
+from collections.abc import Sequence
 from importlib.metadata import version
 
 import jax
 
 from jaxcov.cli import selfcheck
 from jaxcov.linalg import describe_backends
+
+COLUMNS = "Job", "Error", "Allowed", "Verdict", "ms", "Plain JAX, ms"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,20 +26,38 @@ def run(args: argparse.Namespace) -> None:
     print(f"jaxcov {version('jaxcov')}, JAX {jax.__version__}")
     print(f"devices: {jax.device_count()} x {jax.devices()[0].device_kind}")
     print(*describe_backends(), sep="\n")
-    if not args.check:
-        return
+    if args.check:
+        _check()
+
+
+def _check() -> None:
+    """Prints the self-check as a Markdown table, to paste into a report."""
     runtime = " ".join(jax.devices()[0].client.platform_version.split())
     print(f"system: {platform.platform()}, Python {platform.python_version()}, {runtime}\n")
-    print("| Job | Error | Allowed | Verdict | ms | Plain JAX, ms |\n" + "|---" * 6 + "|")
-    wrong = 0
+    _print_row(COLUMNS)
+    print("|---" * len(COLUMNS) + "|")
+    wrong_count = 0
     for result in selfcheck.run():
-        wrong += not result.is_right
-        errors = (f"{error:.1e}" for error in (result.error, result.allowed))
-        times = ("" if ms is None else f"{ms:.1f}" for ms in (result.ms, result.plain_ms))
-        cells = result.job, *errors, "right" if result.is_right else "WRONG", *times
-        print("|", " | ".join(cells), "|", flush=True)
-    if wrong:
+        _print_row(_cells(result))
+        if not result.is_right:
+            wrong_count += 1
+    if wrong_count:
         raise ValueError(
-            f"{wrong} answers are wrong on this device; please report the table above, "
+            f"{wrong_count} answers are wrong on this device; please report the table above, "
             "and set JAX_PLATFORMS=cpu or JAXCOV_SIMD=off meanwhile"
         )
+
+
+def _cells(result: selfcheck.Result) -> list[str]:
+    return [
+        result.job,
+        f"{result.error:.1e}",
+        f"{result.allowed:.1e}",
+        "right" if result.is_right else "WRONG",
+        "" if result.ms is None else f"{result.ms:.1f}",
+        "" if result.plain_ms is None else f"{result.plain_ms:.1f}",
+    ]
+
+
+def _print_row(cells: Sequence[str]) -> None:
+    print("|", " | ".join(cells), "|", flush=True)

@@ -1,10 +1,10 @@
-"""What several subcommands share: their flags, and the printed table."""
+"""What several subcommands share: their flags, what is built from those, and the printed table."""
 
 import argparse
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeVar, cast
 
 from jaxcov import rules
 from jaxcov.detection.statistics import DETECTORS as DETECTORS
@@ -14,116 +14,178 @@ from jaxcov.files.store.parameters import ESTIMATORS
 from jaxcov.files.ti.boards import BOARDS
 
 Parser = argparse.ArgumentParser
+ParserOrGroup = argparse._ActionsContainer  # argparse has no public name for what takes flags
+FlagValue = Any  # whatever that flag's `type` returns, as on an `argparse.Namespace`
+Value = TypeVar("Value")
+
 ESTIMATOR_FLAGS = "sigma2", "kappa", "norm", "rank", "load", "shrinkage"
+MAX_DB = 3000  # a Python float overflows at about 3080 dB
 
 
-def list_of(kind: Callable[[str], Any]) -> Callable[[str], list[Any]]:
-    def comma_separated(text: str) -> list[Any]:
-        return [kind(part.strip()) for part in text.split(",")]
-
-    comma_separated.__name__ = "comma-separated"
-    return comma_separated
+def from_decibels(level_db: float) -> float:
+    """The linear power ratio, 10^(dB / 10)."""
+    return 10 ** (min(level_db, MAX_DB) / 10)
 
 
-def decibels(text: str | float) -> float:
-    return 10 ** (min(float(text), 3000) / 10)
+def list_of(parse: Callable[[str], Value]) -> Callable[[str], list[Value]]:
+    """A flag's `type` for values with commas between them."""
+
+    def parse_list(text: str) -> list[Value]:
+        return [parse(part.strip()) for part in text.split(",")]
+
+    return _flag_type("comma-separated", parse_list)
 
 
-def norm(text: str) -> rules.Norm:
-    name, _, number = text.lower().partition(":")
-    if name in ("kyfan", "schatten"):
-        return rules.KyFan(int(number)) if name == "kyfan" else rules.Schatten(float(number))
-    return rules.canonical(text.lower())  # type: ignore[arg-type]
+def _flag_type(name: str, parse: Callable[[str], Value]) -> Callable[[str], Value]:
+    """`parse` under the name that argparse shows, in "invalid <name> value"."""
+
+    def named(text: str) -> Value:
+        return parse(text)
+
+    named.__name__ = name
+    return named
+
+
+def _parse_decibels(text: str) -> float:
+    return from_decibels(float(text))
+
+
+def _parse_norm(text: str) -> rules.Norm:
+    name, _, parameter = text.lower().partition(":")
+    if name == "kyfan":
+        return rules.KyFan(int(parameter))
+    if name == "schatten":
+        return rules.Schatten(float(parameter))
+    return rules.canonical(cast(rules.Norm, text.lower()))  # which refuses an unknown name
 
 
 def add_precision(parser: Parser, default: str = "single") -> None:
+    """Adds --precision, which `main` applies."""
     choices = "single", "double"
     parser.add_argument("--precision", choices=choices, default=default, help=f"default: {default}")
 
 
 def add_source(parser: Parser) -> None:
+    """Adds the flags that say how to read a file. Each is named as a field of `Source`."""
     add = parser.add_argument_group("reading the file").add_argument
-    either = argparse.BooleanOptionalAction
+    on_or_off = argparse.BooleanOptionalAction
     add("--variable", metavar="NAME", help="which array, or I,Q for the two parts of one")
     add(
         "--shape", type=list_of(int), help="reshape first, in row-major order, such as -1,128,4,256"
     )
     add("--lanes", type=int, choices=(2, 4), help="read a raw DCA1000 capture")
-    add("--real", action=either, help="the capture has no Q")
+    add("--real", action=on_or_off, help="the capture has no Q")
     add("--dtype", help="read a flat file of int16, uint16, float32, complex64, int16be, ...")
     add("--offset", type=int, metavar="BYTES", help="skip a raw file's header")
-    add("--q-first", action=either, help="Q comes before I")
-    add("--signed", action=either, help="restore signed samples that were saved as unsigned")
+    add("--q-first", action=on_or_off, help="Q comes before I")
+    add("--signed", action=on_or_off, help="restore signed samples that were saved as unsigned")
     add("--bits", type=int, help="restore the sign of samples this wide, such as 12")
     add("--unsigned", action="store_true", help="restore offset binary that was saved as signed")
     add("--max-gib", type=float, default=Source.max_gib, help="most to load at once (default: 4)")
 
 
-def add_config(parser: Any) -> None:
+def add_config(parser: ParserOrGroup) -> None:
+    """Adds the flags that describe a TI radar."""
     add = parser.add_argument
     add("--config", metavar="FILE", help="a TI .cfg or .mmwave.json; a flag overrides it")
     add("--board", help=f"for the antennas: {', '.join(BOARDS)}")
 
 
-def fields_of(kind: Any, args: argparse.Namespace) -> dict[str, Any]:
-    """The flags that were given and are named as fields of the dataclass `kind`."""
-    given = {field.name: getattr(args, field.name, None) for field in dataclasses.fields(kind)}
-    return {name: value for name, value in given.items() if value is not None}
-
-
-def add_bounds(parser: Any, required: bool = False) -> None:
+def add_bounds(parser: ParserOrGroup, required: bool = False) -> None:
+    """Adds the projection's settings. With `required`, sigma2 and kappa must be given."""
+    in_decibels = _flag_type("decibels", _parse_decibels)
     for name, meaning in ("sigma2", "the noise floor"), ("kappa", "the largest condition number"):
-        either = parser.add_mutually_exclusive_group(required=required)
-        either.add_argument(f"--{name}", type=float, help=f"{meaning}, linear")
-        either.add_argument(f"--{name}-db", dest=name, type=decibels, metavar="DB", help="or in dB")
+        add_either = parser.add_mutually_exclusive_group(required=required).add_argument
+        add_either(f"--{name}", type=float, help=f"{meaning}, linear")
+        add_either(f"--{name}-db", dest=name, type=in_decibels, metavar="DB", help="or in dB")
     parser.add_argument(
-        "--norm", type=norm, help="frobenius, spectral, nuclear, kyfan:K or schatten:P"
+        "--norm",
+        type=_flag_type("norm", _parse_norm),
+        help="frobenius, spectral, nuclear, kyfan:K or schatten:P",
     )
     parser.add_argument("--rank", type=int, help="the interference's rank")
 
 
 def add_estimator_fields(parser: Parser) -> None:
+    """Adds the `ESTIMATOR_FLAGS`, which `build_estimators` reads."""
     group = parser.add_argument_group("the estimator's parameters")
     add_bounds(group)
     group.add_argument("--load", type=float, help="for DiagonalLoading, linear")
     group.add_argument("--shrinkage", type=float, help="for RegularizedTyler, from 0 to 1")
 
 
+def fields_of(kind: type, args: argparse.Namespace) -> dict[str, FlagValue]:
+    """The flags that were given and are named as fields of the dataclass `kind`."""
+    flags = {field.name: getattr(args, field.name, None) for field in dataclasses.fields(kind)}
+    return {name: value for name, value in flags.items() if value is not None}
+
+
 def build_estimators(
-    names: list[str], args: argparse.Namespace, **defaults: Any
+    names: list[str], args: argparse.Namespace, **defaults: object
 ) -> list[Estimator]:
-    """Estimators from their names and the flags. `defaults` fill in required fields alone."""
-    built, used = [], set()
+    """Estimators from their names and the flags.
+
+    Args:
+        names: Each is an estimator's class, in any case of letters, or a saved .json file.
+        args: The parsed `ESTIMATOR_FLAGS`. Each goes to every estimator that has such a field.
+        **defaults: For fields that an estimator requires and no flag gives.
+
+    Raises:
+        ValueError: If a name is unknown, a required field is missing, or a flag is used by none.
+    """
+    kinds = {name.lower(): kind for name, kind in ESTIMATORS.items()}
+    estimators = []
+    used_fields: set[str] = set()
     for name in names:
-        kind = {known.lower(): kind for known, kind in ESTIMATORS.items()}.get(name.lower())
-        if kind is None and name.lower().endswith(".json"):
-            built.append(load_estimator(name))
-            continue
-        if kind is None:
+        if name.lower() in kinds:
+            kind = kinds[name.lower()]
+            fields = _estimator_fields(kind, args, defaults)
+            estimators.append(kind(**fields))
+            used_fields.update(fields)
+        elif name.lower().endswith(".json"):
+            estimators.append(load_estimator(name))
+        else:
             raise ValueError(
                 f"unknown estimator {name!r}; use {', '.join(ESTIMATORS)} or a saved .json"
             )
-        required = [f.name for f in dataclasses.fields(kind) if f.default is dataclasses.MISSING]
-        fields = {k: defaults[k] for k in required if k in defaults} | fields_of(kind, args)
-        if missing := [f"--{field}" for field in required if field not in fields]:
-            raise ValueError(f"{kind.__name__} needs {' and '.join(missing)}")
-        built.append(kind(**fields))
-        used |= set(fields)
-    for flag in set(ESTIMATOR_FLAGS) - used:
-        if getattr(args, flag) is not None:
+    for flag in ESTIMATOR_FLAGS:
+        if flag not in used_fields and getattr(args, flag) is not None:
             raise ValueError(
                 f"--{flag} is not used by {', '.join(names)}; drop it, or choose another estimator"
             )
-    return built
+    return estimators
 
 
-def print_table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
-    def text(value: Any) -> str:
-        if isinstance(value, float | None):
-            return "-" if value is None or math.isnan(value) else f"{value:.2f}"
-        return str(value)
+def _estimator_fields(
+    kind: type, args: argparse.Namespace, defaults: Mapping[str, object]
+) -> dict[str, FlagValue]:
+    fields = fields_of(kind, args)
+    missing_flags = []
+    for field in dataclasses.fields(kind):
+        if field.name in fields or field.default is not dataclasses.MISSING:
+            continue
+        if field.name in defaults:
+            fields[field.name] = defaults[field.name]
+        else:
+            missing_flags.append(f"--{field.name}")
+    if missing_flags:
+        raise ValueError(f"{kind.__name__} needs {' and '.join(missing_flags)}")
+    return fields
 
-    lines = [[text(value) for value in row] for row in (header, *rows)]
+
+def print_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
+    """Prints the rows under the header, aligned to the right. With no rows it prints nothing."""
+    if not rows:
+        return
+    lines = [list(map(_cell_text, row)) for row in (header, *rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    for line in lines if rows else ():
-        print(*map(str.rjust, line, widths), sep="  ")
+    for line in lines:
+        print(*(text.rjust(width) for text, width in zip(line, widths, strict=True)), sep="  ")
+
+
+def _cell_text(value: object) -> str:
+    if value is None:
+        return "-"
+    if isinstance(value, float):
+        return "-" if math.isnan(value) else f"{value:.2f}"
+    return str(value)

@@ -1,20 +1,34 @@
 """Draw the paper's three result figures, and tabulate its gains beside the measured ones."""
 
 import argparse
+import itertools
 from pathlib import Path
+from typing import NamedTuple
 
 from jaxcov.cli import options
 from jaxcov.files.store.writing import csv_rows, staged
 from jaxcov.progress import progress_bar
 from jaxcov.simulation import paper
 
-COLUMNS = "scenario", "noise_db", "snapshots", "competitor", "paper_db", "measured_db"
+DEFAULT_TRIALS = 2000  # enough for test_reproduce_matches_the_paper, which allows 0.15 dB
+FIGURE_DPI = 90
+
+
+class Row(NamedTuple):
+    """A row of gains.csv, whose columns have these names."""
+
+    scenario: str
+    noise_db: int
+    snapshots: int
+    competitor: str
+    paper_db: float | None
+    measured_db: float
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--out", type=Path, required=True, metavar="DIR")
-    add("--trials", type=int, default=2000)
+    add("--trials", type=int, default=DEFAULT_TRIALS)
     add("--seed", type=int, default=0)
     add(
         "--estimators",
@@ -25,19 +39,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from jaxcov.plots import paper_figure
+    from jaxcov.plots import paper_figure  # here, so that other commands do not load matplotlib
 
-    cases, rows = paper.cases(), []
+    cases = paper.cases()
+    rows = []
     with staged(args.out) as folder, progress_bar(True, len(cases), "cases") as bar:
-        for name in dict.fromkeys(case.name for case in cases):
+        for figure_name, figure_cases in itertools.groupby(cases, key=lambda case: case.name):
             columns = []
-            for case in (case for case in cases if case.name == name):
-                columns.append((case, result := case.run(args.trials, args.seed, args.estimators)))
-                rows += [(name, case.noise_db, *gain) for gain in case.gains(result)]
+            for case in figure_cases:
+                result = case.run(args.trials, args.seed, args.estimators)
+                columns.append((case, result))
+                for gain in case.gains(result):
+                    rows.append(Row(case.name, case.noise_db, **gain._asdict()))
                 bar.update()
-            paper_figure(columns).savefig(folder / f"{name}.png", dpi=90)
-        with csv_rows(folder / "gains.csv", COLUMNS) as write:
+            paper_figure(columns).savefig(folder / f"{figure_name}.png", dpi=FIGURE_DPI)
+        with csv_rows(folder / "gains.csv", Row._fields) as write:
             for row in rows:
                 write(row)
-    options.print_table(COLUMNS, [row for row in rows if row[4] is not None])
+    options.print_table(Row._fields, [row for row in rows if row.paper_db is not None])
     print(f"wrote gains.csv, spatial.png, compound.png and doppler.png in {args.out}")
