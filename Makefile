@@ -6,13 +6,17 @@ KERNEL := $(wildcard $(addprefix jaxcov/linalg/kernel/,*.h *.cc build.py))
 # Installs skip compiling bytecode, so Python must be free to write what it uses.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all lint bench stress gpu-check platforms install-check dist docs
+.PHONY: demo test test-slow test-all lint bench stress gpu-check platforms install-check dist docs
 
 demo: .venv/has-core
 	$(BIN)/jaxcov demo --out out/demo
 
 test: .venv/has-test
 	$(PYTEST) -m "not slow"
+
+# All that `test` leaves out, the manual's examples and the notebooks among it.
+test-slow: .venv/has-test
+	$(PYTEST) -m slow
 
 test-all: .venv/has-test
 	$(PYTEST)

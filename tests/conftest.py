@@ -1,6 +1,10 @@
+"""How JAX is set up for the tests, and the fixtures that they share.
+
+A slow test, or a slow case of a parametrised one, is marked `pytest.mark.slow` where it is written.
+"""
+
 import gc
 import os
-import re
 import shutil
 import tempfile
 from pathlib import Path
@@ -10,10 +14,12 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
+jax.config.update("jax_num_cpu_devices", 4)  # for the tests of sharding
+
 # The tests mostly wait for the compiler. So the workers, notebooks and commands of one run share
 # what any of them has compiled, and XLA's older code generator takes half the time.
-jax.config.update("jax_num_cpu_devices", 4)
-if owns_cache := "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+OWNS_CACHE = "JAX_COMPILATION_CACHE_DIR" not in os.environ
+if OWNS_CACHE:
     os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="jaxcov-tests-")
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
@@ -25,32 +31,14 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
-# Slow cases that have quicker siblings, picked out of parametrised families by their ids.
-SLOW = re.compile(
-    r"test_page\[(?!README)|gradients\w*\[(RegularizedTyler|LRE|FPE)"
-    r"|test_transformations.*nuclear|test_derivatives_at_ties\w+\[\w+-7"
-    r"|test_finite_results_and_gradients\[(?!(Auto)?FNE|SCM)|test_one_integer_snapshot\[(Reg|LRE)"
-    r"|test_(forward_and_reverse|single_precision_at|other_norms)\w+\[.*(Schatten|KyFan|blend)"
-    r"|test_derivatives_at_ties\w+\[SCM|test_fpe_against_pyriemann\[20|test_project\[False-xla"
-    r"|test_vmap_matches\w+\[.*xla|test_a_weight_of_zero\w+\[AutoFNE-1"
-)
-
-
 def pytest_configure(config):
     if config.option.markexpr == "not slow":  # these programs are too small to repay optimising
         flags = os.environ.get("XLA_FLAGS", "")
         os.environ["XLA_FLAGS"] = f"{flags} --xla_backend_optimization_level=0".strip()
 
 
-@pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    for item in items:
-        if SLOW.search(item.nodeid):
-            item.add_marker(pytest.mark.slow)
-
-
 def pytest_unconfigure():
-    if owns_cache:
+    if OWNS_CACHE:
         shutil.rmtree(os.environ["JAX_COMPILATION_CACHE_DIR"], ignore_errors=True)
 
 
@@ -78,6 +66,7 @@ def unoptimised():
 
 @pytest.fixture
 def strict():
+    """JAX refuses to promote a dtype or a rank silently."""
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         yield
 
@@ -89,6 +78,8 @@ def rng():
 
 @pytest.fixture(scope="session")
 def data():
-    if not (folder := os.environ.get("JAXCOV_TEST_DATA")):
+    """The folder of measured data."""
+    folder = os.environ.get("JAXCOV_TEST_DATA")
+    if not folder:
         pytest.skip("JAXCOV_TEST_DATA does not name the folder of measured data (docs/data.md)")
     return Path(folder)

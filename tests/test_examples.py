@@ -12,13 +12,20 @@ from jaxcov import files, learning, pipeline, plots, results, simulation
 from tests import examples
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
+# The README's examples are quick, and run with `make test`. The manual's are slow.
+PAGES = [
+    ROOT / "README.md",
+    *(pytest.param(page, marks=pytest.mark.slow) for page in sorted(ROOT.glob("docs/*.md"))),
+]
+CODE_BLOCK = re.compile(r"```(\w+)\n(.*?)```", re.DOTALL)  # its language, and its text
+LOCAL_LINK = re.compile(r"\]\((?!http)([^)#]+)")
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_notebook_runs_and_draws(path):
-    notebook = nbclient.NotebookClient(nbformat.read(path, 4), timeout=300).execute()
+    notebook = nbclient.NotebookClient(nbformat.read(path, as_version=4), timeout=300).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
     assert any("image/png" in output.get("data", ()) for output in outputs)
 
@@ -26,19 +33,19 @@ def test_notebook_runs_and_draws(path):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_page(page, tmp_path, monkeypatch, rng, single_precision):
     monkeypatch.chdir(tmp_path)
-    examples.run(re.findall(r"```(\w+)\n(.*?)```", page.read_text(), re.DOTALL), rng)
-    for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+    text = page.read_text()
+    examples.run(CODE_BLOCK.findall(text), rng)
+    for link in LOCAL_LINK.findall(text):
         assert (page.parent / link).exists(), link
 
 
 def test_everything_public_has_a_docstring_for_the_reference():
     for module in jaxcov, files, learning, pipeline, plots, results, simulation:
-        assert (
-            f"::: {module.__name__}\n"
-            in (ROOT / f"docs/reference/{module.__name__.split('.')[-1]}.md").read_text()
-        )
-        values = {name: getattr(module, name) for name in module.__all__}
-        written = {name: value.__doc__ or "" for name, value in values.items() if callable(value)}
-        assert [
-            name for name, text in written.items() if not text or text.startswith(f"{name}(")
-        ] == []
+        page = ROOT / f"docs/reference/{module.__name__.removeprefix('jaxcov.')}.md"
+        assert f"::: {module.__name__}\n" in page.read_text()
+        for name in module.__all__:
+            value = getattr(module, name)
+            if callable(value):
+                assert value.__doc__, name
+                # A dataclass or a named tuple with no docstring is given its signature as one.
+                assert not value.__doc__.startswith(f"{name}("), name
