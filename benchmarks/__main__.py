@@ -13,6 +13,7 @@ NAMES = [
     "scan",
     "real_time",
     "reading",
+    "own_threshold",
     "sensitivity",
     "sweep",
     "start_up",

@@ -14,7 +14,7 @@ from jaxcov.pipeline import Radar
 class Case(NamedTuple):
     frames: np.ndarray  # (frame, pulse, channel, sample)
     radar: Radar
-    adapt: str
+    adapt: str | None  # None leaves it to `fit`
     known: slice = slice(0)  # the gates of its real targets
 
     def echo(self, gate, doppler, sine):
@@ -33,23 +33,52 @@ class Case(NamedTuple):
         return carrier * chirp * (abs(t) < length / 2)
 
 
-def measured():
-    """Empty where JAXCOV_TEST_DATA is not set."""
+def data_folder():
     if not (name := os.environ.get("JAXCOV_TEST_DATA")):
         print("\nJAXCOV_TEST_DATA is not set: the measured recordings are left out")
+        return None
+    return Path(name)
+
+
+def rooms_and_roads():
+    """Recordings whose strong echoes are what the user came for."""
+    if not (folder := data_folder()):
         return {}
-    folder, cases = Path(name), {}
+    infineon = "frame,channel,pulse,sample"
+    four_lanes = {"lanes": 4, "shape": (100, 6, 256, 4)}
+    reflector = {"variable": "sessions/session_0/group_0/entry_0/result/frame"}
+    sources = {
+        "road": ("road/000012.mat", "sample,pulse,channel,tx", {"variable": "adcData"}),
+        "two_movers": ("openradar/two_movers.npy", "pulse,channel,sample", {}),
+        "simple_frame_1": ("openradar/simple_frame_1.npy", "pulse,sample", {"signed": True}),
+        "walker": ("infineon/walker/radar.npy", infineon, {}),
+        "still": ("infineon/still/radar.npy", infineon, {}),
+        "AWR2243": ("awr2243/adc_data_1.bin", "frame,pulse,sample,channel", four_lanes),
+        "corner reflector": ("acconeer/corner-reflector.h5", "frame,pulse,range", reflector),
+    }
+    cases = {}
+    for name, (path, axes, options) in sources.items():
+        recording = Recording(folder / path, axes, **options)
+        frames = np.stack(list(recording))
+        radar = Radar(transmitters=2) if name == "two_movers" else recording.radar
+        cases[name] = Case(frames.astype("c8" if np.iscomplexobj(frames) else "f4"), radar, None)
+    return cases
+
+
+def measured():
+    """Recordings of interference alone, but for Mountain Top's one known target."""
+    if not (folder := data_folder()):
+        return {}
+    cases = {}
     for number in 30, 17:
         x = np.load(folder / f"ipix/ipix_{number}_clutter.npy").reshape(128, 64, 16)
         frames = x.transpose(1, 2, 0)[:, :, None]
-        cases[f"IPIX {number}"] = Case(frames, Radar(compressed=True), "pulses")
+        cases[f"IPIX {number}"] = Case(frames, Radar(compressed=True), None)
     path = folder / "mountaintop/t38pre01v1_cpi_6.mat"
     frames = Recording(path, "pulse,sample,channel", shape=(16, 403, 14))[0][None]
     radar = Radar(chirp_duration=100e-6, slope=5e9, sample_rate=1e6)
     cases["Mountain Top, channels"] = Case(frames, radar, "channels", slice(142, 151))
     cases["Mountain Top, STAP"] = Case(frames, radar, "both", slice(142, 151))
-    frames = np.load(folder / "openradar/two_movers.npy")[None]
-    cases["two_movers"] = Case(frames, Radar(transmitters=2), "channels", slice(56, 67))
     return cases
 
 
@@ -80,17 +109,24 @@ def simulated(name, count, seed=0):
             turning = np.exp(2j * np.pi * along * (0.15 * pulse + 0.1 * channel))
             clutter *= turning * 10 ** (-0.75 * along) * np.where(along > 0.6, 4, 1)
         cells += clutter
+    if "another radar" in name:  # its chirp crosses the IF band in 12 samples, in 2 chirps of 16
+        toward = np.exp(1j * np.pi * channel * np.sin(np.radians(-42)))
+        for frame in cells:
+            for chirp in rng.choice(16, 2, replace=False):
+                t = np.arange(128) - rng.uniform(0, 128)
+                burst = np.exp(1j * np.pi * (t**2 / 12 + 2 * rng.uniform())) * (abs(t) < 6)
+                frame[chirp] += 10 ** (35 / 20) * toward * burst
     if name.startswith("sea"):
         waves = coloured(simulation.sea_clutter(16, 20.0, 0.9, 0.1) + 0.1 * np.eye(16))
         drift = rng.normal(0, 0.02, (count, 1, 1, 128))
         cells += waves * np.exp(2j * np.pi * drift * pulse) * texture(0.3 if "spiky" in name else 5)
     adapt = "pulses" if name.startswith("sea") else "both" if "STAP" in name else "channels"
-    if name == "noise":
+    if name in ("noise", "another radar"):
         return Case(cells, Radar(), adapt)
     return Case(cells, Radar(compressed=True), adapt)
 
 
 SCENES = [
     *("noise", "jammers", "ridge", "spiky ridge", "drifting ridge", "ridge and jammers, STAP"),
-    *("sea, calm", "sea, spiky"),
+    *("another radar", "sea, calm", "sea, spiky"),
 ]

@@ -14,28 +14,19 @@ import jax
 import numpy as np
 
 import jaxcov
-from benchmarks.harness import compiled, race, row, table
+from benchmarks.harness import row, table
 from benchmarks.recordings import SCENES, measured, simulated
-from jaxcov.estimators.structured import floored
-from jaxcov.pipeline import Pipeline, filters, layout, training
-from jaxcov.rules import cross_validation
+from jaxcov.learning.sensitivity import crossing_db, median_gain
+from jaxcov.pipeline import Pipeline
+from jaxcov.pipeline.fitting import training_cells
+from jaxcov.pipeline.stages.compression import range_cells
+from jaxcov.pipeline.stages.doppler import doppler_spectra
 
 RATE = 3e-3
 SPAN_DB = -90.0, 30.0  # of the added target, per sample, over the recording's mean power
 REACH = 51  # gates: with a window for each cell, nothing farther bears on a cell's level
-PLAIN = {"detector": jaxcov.amf, "cfar": "os"}  # with `train`, these are version 0.1's defaults
-
-
-class FirstAutoFNE(jaxcov.Estimator):
-    """Version 0.1's AutoFNE: the likeliest floor, raised by 1 + sqrt(N / K), and no more."""
-
-    def from_spectrum(self, spectrum):
-        k, n = (np.full((1, 1), size, "f4") for size in spectrum.snapshots.shape[-2:])
-        d = spectrum.values[..., -spectrum.vectors.shape[-2] :]
-        lowest, trace = -25 if spectrum.is_low_rank else -16, d.sum(-1, keepdims=True)
-        x = (d / trace)[..., None] / np.exp(np.arange(lowest, 2, dtype="f4"))
-        step = lowest + cross_validation._likeliest(x, 1.0, k, n)
-        return floored(spectrum, (trace * jax.numpy.exp(step) * (1 + np.sqrt(n / k)))[..., 0])
+PLAIN = {"detector": jaxcov.amf, "cfar": "os"}  # with `train`, the textbook's adaptive detector
+BASELINE = "FFT and CFAR"
 
 
 @jax.jit
@@ -48,19 +39,30 @@ def fixed_db(receiver, frames):
     return receiver(frames).conventional.level_db
 
 
-def contenders(case, frames, linear=True):
-    """name -> (receiver, its level map, its threshold). Loading is 10 dB over the noise floor."""
-    pipeline = functools.partial(Pipeline, radar=case.radar, adapt=case.adapt, pfa=RATE)
-    default = pipeline().fit(frames)
-    plain = functools.partial(pipeline, train=training.default_train(default.design), **PLAIN)
-    cube = layout.snapshots(filters.range_cells(frames[:8], default.design), default.design)
-    load = 10 * training.noise_floor(cube.reshape(-1, *cube.shape[2:]))
-    estimators = {"SCM": jaxcov.SCM(), "loading": jaxcov.DiagonalLoading(load)} if linear else {}
-    estimators["version 0.1"] = FirstAutoFNE()
+def snapshots(frames, design):
+    cells = range_cells(frames, design)
+    return design.mode.snapshots(cells, doppler_spectra(cells, design))
+
+
+def contenders(case, frames, textbook=True):
+    """name -> (receiver, its level map, its threshold). Loading is 10 dB over the noise floor.
+
+    The recordings are interference alone, so each is told to hold its rate, except the default.
+    """
+    default = Pipeline(radar=case.radar, adapt=case.adapt, pfa=RATE).fit(frames)
+    design = default.design
+    settings = {"radar": case.radar, "adapt": design.adapt, "pfa": RATE, "clutter": "spiky"}
+    fixed = Pipeline(cfar="os", **settings).fit(frames)
+    plain = functools.partial(
+        Pipeline, train=training_cells.default_train(design), **PLAIN, **settings
+    )
+    lines = snapshots(frames[:8], design).reshape(-1, design.cells, design.dimension)
+    load = 10 * training_cells.noise_floor(lines)
+    estimators = {"SCM": jaxcov.SCM(), "loading": jaxcov.DiagonalLoading(load)} if textbook else {}
     receivers = {name: plain(estimator=e).fit(frames) for name, e in estimators.items()}
     receivers["default"] = default
-    fixed = {"fixed chain": (default, fixed_db, default.conventional_db)}
-    return fixed | {name: (r, adaptive_db, r.threshold_db) for name, r in receivers.items()}
+    adaptive = {name: (r, adaptive_db, r.threshold_db) for name, r in receivers.items()}
+    return {BASELINE: (fixed, fixed_db, fixed.conventional_db)} | adaptive
 
 
 def free_cells(case, level_db):
@@ -83,8 +85,8 @@ def draws(case, gates, count, seed=0):
 def plain_stap_db(receiver, frames, bins, gates):
     """One cell of the map that a plain STAP receiver gives, for a fiftieth of the work."""
     design = receiver.design
-    steering = layout.steering(design, "c8").reshape(design.pulses, -1, design.dimension)
-    cubes = layout.snapshots(filters.range_cells(frames.astype("c8"), design), design)[:, 0]
+    steering = design.mode.steering("c8").reshape(design.pulses, -1, design.dimension)
+    cubes = snapshots(frames.astype("c8"), design)[:, 0]
     width, window = min(2 * REACH + 1, design.cells), {"guard": design.guard}
 
     def one(cube, row, gate):
@@ -114,35 +116,21 @@ def level_of_targets(case, receiver, levels, count):
 
 def needed_db(threshold, at, count):
     low, high = (np.full(count, end) for end in SPAN_DB)
-    under, over = np.full(count, -1.0), np.ones(count)
-    for _ in range(7):
-        excess = at(middle := (low + high) / 2) - threshold
-        low, under = np.where(excess > 0, [low, under], [middle, excess])
-        high, over = np.where(excess > 0, [middle, excess], [high, over])
-    return low + (high - low) * under / (under - over)
-
-
-def median_gain(before, after):
-    """The paired median, and its standard error by the bootstrap."""
-    gains = before - after
-    resampled = np.random.default_rng(0).choice(gains, (400, len(gains)))
-    return np.median(gains), np.median(resampled, -1).std()
+    return crossing_db(lambda db: at(db) - threshold, low, high, halvings=7)
 
 
 def compare(name, case, held_out):
     """Fits to the frames, and measures the realised rate on cells that were not fitted."""
-    count = 200 if case.adapt == "pulses" else 120
+    count = 200 if case.frames.shape[2] == 1 else 120
     everyone, needed, lost = contenders(case, case.frames, name not in SCENES), {}, {}
     for who, (receiver, levels, _) in everyone.items():
         threshold, at = level_of_targets(case, receiver, levels, count)
         needed[who] = needed_db(threshold, at, count)
         lost[who] = int((at(SPAN_DB[1]) <= threshold).sum())
-    frame = case.frames[0].astype("c8")
-    times = race({who: compiled(c[1], c[0], frame) for who, c in everyone.items()}, 3)
     rates = realised(case, held_out, everyone)
     for who in everyone:
-        gain = "{:+.1f} ± {:.1f}".format(*median_gain(needed["version 0.1"], needed[who]))
-        row(name, who, gain, f"{lost[who]} of {count}", f"{rates[who]:.2f}", 1e3 * times[who])
+        gain = "{:+.1f} ± {:.1f}".format(*median_gain(needed[BASELINE], needed[who]))
+        row(name, who, gain, f"{lost[who]} of {count}", f"{rates[who]:.2f}")
     return everyone["default"][0]
 
 
@@ -165,8 +153,8 @@ def realised(case, held_out, everyone):
 
 def main(only=""):
     warnings.simplefilter("ignore")
-    columns = "gain dB", "missed at +30 dB", "realised / asked", "ms per frame"
-    table("Sensitivity over version 0.1's defaults", "recording", "detector", *columns)
+    columns = "gain dB", "missed at +30 dB", "realised / asked"
+    table("Sensitivity over the FFT and CFAR chain", "recording", "detector", *columns)
     cases = {name: (case, "IPIX" in name) for name, case in measured().items()}
     for name in SCENES:
         count = 8 if "STAP" in name else 32

@@ -19,6 +19,7 @@ from benchmarks import sensitivity
 from benchmarks.harness import row, table
 from benchmarks.recordings import measured, simulated
 from jaxcov import learning
+from jaxcov.learning.sensitivity import median_gain
 from jaxcov.pipeline import Pipeline
 
 PFA = 1e-3
@@ -44,7 +45,7 @@ def needed_db(receiver, case, count):
 
 def judge(name, trained, fitted, case, count=600):
     needs = (needed_db(receiver, case, count) for receiver in (fitted, trained.receiver))
-    gain = sensitivity.median_gain(*needs)
+    gain = median_gain(*needs)
     level_db = sensitivity.free_cells(case, sensitivity.adaptive_db(trained.receiver, case.frames))
     rate = (level_db > trained.receiver.threshold_db).mean() / PFA
     weights = jax.tree.leaves((trained.receiver.estimator, trained.receiver.network))
@@ -80,7 +81,7 @@ def main(only=""):
     table("Training over fit", "trained on", *columns)
     cases = measured() or {"sea, spiky": simulated("sea, spiky", 64)}
     cases = {name: case for name, case in cases.items() if re.search(only, name)}
-    seas = {name: halves(case) for name, case in cases.items() if case.adapt == "pulses"}
+    seas = {name: halves(case) for name, case in cases.items() if case.frames.shape[2] == 1}
     fitted = {name: pipeline(first).fit(first.frames) for name, (first, _) in seas.items()}
     for name, (first, _) in seas.items():
         start = time.perf_counter()

@@ -163,7 +163,7 @@ def _each_frame(
         done += count
 
 
-def _stored(maps: FrameMaps) -> dict[str, jax.Array]:
+def _stored(maps: FrameMaps) -> dict[str, np.ndarray]:
     assert maps.conventional is not None
     arrays = {
         "conventional_db": maps.conventional.level_db,
@@ -172,4 +172,4 @@ def _stored(maps: FrameMaps) -> dict[str, jax.Array]:
     }
     if maps.elevation_deg is not None:
         arrays["elevation_deg"] = maps.elevation_deg
-    return arrays
+    return {name: np.asarray(values) for name, values in arrays.items()}

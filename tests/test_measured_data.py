@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 import jaxcov as jc
-from benchmarks.recordings import measured
+from benchmarks.own_threshold import judge
+from benchmarks.recordings import measured, rooms_and_roads
 from jaxcov import AutoFNE, capon
 from jaxcov.files import Recording, read_array
 from jaxcov.pipeline import Radar
@@ -139,6 +140,38 @@ def test_sensitivity(data, single_precision, name, least):
     case = measured()[name]
     # An unweighted chirp leaves a known gap (docs/sensitivity.md).
     assert gain_db(case, fit(case, pfa=3e-3), may_lose=5 * bool(case.radar.chirp_duration)) > least
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["road", "two_movers", "walker", "still"])
+def test_rooms_and_roads_beside_the_plain_chain(data, single_precision, name):
+    case = rooms_and_roads()[name]
+    receiver = fit(case)
+    verdict = judge(case, receiver)
+    assert (receiver.design.adapt, receiver.clutter) == ("channels", "gaussian")
+    assert verdict.ahead_db >= -0.5 and not verdict.strong_found < 0.9 and verdict.unexplained <= 2
+
+
+@pytest.mark.slow
+def test_the_road_and_the_walker_through_the_command(data, tmp_path):
+    flags = "--axes sample,pulse,channel,tx --sample-rate 4e6 --slope 21e12 --out"
+    assert jaxcov("detect", data / "road/000012.mat", flags, tmp_path) == 0
+    rows = table(tmp_path / "detections.csv")
+    movers = [row for row in rows if abs(int(row["doppler_bin"])) > 1]
+    for metres, degrees in (3.6, 23), (3.3, -31), (18, -14):
+        at_range = [row for row in movers if abs(float(row["range_m"]) - metres) < 0.5]
+        assert any(abs(float(row["angle_deg"]) - degrees) < 4 for row in at_range)
+    flags = "--axes frame,channel,pulse,sample --out"
+    assert jaxcov("detect", data / "infineon/walker/radar.npy", flags, tmp_path) == 0
+    movers = near(table(tmp_path / "detections.csv"), range(4, 46), {*range(-32, 32)} - {-1, 0, 1})
+    assert len({row["frame"] for row in movers}) >= 192
+
+
+def test_the_corner_reflector_is_the_strongest_row_of_every_frame(data, single_precision):
+    case = rooms_and_roads()["corner reflector"]
+    rows = (receiver := fit(case)).rows(receiver(case.frames))
+    strongest = {row["frame"]: row["range_bin"] for row in reversed(rows)}
+    assert strongest == dict.fromkeys(range(113), abs(case.frames).mean((0, 1, 2)).argmax())
 
 
 def test_a_lofar_matrix_through_autofne_to_a_capon_spectrum(data):

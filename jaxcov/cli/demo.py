@@ -5,12 +5,16 @@ import time
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 import jaxcov
 from jaxcov.cli import detect, options
 from jaxcov.pipeline import TARGETS, FrameMaps, Pipeline, Radar, example_frame
-from jaxcov.pipeline.example import gaussian
+from jaxcov.pipeline.example import Target, gaussian
 from jaxcov.simulation import jammers
+
+RADAR = Radar(sample_rate=5e6, slope=20e12, prf=8e3, carrier=77e9)  # a car's, reaching 37 m
+TRIALS = 4096  # of the paper's jammer, for a gain that is good to 0.1 dB
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -20,44 +24,46 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     title = "Five targets under a clutter ridge and a jammer (simulated)"
-    print(f"{title}: 32 pulses, 8 channels, 256 samples\n")
-    frame, radar = (
-        example_frame(args.seed),
-        Radar(sample_rate=5e6, slope=20e12, prf=8e3, carrier=77e9),
-    )
-    maps = detect.report(Pipeline(radar=radar).fit(frame), frame, args.out, title).pictured
-
-    def verdict(view: FrameMaps, cell: int, doppler: int) -> str:
-        gaps = abs(np.argwhere(view.detected) - [doppler + len(frame) // 2, cell]).max(-1)
-        return "found" if (gaps <= 1).any() else "missed"
+    frame = example_frame(args.seed)
+    pulses, channels, samples = frame.shape
+    print(f"{title}: {pulses} pulses, {channels} channels, {samples} samples\n")
+    maps = detect.report(Pipeline(radar=RADAR).fit(frame), frame, args.out, title).pictured
+    assert maps.conventional is not None
 
     print("\nThe true targets:")
-    gain_db = 10 * np.log10(frame.shape[-1])  # from the power in a range cell to that in a sample
-    rows = [
-        [
-            *t[:3],
-            t.power_db - gain_db,
-            *(verdict(view, *t[:2]) for view in (maps.conventional, maps)),
-        ]
-        for t in TARGETS
-    ]
-    options.print_table([*TARGETS[0]._fields, "conventional", "adaptive"], rows)
+    range_gain_db = 10 * np.log10(samples)  # from the power in a sample to that in a range cell
+    rows = []
+    for target in TARGETS:
+        per_sample = target._replace(power_db=target.power_db - range_gain_db)
+        rows.append([*per_sample, _verdict(maps.conventional, target), _verdict(maps, target)])
+    options.print_table([*Target._fields, "conventional", "adaptive"], rows)
     _project_the_papers_jammer(args.seed)
 
 
-def _project_the_papers_jammer(seed: int, count: int = 4096) -> None:
-    truth = jammers() + np.eye(8)
-    x = gaussian(truth, (count, 8), seed)
-    s, kappa = (x.mT @ x.conj() / 8).astype(np.complex64), np.linalg.cond(truth)
+def _verdict(maps: FrameMaps, target: Target) -> str:
+    row = target.doppler_bin + len(maps.detected) // 2
+    bins_away = abs(np.argwhere(maps.detected) - [row, target.range_bin]).max(-1)
+    return "found" if (bins_away <= 1).any() else "missed"
+
+
+def _project_the_papers_jammer(seed: int) -> None:
+    interference = jammers()
+    n = len(interference)
+    truth = interference + np.eye(n)
+    snapshots = gaussian(truth, (TRIALS, n), seed)
+    sample = (snapshots.mT @ snapshots.conj() / n).astype(np.complex64)
     for _ in range(2):  # the first call compiles
         start = time.perf_counter()
-        m = jaxcov.project(s, 1.0, kappa).block_until_ready()
-        rate = count / (time.perf_counter() - start)
-    weights = np.linalg.solve(np.stack([m, s], dtype=complex), np.ones(8))
-    passed = (weights.conj() * (weights @ truth.T)).real.sum(-1)
-    projected, plain = (abs(weights.sum(-1)) ** 2 / passed).mean(-1)
-    gain = 10 * np.log10(projected / plain)
+        projected = jaxcov.project(sample, 1.0, np.linalg.cond(truth)).block_until_ready()
+        rate = TRIALS / (time.perf_counter() - start)
+
+    def broadside_sinr(estimate: ArrayLike) -> float:
+        weights = np.linalg.solve(np.asarray(estimate, complex), np.ones(n))
+        passed = (weights.conj() * (weights @ truth.T)).real.sum(-1)
+        return (abs(weights.sum(-1)) ** 2 / passed).mean()
+
+    gain_db = 10 * np.log10(broadside_sinr(projected) / broadside_sinr(sample))
     print(
-        f"\nThe paper's jammer, N = K = 8: projecting gains {gain:.1f} dB "
+        f"\nThe paper's jammer, N = K = {n}: projecting gains {gain_db:.1f} dB "
         f"of SINR over the sample covariance, at {rate:,.0f} matrices per second"
     )

@@ -2,14 +2,20 @@
 
 import argparse
 import dataclasses
+import warnings
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from jaxcov import files
 from jaxcov.cli import options, recordings
 from jaxcov.cli.recordings import CHOSEN
 from jaxcov.pipeline import Pipeline, Radar, Receiver
-from jaxcov.pipeline.frames import warn_of_layout
+from jaxcov.pipeline.fitting import steps, threshold
+from jaxcov.pipeline.fitting.faults import RecordingWarning
+from jaxcov.pipeline.frames import Frames, warn_of_layout
+from jaxcov.pipeline.report.summary import GIVEN
 from jaxcov.results import Results, write_results
 
 OUTPUTS = "detections.csv", "maps.npz", "maps.png"
@@ -28,35 +34,51 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     _check_outputs(args)
-    (frames, radar), settings = recordings.open_recording(args), recordings.settings(args)
-    if args.receiver:
-        receiver = files.load_receiver(args.receiver)
-        _check_agreement(receiver, radar, settings, args)
-        print(frames.describe(receiver.design.radar))
-        warn_of_layout(frames, receiver.design.radar)
-    else:
-        if args.estimator or any(vars(args)[name] is not None for name in options.ESTIMATOR_FLAGS):
-            (settings["estimator"],) = options.build_estimators([args.estimator or "AutoFNE"], args)
-        pipeline = Pipeline(radar=Radar(**radar), **settings)
-        print(frames.describe(pipeline.radar), flush=True)
-        receiver = pipeline.fit(frames)
+    frames, radar = recordings.open_recording(args)
+    receiver = _loaded(frames, radar, args) if args.receiver else _fitted(frames, radar, args)
     if args.save_receiver:
         files.save_receiver(args.save_receiver, receiver)
     report(receiver, frames, args.out, Path(args.path).name)
 
 
-def report(receiver: Receiver, frames: Any, out: Path, title: str) -> Results:
+def report(receiver: Receiver, frames: Frames | np.ndarray, out: Path, title: str) -> Results:
     """Writes the three files, and prints what was chosen and the strongest rows."""
     results = write_results(receiver, frames, out, title=title, progress=True)
-    limit, rows = receiver.threshold_db, results.strongest
+    rows = results.strongest
     print(receiver.describe())
-    rate = f"a false-alarm rate of {receiver.pfa:g}"
-    print(f"{results.detections} detections over {limit:.1f} dB, for {rate}")
+    rate = "" if receiver.basis == GIVEN else f", for a false-alarm rate of {receiver.pfa:g}"
+    print(f"{results.detections} detections over {receiver.threshold_db:.1f} dB{rate}")
     options.print_table(list(rows[0]) if rows else [], [list(row.values()) for row in rows])
     if results.detections > len(rows):
         print(f"and {results.detections - len(rows)} weaker")
     print(f"wrote detections.csv, maps.npz and maps.png in {out}")
     return results
+
+
+def _fitted(frames: files.Recording, radar: dict[str, Any], args: argparse.Namespace) -> Receiver:
+    settings = recordings.settings(args)
+    if args.estimator or _estimator_flags(args):
+        (settings["estimator"],) = options.build_estimators([args.estimator or "AutoFNE"], args)
+    pipeline = Pipeline(radar=Radar(**radar), **settings)
+    print(frames.describe(pipeline.radar), flush=True)
+    with warnings.catch_warnings():
+        # `fit` reads some of the frames. `write_results` sees them all, and gives the warning.
+        warnings.simplefilter("ignore", RecordingWarning)
+        return pipeline.fit(frames, background=recordings.open_background(args))
+
+
+def _loaded(frames: files.Recording, radar: dict[str, Any], args: argparse.Namespace) -> Receiver:
+    receiver = files.load_receiver(args.receiver)
+    _check_agreement(receiver, radar, args)
+    print(frames.describe(receiver.design.radar))
+    warn_of_layout(frames, receiver.design.radar)
+    if args.threshold_db is None:
+        return receiver
+    return threshold.given(receiver, args.threshold_db, None)
+
+
+def _estimator_flags(args: argparse.Namespace) -> list[str]:
+    return [name for name in options.ESTIMATOR_FLAGS if getattr(args, name) is not None]
 
 
 def _check_outputs(args: argparse.Namespace) -> None:
@@ -68,9 +90,7 @@ def _check_outputs(args: argparse.Namespace) -> None:
         raise ValueError("--save-receiver would replace an input or a result; choose another name")
 
 
-def _check_agreement(
-    receiver: Receiver, radar: dict[str, Any], settings: dict[str, Any], args: argparse.Namespace
-) -> None:
+def _check_agreement(receiver: Receiver, radar: dict[str, Any], args: argparse.Namespace) -> None:
     """A saved receiver's thresholds hold for its own settings, so a flag may only repeat them."""
     design = receiver.design
     if radar["compressed"] != design.radar.compressed:
@@ -78,9 +98,17 @@ def _check_agreement(
         raise ValueError(f"{args.receiver} was fitted to frames with a {axis} axis; check --axes")
     given = dataclasses.replace(design.radar, **radar)
     differing = [name for name in radar if getattr(given, name) != getattr(design.radar, name)]
-    own = vars(design) | {"pfa": receiver.pfa}
+
+    settings = recordings.settings(args)
+    checked = Pipeline(threshold_db=args.threshold_db, range_limits=args.range_limits)
+    own = vars(design) | {"pfa": receiver.pfa, "clutter": receiver.clutter}
+    own["threshold_db"] = checked.threshold_db  # any may be given
+    if steps.reported_cells(checked.range_limits, design) == design.reported:
+        own["range_limits"] = args.range_limits
     differing += [name for name, value in settings.items() if own.get(name) != value]
-    differing += [name for name in options.ESTIMATOR_FLAGS if getattr(args, name) is not None]
+    differing += _estimator_flags(args)
+    if args.background:
+        differing.append("background")
     if differing:
         name = differing[0].replace("_", "-")
         flag = f"--{name}" if vars(args).get(differing[0]) is not None else f"the radar's {name}"

@@ -13,7 +13,8 @@ from jaxcov.files.ti.boards import BOARDS, board_name
 from jaxcov.files.ti.config import read_quietly
 from jaxcov.files.ti.streams import parts_of
 from jaxcov.pipeline import Pipeline, Radar
-from jaxcov.pipeline.design import CFARS, MODES
+from jaxcov.pipeline.design import CFARS, CLUTTERS
+from jaxcov.pipeline.modes import MODES
 from jaxcov.pipeline.radar import TAPERS
 
 CHOSEN = "default: chosen from the data"
@@ -24,12 +25,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("path", metavar="FILE", help="a DCA1000, NumPy, MATLAB, HDF5 or flat binary file")
     options.add_config(parser)
     add("--axes", help="in order, from frame, pulse, tx, channel, sample (or range), iq")
-    add("--adapt", choices=MODES, help="adapt over these (default: channels); both is full STAP")
+    add("--adapt", choices=MODES, help=f"adapt across these; both is full STAP ({CHOSEN})")
     add("--train", type=int, help=f"training cells on each side of every cell ({CHOSEN})")
     add("--guard", type=int, help="guard cells on each side (default: 3)")
-    add("--pfa", type=float, help="false alarms per range-Doppler cell (default: 1e-5)")
+    either = parser.add_mutually_exclusive_group().add_argument
+    either("--pfa", type=float, help="false alarms per range-Doppler cell (default: 1e-5)")
+    either("--threshold-db", type=float, metavar="DB", help="or exactly this threshold on level_db")
+    add("--clutter", choices=CLUTTERS, help=f"spiky holds the rate in a heavy tail ({CHOSEN})")
+    add("--background", metavar="FILE", help="the same scene with no target, to set the threshold")
+    add(
+        "--range-limits",
+        type=options.list_of(float),
+        metavar="NEAR,FAR",
+        help="fit and report only these ranges: metres if the radar gives them, else bins",
+    )
     add("--window", choices=TAPERS, help="the FFTs' taper (default: hann)")
-    add("--cfar", choices=CFARS, help=f"the map's normalisation ({CHOSEN})")
+    add("--cfar", choices=CFARS, help="where a cell's background comes from (default: cross)")
     add("--angles", type=int, metavar="COUNT", help="how many azimuths to search")
     add("--remove-static", action="store_true", default=None, help="take out what does not move")
     options.add_precision(parser)
@@ -87,6 +98,14 @@ def _whole_board(name: str, channels: int) -> dict[str, Any]:
     return fields | ({"calibration": np.tile(board.polarity, len(tx))} if inverted else {})
 
 
+def open_background(args: argparse.Namespace) -> files.Recording | None:
+    """The frames of --background, which are read with the recording's own flags."""
+    if args.background is None:
+        return None
+    frames, _ = open_recording(argparse.Namespace(**vars(args) | {"path": args.background}))
+    return frames
+
+
 def settings(args: argparse.Namespace) -> dict[str, Any]:
     """The fields of `Pipeline` that were given."""
     fields = options.fields_of(Pipeline, args)
@@ -99,5 +118,7 @@ def inputs(args: argparse.Namespace) -> set[Path]:
     """The files that no output may replace."""
     names = "config", "positions", "calibration", "estimator"
     given = [Path(path) for name in names if (path := getattr(args, name, None))]
-    with files.Source(args.path).blamed():
-        return {path.resolve() for path in [*given, *parts_of(Path(args.path))]}
+    for recording in filter(None, [args.path, args.background]):
+        with files.Source(recording).blamed():
+            given += parts_of(Path(recording))
+    return {path.resolve() for path in given}

@@ -9,6 +9,7 @@ from jaxcov import files, learning
 from jaxcov.cli import recordings
 from jaxcov.files.store.writing import staged
 from jaxcov.pipeline import Pipeline, Radar
+from jaxcov.results import DPI
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -25,12 +26,18 @@ def run(args: argparse.Namespace) -> None:
     pipeline = Pipeline(radar=Radar(**radar), **recordings.settings(args))
     print(frames.describe(pipeline.radar), flush=True)
     with staged(args.out.parent) as folder:  # entered first, so that a bad folder costs no training
-        options = {"steps": args.steps, "seed": args.seed, "progress": True}
-        result = learning.train_receiver(frames, pipeline, **options)
+        result = learning.train_receiver(
+            frames,
+            pipeline,
+            steps=args.steps,
+            seed=args.seed,
+            progress=True,
+            background=recordings.open_background(args),
+        )
         from jaxcov.plots import training_curves
 
         files.save_receiver(folder / args.out.name, result.receiver)
-        training_curves(result, Path(args.path).name).savefig(folder / picture.name, dpi=100)
+        training_curves(result, Path(args.path).name).savefig(folder / picture.name, dpi=DPI)
     if result.interrupted:
         print(f"interrupted after {len(result.loss)} steps; the best so far was judged")
     before, after = np.median([result.before_db, result.after_db], -1)

@@ -41,7 +41,7 @@ class Probe(NamedTuple):
         """The power per sample at which each target's cell passes the measured threshold."""
         untouched_db = level_db_in_batches(receiver, self.frames, batch)
         threshold_db = np.quantile(untouched_db[self.is_empty], 1 - self.rate)
-        targets = np.arange(len(self.frame))
+        targets = range(len(self.frame))
 
         def excess_db(power_db: PerTarget) -> PerTarget:
             maps = level_db_in_batches(receiver, map(self._frame_with, targets, power_db), batch)

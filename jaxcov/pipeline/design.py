@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Collection
 
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
@@ -15,13 +16,18 @@ from jaxcov.pipeline.radar import TAPERS, Radar, taper
 
 CFARS = "cross", "os", "ca", "none"
 CLUTTERS = "gaussian", "spiky"
-CHOICES = {"adapt": MODES, "window": TAPERS, "cfar": CFARS, "clutter": CLUTTERS}
+CHOICES: dict[str, Collection[str]] = {
+    "adapt": MODES,
+    "window": TAPERS,
+    "cfar": CFARS,
+    "clutter": CLUTTERS,
+}
 
 # Range cells on each side that set a background. More would gain under 0.5 dB in noise, and would
 # follow clutter less closely.
 MAX_CFAR_REACH = 24
-# Transmit leakage lies within a few cells of zero beat frequency, on either side of it. In a complex
-# FFT the negative side is this last share of the range, which a receiver's IF filter cuts anyway.
+# Transmit leakage lies within a few cells of zero beat frequency, on either side. In a complex FFT
+# the negative side is this last share of the range, which a receiver's IF filter cuts anyway.
 LEAKAGE_SHARE = 1 / 32
 MIN_PULSES_TO_REMOVE_STATIC = 3  # with fewer, the taper leaves no Doppler bin clear of the notch
 
@@ -90,7 +96,9 @@ class Design:
     def check_window(self) -> None:
         """Raises ValueError if a block and its training cells do not fit in the range."""
         if self.block > self.cells:
-            raise ValueError(f"a block of {self.block} cells is longer than the {self.cells} there are")
+            raise ValueError(
+                f"a block of {self.block} cells is longer than the {self.cells} there are"
+            )
         check_window(self.cells - self.block + 1, self.train, self.guard)
 
     @property

@@ -24,16 +24,38 @@ TARGETS = (
 )
 
 
+SHAPE = 32, 8, 256
+JAMMER_DEG = 20.0
+JAMMER_DB = 35.0
+JAMMER_BANDWIDTH = 0.02  # of the carrier
+CLUTTER_DB = 25.0
+CLUTTER_SLOPE = 0.5  # so that the ridge fills half of the Doppler bins
+
+
 def example_frame(seed: int = 0) -> Complex[np.ndarray, "32 8 256"]:
-    """FMCW samples (pulse, channel, sample): `TARGETS`, a clutter ridge and a jammer."""
-    pulses, channels, cells = 32, 8, 256
-    jamming = np.kron(np.eye(pulses), jammers(channels, 20.0, 35.0, 0.02))
-    covariance = clutter_ridge(pulses, channels, 25.0, 0.5) + jamming + np.eye(pulses * channels)
+    """Simulates `TARGETS` under a clutter ridge and a jammer.
+
+    Args:
+        seed: Fixes the interference and the noise.
+
+    Returns:
+        FMCW samples (pulse, channel, sample), from a half-wavelength line.
+
+    Examples:
+        >>> example_frame().shape
+        (32, 8, 256)
+    """
+    pulses, channels, cells = SHAPE
+    jamming = np.kron(np.eye(pulses), jammers(channels, JAMMER_DEG, JAMMER_DB, JAMMER_BANDWIDTH))
+    clutter = clutter_ridge(pulses, channels, CLUTTER_DB, CLUTTER_SLOPE)
+    covariance = clutter + jamming + np.eye(pulses * channels)
     cube = gaussian(covariance, (cells,), seed).reshape(cells, pulses, channels)
     pulse, channel = np.ix_(np.arange(pulses), np.arange(channels))
-    for cell, doppler, angle, power_db in TARGETS:
-        cycles = doppler * pulse / pulses + np.sin(np.radians(angle)) * channel / 2
-        cube[cell] += 10 ** (power_db / 20) * np.exp(2j * np.pi * cycles)
+    for target in TARGETS:
+        over_pulses = target.doppler_bin * pulse / pulses
+        over_channels = np.sin(np.radians(target.angle_deg)) * channel / 2
+        echo = np.exp(2j * np.pi * (over_pulses + over_channels))
+        cube[target.range_bin] += 10 ** (target.power_db / 20) * echo
     return np.fft.ifft(cube.transpose(1, 2, 0), norm="ortho")
 
 

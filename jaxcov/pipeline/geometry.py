@@ -2,10 +2,12 @@
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Complex, Float, Int
+
+from jaxcov.pipeline.radar import AnyArray
 
 FLAT = 1e-3  # wavelengths: an array has no extent along an axis that it spans less of
 MAX_DIRECTIONS = 2**14  # more than any array of this kind needs, so the units must be wrong
@@ -26,11 +28,11 @@ class Axis(NamedTuple):
     def step(self) -> float:
         return self.width / self.points
 
-    def value(self, position: Any) -> Any:
+    def value(self, position: AnyArray) -> AnyArray:
         """The coordinate at a position that is counted in steps, and need not be whole."""
         return self.wrapped((position - self.points // 2) * self.step)
 
-    def wrapped(self, value: Any) -> Any:
+    def wrapped(self, value: AnyArray) -> AnyArray:
         """The same direction inside the searched sector."""
         return (value + self.width / 2) % self.width - self.width / 2 if self.wraps else value
 
@@ -117,7 +119,7 @@ class Grid:
             toward = level * np.sin(azimuth), level * np.cos(azimuth), np.sin(elevation)
         return np.exp(2j * np.pi * np.stack(toward, -1) @ self.positions.T)
 
-    def degrees(self, elevation: Any, azimuth: Any) -> tuple[Any, Any]:
+    def degrees(self, elevation: AnyArray, azimuth: AnyArray) -> tuple[AnyArray, AnyArray]:
         """Azimuth and elevation in degrees: NaN and None where they are not measured."""
         xp = azimuth.__array_namespace__()
         if self.cosines:
@@ -130,7 +132,7 @@ class Grid:
         azimuth_deg = azimuth * (to_degrees if has_width else math.nan)
         return azimuth_deg, elevation * to_degrees if self.elevation.points > 1 else None
 
-    def locate(self, azimuth_deg: np.ndarray, elevation_deg: np.ndarray) -> np.ndarray:
+    def locate(self, azimuth_deg: AnyArray, elevation_deg: AnyArray) -> np.ndarray:
         """The coordinates of these angles, along a last axis."""
         elevation, azimuth = np.radians(np.nan_to_num([elevation_deg, azimuth_deg]).astype(float))
         if self.cosines:

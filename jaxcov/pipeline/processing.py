@@ -116,10 +116,10 @@ class Pipeline:
         if self.detector is not None:
             checks.check_detector(self.detector)
         if self.angles is not None and checks.as_count("angles", self.angles, 1) > MAX_DIRECTIONS:
-                raise ValueError(
-                    f"angles is {self.angles:,}, over the limit of {MAX_DIRECTIONS:,}. Angles are "
-                    "interpolated between those searched, so a few to a beamwidth are enough"
-                )
+            raise ValueError(
+                f"angles is {self.angles:,}, over the limit of {MAX_DIRECTIONS:,}. Angles are "
+                "interpolated between those searched, so a few to a beamwidth are enough"
+            )
         if self.threshold_db is not None and not math.isfinite(self.threshold_db):
             raise ValueError(f"threshold_db must be a finite number of dB, got {self.threshold_db}")
         if self.range_limits is not None:
@@ -211,7 +211,7 @@ def _as_limits(given: ArrayLike) -> tuple[float, float]:
     limits = np.asarray(given)
     if limits.shape != (2,) or limits.dtype.kind not in "iuf" or not limits[0] <= limits[1]:
         raise ValueError(
-            f"range_limits must be two numbers, the nearer first, such as 25,80; got {given}"
+            f"range_limits must be two numbers, the nearer first, such as 25,80; got {given!r}"
         )
     return float(limits[0]), float(limits[1])
 

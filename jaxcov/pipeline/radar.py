@@ -3,16 +3,22 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Complex, Float, Inexact
+from jaxtyping import Complex, Float
+from numpy.typing import ArrayLike
 
 from jaxcov import checks
 
-LIGHT = 299_792_458.0
+# The filters run on JAX's arrays, and in `fit` on NumPy's. The two share no type that mypy knows.
+if TYPE_CHECKING:
+    AnyArray: TypeAlias = Any
+else:
+    AnyArray = jax.Array | np.ndarray
+
+LIGHT = 299_792_458.0  # m/s
 TAPERS: dict[str, Callable[[int], np.ndarray]] = {
     "hann": np.hanning,
     "hamming": np.hamming,
@@ -27,18 +33,16 @@ def taper(name: str, length: int) -> Float[np.ndarray, " length"]:
     return window / np.linalg.norm(window)
 
 
-def times(x: Any, factor: Any) -> Any:
+def times(x: AnyArray, factor: np.ndarray) -> AnyArray:
     """x times a constant that spans its last axes, in the precision of x."""
-    factor = np.asarray(factor)
     dtype = np.result_type(x.dtype, np.complex64 if np.iscomplexobj(factor) else np.float32)
-    return x.astype(dtype) * factor.astype(dtype).reshape(
-        (1,) * (x.ndim - factor.ndim) + factor.shape
-    )
+    batch_axes = (1,) * (x.ndim - factor.ndim)
+    return x.astype(dtype) * factor.astype(dtype).reshape(batch_axes + factor.shape)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Radar:
-    """All in SI units, and all optional.
+    """The waveform and the array. Every field is optional, and in SI units.
 
     Attributes:
         compressed: The last axis already holds range cells. With `slope` they are the bins of an
@@ -46,13 +50,24 @@ class Radar:
         chirp_duration: If given, range comes from matched filtering of exp(j pi slope t^2),
             which needs `slope` and `sample_rate`. Otherwise it comes from an FFT, as for FMCW.
         slope: Of the chirp, in Hz/s; negative if it falls.
+        sample_rate: In Hz. With `slope`, it gives range in metres.
+        carrier: In Hz. With `prf`, it gives velocity.
+        prf: The pulse repetition frequency of one transmitter, which gives Doppler in Hz.
         spacing: Between the channels of a uniform line, in wavelengths.
         positions: In place of `spacing`: a row (x), (x, y) or (x, y, z) for each channel, in
             wavelengths. Broadside is +y and up is +z, as for `array_steering`.
-        transmitters: The channels are this many equal groups, which take turns: group t is
+        transmitters: The channels are this many equal groups under TDM-MIMO: group t is
             sampled t / transmitters of a pulse interval late.
         calibration: The complex factor that multiplies each channel.
         range_bias: What the radar adds to every range, in metres.
+
+    Raises:
+        ValueError: If a field is outside its range, or matched filtering lacks what it needs.
+
+    Examples:
+        >>> _, metres = Radar(slope=30e12, sample_rate=5e6).units(32, 128)["range_m"]
+        >>> round(metres, 3)
+        0.195
     """
 
     compressed: bool = False
@@ -62,9 +77,9 @@ class Radar:
     carrier: float | None = None
     prf: float | None = None
     spacing: float = 0.5
-    positions: Any = None
+    positions: ArrayLike | None = None
     transmitters: int = 1
-    calibration: Any = None
+    calibration: ArrayLike | None = None
     range_bias: float = 0.0
 
     def __post_init__(self) -> None:
@@ -86,6 +101,7 @@ class Radar:
             vars(self)["calibration"] = tuple(_as_calibration(self.calibration).tolist())
 
     def check_channels(self, channels: int) -> None:
+        """Raises ValueError unless the array's description suits so many channels."""
         for name in "positions", "calibration":
             if (given := getattr(self, name)) is not None and len(given) != channels:
                 raise ValueError(
@@ -102,23 +118,29 @@ class Radar:
         """How late each channel is sampled, in pulse intervals."""
         return np.arange(channels) // (channels // self.transmitters) / self.transmitters
 
-    def compress(self, x: Inexact[Any, "... S"], window: str) -> Complex[Any, "... R"]:
+    def compress(self, x: AnyArray, window: str) -> AnyArray:
         """Samples to range cells. A matched filter is unweighted, and keeps full overlaps only.
 
-        A JAX array keeps its precision. Anything else gives a NumPy array in double precision.
+        Args:
+            x: Raw samples along the last axis.
+            window: The taper of a range FFT.
+
+        Returns:
+            Complex range cells along the last axis, with the power of white noise kept. A JAX
+            array keeps its precision. Anything else gives a NumPy array in double precision.
         """
-        xp: Any = jnp if isinstance(x, jax.Array) else np
-        x = checks.as_inexact(x) if xp is jnp else np.asarray(x) * np.float64(1)
+        x = checks.as_inexact(x) if isinstance(x, jax.Array) else np.asarray(x) * np.float64(1)
+        fft = x.__array_namespace__().fft
         samples = x.shape[-1]
         cells = self.cells(samples, real=not np.iscomplexobj(x))
         if self.compressed:
             return x.astype(np.result_type(x.dtype, np.complex64))
         if self.chirp_duration:
             replica = np.fft.fft(self._replica(), samples)
-            return xp.fft.ifft(times(xp.fft.fft(x), replica.conj()))[..., :cells]
+            return fft.ifft(times(fft.fft(x), replica.conj()))[..., :cells]
         if self.slope and self.slope < 0:  # the beat frequency falls with range
-            return xp.fft.ifft(times(x, samples * taper(window, samples)))[..., :cells]
-        return xp.fft.fft(times(x, taper(window, samples)))[..., :cells]
+            return fft.ifft(times(x, samples * taper(window, samples)))[..., :cells]
+        return fft.fft(times(x, taper(window, samples)))[..., :cells]
 
     def cells(self, samples: int, real: bool) -> int:
         """How many range cells `compress` gives."""
@@ -150,15 +172,17 @@ class Radar:
 
     def echoes(self, samples: int, cells: Float[np.ndarray, " T"]) -> Complex[np.ndarray, "T S"]:
         """The samples of unit echoes at these ranges, which are in cells and need not be whole."""
-        s, cells = np.arange(samples), cells[:, None]
+        sample = np.arange(samples)
+        delay = cells[:, None]
         if self.compressed:
-            return (s == np.rint(cells)).astype(complex)
+            return (sample == np.rint(delay)).astype(complex)
         if not self.chirp_duration:
-            return np.exp(2j * np.pi * np.sign(self.slope or 1) * cells * s / samples)
+            return np.exp(2j * np.pi * np.sign(self.slope or 1) * delay * sample / samples)
         assert self.slope and self.sample_rate
         length = len(self._replica())
-        t = s - cells - (length - 1) / 2
-        return np.exp(1j * np.pi * self.slope * (t / self.sample_rate) ** 2) * (abs(t) < length / 2)
+        from_middle = sample - delay - (length - 1) / 2
+        chirp = np.exp(1j * np.pi * self.slope * (from_middle / self.sample_rate) ** 2)
+        return np.where(abs(from_middle) < length / 2, chirp, 0)
 
     def range_spectrum(self, cells: int, window: str) -> Float[np.ndarray, " cells"]:
         """The power spectrum along range, of mean 1, that compression leaves on white noise."""
@@ -172,7 +196,7 @@ class Radar:
             power = taper(window, cells) ** 2
         return power / power.mean()
 
-    def _replica(self, delay: Any = 0.0) -> Complex[np.ndarray, "... length"]:
+    def _replica(self, delay: float | np.ndarray = 0.0) -> Complex[np.ndarray, "... length"]:
         assert self.chirp_duration and self.slope and self.sample_rate
         length = round(self.chirp_duration * self.sample_rate)
         t = (np.arange(length) - (length - 1) / 2 - delay) / self.sample_rate
@@ -193,7 +217,7 @@ class Radar:
         return steps
 
 
-def _as_positions(given: Any) -> Float[np.ndarray, "channels D"]:
+def _as_positions(given: ArrayLike) -> Float[np.ndarray, "channels D"]:
     positions = np.asarray(given)
     positions = positions[:, None] if positions.ndim == 1 else positions
     if positions.ndim != 2 or not 1 <= positions.shape[1] <= 3 or positions.dtype.kind not in "iuf":
@@ -206,7 +230,7 @@ def _as_positions(given: Any) -> Float[np.ndarray, "channels D"]:
     return positions.astype(float)
 
 
-def _as_calibration(given: Any) -> Complex[np.ndarray, " channels"]:
+def _as_calibration(given: ArrayLike) -> Complex[np.ndarray, " channels"]:
     factors = np.atleast_1d(np.squeeze(given))
     if factors.ndim != 1 or factors.dtype.kind not in "iufc":
         raise ValueError(

@@ -140,7 +140,9 @@ def _view(receiver: Receiver, maps: FrameMaps, conventional: bool) -> Map:
     view = maps.conventional if conventional else maps
     assert view is not None
     rows = receiver.rows(maps, conventional=conventional)
-    return Map(np.asarray(view.level_db), np.asarray(view.angle_deg), view.threshold_db.item(), rows)
+    return Map(
+        np.asarray(view.level_db), np.asarray(view.angle_deg), view.threshold_db.item(), rows
+    )
 
 
 def _scales(design: Design) -> tuple[Scale, Scale]:

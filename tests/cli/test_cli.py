@@ -126,7 +126,7 @@ PROJECT, DETECT = "project --sigma2 1 --kappa 9", "detect --axes frame,pulse,cha
         (PROJECT, None, "No such file"),
         ("project --sigma2 -1 --kappa 9", EYES, "sigma2 must be"),
         (DETECT, CUBE[0], "--axes names 4 axes"),
-        (DETECT, CUBE[..., :12], "too few range cells"),
+        (DETECT, CUBE[..., :2], "too few range cells"),
         (
             DETECT + " --pfa 1e-2",
             spoiled(CUBE, (1, 2, 3, 4), np.nan),

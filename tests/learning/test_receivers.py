@@ -11,8 +11,10 @@ from benchmarks.recordings import measured, simulated
 from jaxcov import files, learning
 from jaxcov.learning import WeightedFNE, receivers
 from jaxcov.learning.echoes import Echoes, added
-from jaxcov.pipeline import Pipeline, Radar, filters
+from jaxcov.pipeline import Pipeline, Radar
 from jaxcov.pipeline.design import Design
+from jaxcov.pipeline.stages.compression import range_cells
+from jaxcov.pipeline.stages.doppler import doppler_spectra
 from tests import reference as ref
 from tests import scenes
 from tests.commands import jaxcov, table
@@ -51,7 +53,7 @@ def test_added_targets_land_in_their_cells_and_match_a_beam(rng, radar, real):
     echoes = Echoes.draw(rng, rng.integers(3, design.cells - 3, 20), design)
     blank = np.zeros((20, *design.shape), float if real else complex)
     frames = added(blank, jax.tree.map(lambda a: a[:, None], echoes), np.ones((20, 1)))
-    spectra = filters.doppler_spectra(filters.range_cells(frames, design), design)
+    spectra = doppler_spectra(range_cells(frames, design), design)
     beams = abs(spectra @ design.beams.conj().T).max(-1)
     place = np.arange(20), echoes.row, echoes.cell
     assert (beams[place] > 0.97 * beams.max((1, 2))).all()

@@ -2,16 +2,33 @@
 
 import dataclasses
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 from benchmarks import sensitivity
 from benchmarks.recordings import simulated
-from jaxcov.pipeline import Pipeline, tails, training
+from jaxcov import Estimator
+from jaxcov.estimators.structured import floored
+from jaxcov.pipeline import Pipeline
 from jaxcov.pipeline.design import Design
+from jaxcov.pipeline.fitting import threshold, training_cells
+from jaxcov.rules import cross_validation
 from tests import reference as ref
 
 pytestmark = pytest.mark.usefixtures("single_precision")
+
+
+class LikeliestFloor(Estimator):
+    """The fixed yardstick of these tests: the likeliest floor, raised by 1 + sqrt(N / K)."""
+
+    def from_spectrum(self, spectrum):
+        k, n = (np.full((1, 1), size, "f4") for size in spectrum.snapshots.shape[-2:])
+        d = spectrum.values[..., -spectrum.vectors.shape[-2] :]
+        lowest, trace = -25 if spectrum.is_low_rank else -16, d.sum(-1, keepdims=True)
+        x = (d / trace)[..., None] / np.exp(np.arange(lowest, 2, dtype="f4"))
+        step = lowest + cross_validation._likeliest(x, 1.0, k, n)
+        return floored(spectrum, (trace * jnp.exp(step) * (1 + np.sqrt(n / k)))[..., 0])
 
 
 def fit(case, frames=None, **options):
@@ -26,13 +43,12 @@ def realised(receiver, frames):
 
 def gain_db(case, receiver, count=100, may_lose=0):
     """Over the plain scan; and at any greater strength it finds all but `may_lose` targets."""
-    plain = {"train": training.default_train(receiver.design), **sensitivity.PLAIN}
+    plain = {"train": training_cells.default_train(receiver.design), **sensitivity.PLAIN}
+    plain["scale_free"] = False
     design = dataclasses.replace(receiver.design, block=1, stride=1, censor=False, steps=1, **plain)
     needed = []
     for each in (
-        dataclasses.replace(
-            receiver, design=design, estimator=sensitivity.FirstAutoFNE(), local=1.0
-        ),
+        dataclasses.replace(receiver, design=design, estimator=LikeliestFloor(), local=1.0),
         receiver,
     ):
         threshold, at = sensitivity.level_of_targets(case, each, sensitivity.adaptive_db, count)
@@ -50,12 +66,18 @@ def with_targets(case, rng, count, db):
     return frames
 
 
-@pytest.mark.parametrize("name", ["sea, spiky", "jammers", "spiky ridge", "drifting ridge"])
+@pytest.mark.parametrize(
+    ("name", "clutter"),
+    [
+        *((name, None) for name in ("sea, spiky", "sea, calm", "jammers", "ridge", "spiky ridge")),
+        ("drifting ridge", "spiky"),  # its alarms gather at a shore, so unasked they are reported
+    ],
+)
 @pytest.mark.slow
-def test_the_rate_holds_on_frames_that_were_not_fitted(name):
+def test_the_rate_holds_on_frames_that_were_not_fitted(name, clutter):
     case, later = simulated(name, 192), simulated(name, 192, seed=1).frames
     for pfa in 1e-3, 1e-4:
-        assert 0.5 < realised(fit(case, pfa=pfa), later) < 2
+        assert 0.5 < realised(fit(case, pfa=pfa, clutter=clutter), later) < 2
 
 
 @pytest.mark.parametrize(
@@ -96,14 +118,18 @@ def test_sensitivity_on_simulated_scenes(name, least):
 def test_the_window_is_short_only_where_the_clutter_changes(name, short):
     cube = np.fft.fft(simulated(name, 8).frames * np.hanning(16)[:, None, None], axis=1)
     cube = cube.swapaxes(-1, -2).reshape(-1, 128, 8)
-    design = training.choose_window(cube, Design(shape=(16, 8, 128)), True, 1)
+    design = training_cells.choose_window(cube, Design(shape=(16, 8, 128)), True, 1)
     assert (design.block <= 4 and design.train == 16) if short else design.train >= 48
 
 
 def test_the_stride_follows_the_correlation_along_range(rng):
     white = ref.normal(rng, (8, 256, 4))
     tapered = np.fft.fft(white * np.hanning(256)[:, None], axis=1)
-    assert [training.decorrelation(cube) for cube in (white, tapered, white + 100)] == [1, 2, 1]
+    assert [training_cells.decorrelation(cube) for cube in (white, tapered, white + 100)] == [
+        1,
+        2,
+        1,
+    ]
 
 
 @pytest.mark.parametrize("power", [1.0, 1.5], ids=["the same tail", "a heavier one"])
@@ -112,8 +138,15 @@ def test_tails_against_a_closed_form(rng, power, targets):
     """An exponential variate to a power passes (-log rate) ** power."""
     simulated_db, measured_db = 10 * np.log10(rng.exponential(size=(2, 64, 32, 128)))
     measured_db *= power
-    measured_db[:, 3:30:9, 50] += targets * rng.uniform(30, 60, (64, 3))
-    model = tails.fit_tail(measured_db, tails.Reference(simulated_db))
-    assert (model.measured is None) == (power == 1)
+    measured_db[::4, 3:30:9, 50] += targets * rng.uniform(30, 60, (16, 3))
+    line = threshold.fitted_line(measured_db.ravel(), simulated_db.ravel(), threshold.DEEPEST_RATE)
     for rate in 1e-3, 1e-4:
-        assert 0.5 < np.exp(-(10 ** (model(rate) / 10 / power))) / rate < 2
+        level_db = line(threshold.level_at(simulated_db.ravel(), rate))
+        assert 0.5 < np.exp(-(10 ** (level_db / 10 / power))) / rate < 2
+
+
+def test_confirming_allows_for_a_jammer_by_the_closed_form_of_an_order_statistic(rng):
+    cells = rng.exponential(size=(200_000, 21))  # 15 on each side count as 20 independent ones
+    level_db = 10 * np.log10(cells[:, 0] / np.sort(cells[:, 1:])[:, 11])
+    design = Design(shape=(8, 4, 37))
+    assert (level_db > threshold.jammed_db(design, 1e-3)).mean() == pytest.approx(1e-3, rel=0.2)

@@ -12,9 +12,11 @@ import jaxcov as jc
 from jaxcov import files, linalg
 from jaxcov.detection import maps as map_tools
 from jaxcov.files.store.documents import write_document
-from jaxcov.pipeline import Pipeline, Radar, Receiver, filters, layout
+from jaxcov.pipeline import Pipeline, Radar, Receiver
 from jaxcov.pipeline.design import Design
 from jaxcov.pipeline.receiver import run_batch
+from jaxcov.pipeline.stages.compression import range_cells
+from jaxcov.pipeline.stages.doppler import doppler_spectra
 from tests import reference as ref
 from tests import scenes
 from tests.reference import check_lowering, dense_statistics, nearest_outside_guard
@@ -78,24 +80,29 @@ def test_vmap_and_sharded_frames(frames):
         pytest.param(
             {"adapt": "pulses", "steps": 3, "remove_static": True}, marks=pytest.mark.slow
         ),
+        pytest.param(
+            {"shape": (16, 4, 44), "cfar": "cross", "scale_free": True}, marks=pytest.mark.slow
+        ),
         pytest.param({"adapt": "both", "steps": 3}, marks=pytest.mark.slow),
         pytest.param({"estimator": jc.AutoFNE(0.1)}, marks=pytest.mark.slow),
     ],
     ids=ref.label,
 )
 def test_gradients_match_finite_differences(frames, rng, options):
-    weights = rng.standard_normal((3, 8, 44))
+    shape = options.get("shape", SMALL)
+    weights = rng.standard_normal((3, shape[0], 44))
+    frame = frames[0] if shape == SMALL else scenes.frame(rng, [(9.3, 2.2, 20, 5)], shape)
 
     def loss(receiver, frame):
         maps = receiver(frame)
         return (weights * jax.numpy.stack([maps.level_db, maps.power_db, maps.angle_deg])).sum()
 
     with jax.enable_x64(True):
-        point = receiver_of(**options), frames[0]
+        point = receiver_of(**options), frame
         gradient = jax.jit(jax.grad(loss, (0, 1)))(*point)
         still = jax.tree.map(np.zeros_like, point)
         fields = jax.tree.map(lambda value: rng.uniform(0.5, 1) * value, point[0])
-        for direction in (fields, still[1]), (still[0], ref.normal(rng, SMALL)):
+        for direction in (fields, still[1]), (still[0], ref.normal(rng, shape)):
             wanted = ref.central_difference(jax.jit(loss), point, direction, 1e-7)
             assert ref.pairing(gradient, direction) == pytest.approx(wanted, rel=1e-4)
         assert abs(wanted) > 0.1 and gradient[0].blend != 0
@@ -130,7 +137,7 @@ def test_explicit_settings_are_the_plain_scan(frames, adapt):
 def test_the_factored_filter_bank_of_full_stap_equals_whole_vectors(rng):
     design = Design(shape=SMALL, adapt="both", steps=3, radar=Radar(transmitters=2))
     x, cells = 3 * ref.normal(rng, (2, 12, 32)), ref.normal(rng, (2, 5, 32))
-    got = jax.jit(lambda cov: layout.filter_bank(cov, cov.solve(cells), design))(jc.FNE(1, 9)(x))
+    got = jax.jit(lambda cov: design.mode.filter_bank(cov, cov.solve(cells)))(jc.FNE(1, 9)(x))
     inverse = np.linalg.inv(ref.frobenius(ref.covariance(x), 1, 9))
     bins, angles = np.arange(-13, 11) / 3, np.degrees(np.arcsin(np.arange(-8, 8) / 8))
     s = [scenes.echo(0, d, a, 0, (8, 4, 1), transmitters=2).ravel() for d in bins for a in angles]
@@ -143,7 +150,7 @@ def test_the_filters_run_alone_on_numpy_and_on_jax(frames):
     design = Design(shape=SMALL, radar=Radar(calibration=[1, 1j, -1, 2]), remove_static=True)
 
     def spectra(x):
-        return filters.doppler_spectra(filters.range_cells(x, design), design)
+        return doppler_spectra(range_cells(x, design), design)
 
     wanted = spectra(frames)
     assert isinstance(wanted, np.ndarray) and not wanted[:, 4].any()
@@ -179,10 +186,11 @@ def test_saving_and_loading(frames, tmp_path):
     files.save_receiver(path, receiver := receiver_of())
     assert_same(files.load_receiver(path)(frames[0]), receiver(frames[0]))
     content = json.loads(path.read_text())["content"]
-    content["design"]["block"] = 0
-    write_document(path, "receiver", content)
-    with pytest.raises(ValueError, match="no valid receiver.*block"):
-        files.load_receiver(path)
+    for block in 0, 10**9:
+        content["design"]["block"] = block
+        write_document(path, "receiver", content)
+        with pytest.raises(ValueError, match="no valid receiver.*block"):
+            files.load_receiver(path)
     with pytest.raises(ValueError, match="not a jaxcov estimator"):
         files.load_estimator(path)
     with pytest.raises(ValueError, match="cannot save the detector"):

@@ -71,7 +71,8 @@ def _encoded(design: Design) -> Json:
         )
     radar = dataclasses.asdict(design.radar)
     if design.radar.calibration is not None:
-        radar["calibration"] = [[factor.real, factor.imag] for factor in design.radar.calibration]
+        factors = np.array(design.radar.calibration)
+        radar["calibration"] = np.stack([factors.real, factors.imag], -1).tolist()
     fields = {field.name: getattr(design, field.name) for field in dataclasses.fields(design)}
     return fields | {"radar": radar, "detector": design.detector and names[design.detector]}
 

@@ -6,6 +6,7 @@ the range, and counts only if all but one of them show it. When in doubt, the ec
 """
 
 import dataclasses
+import math
 
 import numpy as np
 from jaxtyping import Int
@@ -18,14 +19,18 @@ from jaxcov.pipeline.fitting.trials import EMPTY_DB, Trial
 from jaxcov.pipeline.stages import compression, doppler
 
 PARTS = 8  # of the range. The quietest is passed over, as the IF filter or a shore may empty it
-MIN_CLUTTER_DB = 6.0  # of the Doppler spectrum's peak over its floor; noise in one frame gives 4
+MIN_CLUTTER_DB = 4.0  # of the Doppler spectrum's peak over its floor. Rooms and roads have under 1
 FLOOR_QUANTILE = 0.25  # of the Doppler spectrum, so that clutter may fill three quarters of it
-MIN_EXCESS_DB = 0.7  # of the tail over the surrogates': about twice the false-alarm rate
-MAX_COST_DB = 3.0  # that holding the rate may cost a target in a typical cell
+MEDIAN_ERROR_DB = 6.3  # 10 / (ln 10 ln 2): of the median of n exponential variates, times sqrt(n)
+FLOOR_SIGMAS = 0.7  # by which that quantile lies under the middle in noise
+MIN_EXCESS_DB = 1.5  # of the tail over the surrogates'. Less is within what real noise shows
+# Clutter has much the same tail everywhere, so holding the rate costs about what its quiet parts
+# show. Measured seas cost up to 1.2 dB more than that. Targets, being local, cost far more.
+MAX_EXTRA_COST_DB = 2.0
 
 
 def moving_clutter_db(cells: Cells, design: Design) -> float:
-    """How far the Doppler spectrum of what moves peaks over its floor, nearly everywhere in range.
+    """How far the Doppler spectrum of what moves peaks over its floor, beyond chance.
 
     Noise and jammers are flat in Doppler, and a room's walls are at rest. The spectrum is a median
     over cells and frames, so a target that passes through does not show in it.
@@ -40,7 +45,10 @@ def moving_clutter_db(cells: Cells, design: Design) -> float:
         spectrum = np.median(power[:, :, part], axis=(0, 2))
         floor = np.quantile(spectrum, FLOOR_QUANTILE)
         peaks_db.append(10 * np.log10(spectrum.max() / floor) if floor else 0.0)
-    return _nearly_everywhere(peaks_db)
+    # The highest of so many bins lies about sqrt(2 ln bins) standard errors up in plain noise.
+    sigmas = math.sqrt(2 * math.log(design.pulses)) + FLOOR_SIGMAS
+    independent = len(cells) * len(_parts(design)[-1]) / threshold.CELLS_PER_SAMPLE
+    return _nearly_everywhere(peaks_db) - sigmas * MEDIAN_ERROR_DB / math.sqrt(independent)
 
 
 def tail_excess_db(

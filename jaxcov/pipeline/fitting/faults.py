@@ -58,7 +58,9 @@ class FaultFinder:
             self._dead[int(channel)].add(number)
         if not self._design.radar.compressed:
             words = by_channel.view(by_channel.real.dtype)
-            for channel in np.flatnonzero((_is_clipped(words) | _is_clipped(-words)) & self._is_used):
+            for channel in np.flatnonzero(
+                (_is_clipped(words) | _is_clipped(-words)) & self._is_used
+            ):
                 self._clipped[int(channel)].add(number)
 
     def listen_to(self, spectra: Complex[np.ndarray, "doppler range channel"]) -> None:
@@ -133,7 +135,11 @@ def image_amplitude(cells: sampling.Cells, design: Design) -> float:
     shows = images[strongest] > MIN_IMAGE * np.median(echoes, -1)
     ratios = np.divide(images[strongest], echoes[strongest], np.zeros(len(power)), where=shows)
     amplitude = np.sqrt(np.median(ratios))
-    return float(2 ** np.ceil(np.log2(amplitude))) if MIN_IMAGE_AMPLITUDE < amplitude < MAX_IMAGE_AMPLITUDE else 0.0
+    return (
+        float(2 ** np.ceil(np.log2(amplitude)))
+        if MIN_IMAGE_AMPLITUDE < amplitude < MAX_IMAGE_AMPLITUDE
+        else 0.0
+    )
 
 
 def _is_clipped(words: Float[np.ndarray, "channel word"]) -> Bool[np.ndarray, " channel"]:

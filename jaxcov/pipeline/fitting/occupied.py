@@ -13,7 +13,9 @@ HostMap = Float[np.ndarray, "frame doppler range"]
 
 GLARING = 300  # times the median power of a Doppler bin: 25 dB, past the spikes of sea clutter
 QUIET_QUANTILE = 0.3  # of the power along range, as a background that many targets leave alone
-CHANCE = 1e-5  # that interference in a cell lies as close to a steering vector as a target must
+# That Gaussian interference lies as close to a steering vector as a target must. It is this low as
+# real sea spikes are nearly pure tones: at 1e-5, they would pass for targets in 8% of IPIX's cells.
+CHANCE = 1e-20
 MIN_RESIDUAL = 0.05  # about what a real array's errors leave of a true point target
 PEAK_DB = 10  # over the median level, for a cell to be taken for a target
 EXTENT_DB = 4  # over the median level, for a cell beside a target to be part of it

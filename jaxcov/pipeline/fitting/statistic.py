@@ -26,7 +26,7 @@ def choose(receiver: Receiver, measured: Trial, usable: Mask, pooled: bool, batc
     """`measured` is under the AMF. `pooled` allows the frame's level in place of the neighbours'.
 
     Each candidate gets the threshold that the same share of the usable cells pass. A target must
-    then bring a cell's AMF to that threshold times the cell's divisor, so they compare cell by cell.
+    then bring a cell's AMF to that threshold times the cell's divisor, so they compare by cell.
     """
     design = receiver.design
     blends = BLENDS if design.detector is None and design.dimension > 1 else BLENDS[:1]

@@ -62,7 +62,7 @@ def fit(settings: "Pipeline", frames: Frames, background: Frames | None) -> Rece
     is_own = _has_own_filter(settings) and settings.cfar is None
     design = dataclasses.replace(
         design,
-        scale_free=is_own and design.mode.after_doppler_fft and not has_moving_clutter,
+        scale_free=is_own and design.mode.after_doppler_fft,
         image=faults.image_amplitude(cells, design),
     )
 
@@ -99,7 +99,7 @@ def first_design(settings: "Pipeline", frame: np.ndarray) -> Design:
     train = training_cells.default_train(design) if settings.train is None else settings.train
     check_window(design.cells, train, guard)
     return dataclasses.replace(
-        design, train=train, reported=_reported(settings.range_limits, design)
+        design, train=train, reported=reported_cells(settings.range_limits, design)
     )
 
 
@@ -108,7 +108,8 @@ def _has_own_filter(settings: "Pipeline") -> bool:
     return settings.estimator is None and settings.train is None and settings.detector is None
 
 
-def _reported(limits: tuple[float, float] | None, design: Design) -> tuple[int, int] | None:
+def reported_cells(limits: tuple[float, float] | None, design: Design) -> tuple[int, int] | None:
+    """The first cell within the limits, and the one after the last."""
     if limits is None:
         return None
     ranges = design.ranges
@@ -175,10 +176,8 @@ def _with_thresholds(settings: "Pipeline", receiver: Receiver, material: Materia
         return gaussian(f"as the tail is no heavier {where}")
 
     spiky, cost_db = _in_spiky_clutter(settings, receiver, material, surrogates, measured, usable)
-    import os
-    if os.environ.get("V"): print("excess", excess_db, "cost", cost_db, "usable", usable.mean())
-    if is_open and everywhere and cost_db > clutter.MAX_COST_DB:
-        return gaussian("as the strong echoes look like targets, not like swells of the clutter")
+    if is_open and everywhere and cost_db > excess_db + clutter.MAX_EXTRA_COST_DB:
+        return gaussian("as the strong echoes gather at some ranges, as targets do")
     _warn_if_far_extrapolated(settings, spiky, usable, material)
     reason = f"as the tail is {excess_db:.1f} dB over a Gaussian one {where}"
     return dataclasses.replace(spiky, clutter="spiky", reason=reason if is_open else "as given")

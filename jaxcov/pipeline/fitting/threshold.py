@@ -56,7 +56,7 @@ def in_gaussian_interference(receiver: Receiver, surrogates: Trial) -> Receiver:
     threshold_db = level_at(surrogates.adaptive_db[live], receiver.pfa)
     confirm_db = level_at(surrogates.conventional_db[live], _confirm_rate(receiver.pfa))
     if design.cfar != "none" and design.channels > 1:
-        confirm_db = max(confirm_db, _jammed_db(design, _confirm_rate(receiver.pfa)))
+        confirm_db = max(confirm_db, jammed_db(design, _confirm_rate(receiver.pfa)))
     return dataclasses.replace(
         receiver,
         threshold_db=threshold_db,
@@ -83,7 +83,11 @@ def conventional_in_spiky_clutter(
 
 
 def adaptive_in_spiky_clutter(
-    receiver: Receiver, surrogates: Trial, measured: Trial, usable: Mask, deepest_rate: float = DEEPEST_RATE
+    receiver: Receiver,
+    surrogates: Trial,
+    measured: Trial,
+    usable: Mask,
+    deepest_rate: float = DEEPEST_RATE,
 ) -> Receiver:
     """Both trials are under the receiver's own statistic."""
     surrogate_db = surrogates.adaptive_db[surrogates.adaptive_db > EMPTY_DB]
@@ -142,7 +146,7 @@ def _confirm_rate(pfa: float) -> float:
     return min(CONFIRM_SHARE * pfa, MAX_CONFIRM_RATE)
 
 
-def _jammed_db(design: Design, rate: float) -> float:
+def jammed_db(design: Design, rate: float) -> float:
     """The conventional level that one noise jammer passes at this rate.
 
     Under a jammer every beam holds the same Rayleigh signal, whose tail is far longer than that of

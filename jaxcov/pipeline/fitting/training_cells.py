@@ -117,7 +117,7 @@ def pooled_floor(lines: Lines, design: Design) -> float:
     needed_db = _needed_db(lines, design, floor)
     for _ in range(MAX_FLOOR_STEPS):
         lower_db = _needed_db(lines, design, floor / FLOOR_STEP)
-        # A lower floor also nulls more of what a target leaks into training, so it must gain clearly.
+        # A lower floor also nulls more of what a target leaks into training, so it must gain more.
         if lower_db > needed_db - 2 * PRICE_DB:
             break
         floor /= FLOOR_STEP

@@ -1,17 +1,18 @@
 """`Mode`: what the stages and `fit` ask of a way to adapt."""
 
 import abc
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float, PyTree
 
 from jaxcov import linalg
 from jaxcov._core.covariance import Covariance
 from jaxcov.pipeline import search
+from jaxcov.pipeline.radar import AnyArray
 from jaxcov.pipeline.search import FilterOutput, Scores
 
 if TYPE_CHECKING:
@@ -54,15 +55,15 @@ class Mode(abc.ABC):
     @abc.abstractmethod
     def snapshots(
         self,
-        cells: Complex[Any, "frame pulse channel range"],
-        spectra: Complex[Any, "frame doppler range channel"],
-    ) -> Complex[Any, "frame line range N"]:
+        cells: Complex[AnyArray, "frame pulse channel range"],
+        spectra: Complex[AnyArray, "frame doppler range channel"],
+    ) -> Complex[AnyArray, "frame line range N"]:
         """From the range cells or their Doppler spectra, as JAX or NumPy arrays."""
 
     @abc.abstractmethod
     def snapshots_holding(
-        self, marked: Bool[Any, "frame doppler range"]
-    ) -> Bool[Any, "frame line range"]:
+        self, marked: Bool[AnyArray, "frame doppler range"]
+    ) -> Bool[AnyArray, "frame line range"]:
         """The snapshots that these range-Doppler cells are part of."""
 
     @abc.abstractmethod
@@ -72,7 +73,7 @@ class Mode(abc.ABC):
         """A steering vector is the Kronecker product of a temporal and a spatial factor."""
 
     @abc.abstractmethod
-    def best(self, scores: Any) -> FilterOutput:
+    def best(self, scores: PyTree) -> FilterOutput:
         """Maps from what `score` gave, once that is laid out as (frame, line, range, ...)."""
 
     @property
@@ -93,7 +94,7 @@ class Mode(abc.ABC):
         product = temporal[:, None, :, None] * spatial[:, :, None]
         return product.reshape(self.steering_count, -1)
 
-    def score(self, cov: Covariance, cells: Complex[Array, "block cell N"]) -> Any:
+    def score(self, cov: Covariance, cells: Complex[Array, "block cell N"]) -> PyTree:
         """Each block's cells against every steering vector: a tree of (block, cell, ...)."""
         solved = cov.solve(cells)
         outputs, gain = self.filter_bank(cov, solved)

@@ -1,7 +1,5 @@
 """Adapting across the channels, in each bin of the Doppler FFT."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
@@ -12,6 +10,7 @@ from jaxcov._autodiff.arithmetic import divide
 from jaxcov._core.covariance import Covariance
 from jaxcov.pipeline import search
 from jaxcov.pipeline.modes.base import Mode
+from jaxcov.pipeline.radar import AnyArray
 from jaxcov.pipeline.search import FilterOutput, Scores
 
 
@@ -36,10 +35,10 @@ class AcrossChannels(Mode):
     def default_steps(self) -> int:
         return 1
 
-    def snapshots(self, cells: Any, spectra: Any) -> Any:
+    def snapshots(self, cells: AnyArray, spectra: AnyArray) -> AnyArray:
         return spectra
 
-    def snapshots_holding(self, marked: Any) -> Any:
+    def snapshots_holding(self, marked: AnyArray) -> AnyArray:
         return marked
 
     def steering_factors(self) -> tuple[np.ndarray, np.ndarray]:

@@ -1,7 +1,6 @@
 """What the modes share whose snapshots hold all the pulses, so that they search over Doppler."""
 
 import abc
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +10,7 @@ from jaxcov._autodiff.arithmetic import divide
 from jaxcov.detection.windows import training_cells
 from jaxcov.pipeline import search
 from jaxcov.pipeline.modes.base import Mode
+from jaxcov.pipeline.radar import AnyArray
 from jaxcov.pipeline.search import FilterOutput, Scores
 
 MAX_SHARE = 20  # times the even share: a target then raises its neighbours' mean by under 3 dB
@@ -27,7 +27,7 @@ class PreDoppler(Mode):
     def as_table(self, scores: Float[Array, "frame line range steering"]) -> Table:
         """One field of the scores, by searched Doppler and direction."""
 
-    def snapshots_holding(self, marked: Any) -> Any:
+    def snapshots_holding(self, marked: AnyArray) -> AnyArray:
         frames, _, cells = marked.shape
         xp = marked.__array_namespace__()
         return xp.broadcast_to(marked.any(1, keepdims=True), (frames, self.lines, cells))

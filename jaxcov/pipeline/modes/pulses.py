@@ -1,13 +1,12 @@
 """Adapting across the pulses, in each conventional beam."""
 
-from typing import Any
-
 import jax
 import numpy as np
 from jaxtyping import Array
 
 from jaxcov import linalg
 from jaxcov.pipeline.modes.pre_doppler import PreDoppler, Table
+from jaxcov.pipeline.radar import AnyArray
 
 
 class AcrossPulses(PreDoppler):
@@ -31,7 +30,7 @@ class AcrossPulses(PreDoppler):
     def default_steps(self) -> int:
         return 5  # an untapered filter then loses under 0.15 dB between two
 
-    def snapshots(self, cells: Any, spectra: Any) -> Any:
+    def snapshots(self, cells: AnyArray, spectra: AnyArray) -> AnyArray:
         frames, pulses, channels, length = cells.shape
         transmitters = self.design.radar.transmitters
         receivers = channels // transmitters

@@ -1,7 +1,6 @@
 """Adapting across pulses and channels together: full space-time adaptive processing (STAP)."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ from jaxtyping import Array
 
 from jaxcov._core.covariance import Covariance
 from jaxcov.pipeline.modes.pre_doppler import PreDoppler, Table
+from jaxcov.pipeline.radar import AnyArray
 
 MAX_STEERING_ENTRIES = 2**25  # 256 MiB in single precision
 FINE_STEPS = 3  # Dopplers to a bin, which lose under 0.4 dB between two
@@ -52,7 +52,7 @@ class SpaceTime(PreDoppler):
     def workspace(self) -> int:
         return self.dimension**2 if self.design.detector is None else super().workspace
 
-    def snapshots(self, cells: Any, spectra: Any) -> Any:
+    def snapshots(self, cells: AnyArray, spectra: AnyArray) -> AnyArray:
         return cells.reshape(len(cells), 1, self.dimension, -1).mT
 
     def steering_factors(self) -> tuple[np.ndarray, np.ndarray]:

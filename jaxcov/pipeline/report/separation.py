@@ -57,7 +57,10 @@ def _alignment(echoes: Echoes, design: Design) -> Complex[np.ndarray, "echo 5 ch
 
 
 def _whitening(
-    echoes: Echoes, alignment: Complex[np.ndarray, "echo 1 channel"], maps: FrameMaps, design: Design
+    echoes: Echoes,
+    alignment: Complex[np.ndarray, "echo 1 channel"],
+    maps: FrameMaps,
+    design: Design,
 ) -> doa.Whitening:
     """From the neighbours in range that hold no target."""
     assert maps.conventional is not None

@@ -50,7 +50,9 @@ def shadowed(found: Echoes, maps: FrameMaps, design: Design) -> Echoes:
         return found.take(kept)
 
     shadow = steering[source[kept]]
-    projector = np.eye(design.channels) - shadow[..., None] * shadow.conj()[:, None] / design.channels
+    projector = (
+        np.eye(design.channels) - shadow[..., None] * shadow.conj()[:, None] / design.channels
+    )
     start = design.grid.coordinates()[best[kept]]
     direction, filters = doa.one_wave(snapshots[kept], projector, start, design.grid)
     around = cross_indices(doppler[kept], range_[kept], design)
@@ -89,7 +91,7 @@ def reaching_amplitudes(
 def _best_other_beam(
     snapshots: doa.Snapshots, shadow: Complex[np.ndarray, "cell channel"], design: Design
 ) -> tuple[Int[np.ndarray, " cell"], Float[np.ndarray, " cell"], Float[np.ndarray, " cell"]]:
-    """With `shadow` projected out: the best direction, the energy that it explains, and all left."""
+    """With `shadow` projected out: the best direction, the energy in it, and all that is left."""
     channels = design.channels
     left = snapshots - shadow * np.vecdot(shadow, snapshots)[:, None] / channels
     beams = design.beams.conj().T

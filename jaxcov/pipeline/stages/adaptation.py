@@ -10,12 +10,11 @@ statistic. Blocks, censoring and keeping only the best are what make a receiver 
 
 import dataclasses
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Int
+from jaxtyping import Array, Bool, Complex, Int, PyTree
 
 from jaxcov import linalg
 from jaxcov._core.covariance import as_covariance
@@ -43,7 +42,7 @@ def training_windows(design: Design) -> Int[np.ndarray, "block K"]:
 def adapt(
     snapshots: Complex[Array, "frame line range N"],
     targets: Bool[Array, "frame doppler range"],
-    estimator: Any,
+    estimator: PyTree,
     design: Design,
 ) -> FilterOutput:
     """`targets` marks the cells that do not train, if the design censors."""
@@ -56,7 +55,7 @@ def adapt(
     per_cell = fields_per_cell(estimator, snapshots)
 
     @functools.partial(jax.checkpoint, static_argnums=1)
-    def score_blocks(first: Array, count: int) -> Any:
+    def score_blocks(first: Array, count: int) -> PyTree:
         """Blocks are numbered along each line, and through the lines of all frames."""
         number = first.astype(jnp.int32) + np.arange(count, dtype=np.int32)
         line, block = jnp.divmod(number, len(starts))

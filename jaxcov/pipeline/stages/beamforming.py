@@ -7,7 +7,9 @@ from jaxcov.pipeline.design import Design
 from jaxcov.pipeline.search import FilterOutput, best_direction
 
 
-def beamform(spectra: Complex[Array, "frame doppler range channel"], design: Design) -> FilterOutput:
+def beamform(
+    spectra: Complex[Array, "frame doppler range channel"], design: Design
+) -> FilterOutput:
     beams = jnp.asarray(design.beams.astype(spectra.dtype))
     gain = jnp.full((1, len(beams)), design.channels, spectra.real.dtype)
     lines = spectra.reshape(-1, *spectra.shape[-2:])

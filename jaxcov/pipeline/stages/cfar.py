@@ -11,6 +11,7 @@ Doppler, at the cell's own range:
 """
 
 import math
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -24,6 +25,7 @@ from jaxcov.pipeline.stages.neighbours import (
     Profile,
     along_doppler,
     along_range,
+    beside,
     extended,
     has_doppler_arm,
 )
@@ -33,10 +35,12 @@ Scalar = Float[Array, ""]
 FLOOR_CELLS = 512  # that set the noise floor at one range, to about 0.3 dB for one channel
 MIN_FLOOR_REACH = 8  # range cells on each side, so that a person does not lift the floor
 MAX_LIFT = 3.0  # the range window is not this much too low by chance, so its bin is just quiet
+MIN_CLUTTER = 1.4  # times the floor: an array's neighbours in plain noise stay under this
+CLUTTER_MARGIN = 1.5  # 1.8 dB, which is about what surrogates of ground clutter need
 
-GAP_QUANTILE = 0.15  # of the neighbours lie between reflectors that are five cells apart
-RAYLEIGH_OVER_GAPS = 5.6  # log(1 - 0.6) / log(1 - 0.15): the two quantiles in Rayleigh clutter
-MAX_OVER_GAPS = 30.0  # which that passes in about 1 window of 500
+GAP_REACH = 2  # cells on each side: a Hann taper's main lobe ends there
+RAYLEIGH_OVER_GAPS = 4.0  # the lowest of five tapered cells of Rayleigh clutter is this much down,
+MAX_OVER_GAPS = 16.0  # and a whole window of them is hardly ever this much down
 
 DYNAMIC_RANGE = 1e-11  # 110 dB under the strongest echo lies rounding error, not noise
 MIN_POWER = 1e-30  # so that an empty cell is -300 dB
@@ -94,18 +98,32 @@ def _background(output: FilterOutput, beams: FilterOutput, design: Design) -> Ma
     if not has_doppler_arm(design):
         return _between_reflectors(output.statistic, design)
 
-    # The IF filter and phase noise shape the noise along range, alike in all Doppler bins.
+    own = _arms(output, beams, design)
+    # A false alarm mostly comes where the range window is low by chance. The floor rests on many
+    # more cells, so the greater of the two allows a threshold close to that of known noise.
+    level = own.shape * jnp.clip(own.floor, own.neighbours, MAX_LIFT * own.neighbours)
+    if design.channels == 1:
+        return level
+
+    # A bin with clutter has no such help, and its covariance is harder to estimate. It pays for
+    # that itself, so that the threshold of the clear bins need not.
+    conventional = _arms(beams, beams, design)
+    clutter = divide(conventional.neighbours, MIN_CLUTTER * conventional.floor)
+    level *= jnp.clip(clutter, 1, CLUTTER_MARGIN)
+    return level + phase_noise.from_one_direction(output, beams, design)
+
+
+class _Arms(NamedTuple):
+    shape: Profile  # of the noise along range, from the IF filter and phase noise
+    neighbours: Map  # in range, relative to that shape
+    floor: Profile  # the same in the clear Doppler bins
+
+
+def _arms(output: FilterOutput, beams: FilterOutput, design: Design) -> _Arms:
     profile = along_doppler(output.statistic, design)
     shape = jnp.maximum(_smoothed(profile, design), phase_noise.ridges(output, beams, design))
     neighbours = _between_reflectors(divide(output.statistic, shape), design)
-
-    # A false alarm mostly comes where the range window is low by chance. The floor rests on many
-    # more cells, so the greater of the two allows a threshold close to that of known noise.
-    floor = along_doppler(neighbours, design)
-    level = shape * jnp.clip(floor, neighbours, MAX_LIFT * neighbours)
-    if design.channels == 1:
-        return level
-    return level + phase_noise.from_one_direction(output, beams, design)
+    return _Arms(shape, neighbours, along_doppler(neighbours, design))
 
 
 def _between_reflectors(values: Map, design: Design) -> Map:
@@ -115,7 +133,7 @@ def _between_reflectors(values: Map, design: Design) -> Map:
     rail's, leaves gaps, and so they do not hide each other.
     """
     neighbours = along_range(values, design)
-    gaps = background(values, design.reach, design.guard, GAP_QUANTILE)
+    gaps = along_range(beside(values, GAP_REACH, design).min(-1), design)
     return jnp.where(neighbours > MAX_OVER_GAPS * gaps, RAYLEIGH_OVER_GAPS * gaps, neighbours)
 
 

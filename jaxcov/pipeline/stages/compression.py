@@ -1,17 +1,15 @@
 """Raw samples to range cells. It takes JAX or NumPy arrays, and keeps the power of white noise."""
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import Complex, Inexact
 
 from jaxcov.pipeline.design import Design
-from jaxcov.pipeline.radar import taper, times
+from jaxcov.pipeline.radar import AnyArray, taper, times
 
 
 def range_cells(
-    frames: Inexact[Any, "... pulse channel sample"], design: Design
-) -> Complex[Any, "... pulse channel range"]:
+    frames: Inexact[AnyArray, "... pulse channel sample"], design: Design
+) -> Complex[AnyArray, "... pulse channel range"]:
     """Takes out the ADC's offset, compresses, calibrates and, if asked, removes static clutter.
 
     Every mean is tapered: a plain one would pick up the sidelobes of each strong target, and
@@ -28,12 +26,12 @@ def range_cells(
 
 
 def without_static(
-    cells: Complex[Any, "... pulse channel range"], design: Design
-) -> Complex[Any, "... pulse channel range"]:
+    cells: Complex[AnyArray, "... pulse channel range"], design: Design
+) -> Complex[AnyArray, "... pulse channel range"]:
     """What changes from pulse to pulse."""
     return cells - _over_pulses(cells, design)
 
 
-def _over_pulses(values: Any, design: Design) -> Any:
+def _over_pulses(values: AnyArray, design: Design) -> AnyArray:
     weights = design.doppler_taper / design.doppler_taper.sum()
     return times(values, weights[:, None, None]).sum(-3, keepdims=True)

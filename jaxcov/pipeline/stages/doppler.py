@@ -1,17 +1,15 @@
 """Range cells to Doppler bins. It takes JAX or NumPy arrays, and keeps the power of white noise."""
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import Bool, Complex
 
 from jaxcov.pipeline.design import Design
-from jaxcov.pipeline.radar import times
+from jaxcov.pipeline.radar import AnyArray, times
 
 
 def doppler_spectra(
-    cells: Complex[Any, "... pulse channel range"], design: Design
-) -> Complex[Any, "... doppler range channel"]:
+    cells: Complex[AnyArray, "... pulse channel range"], design: Design
+) -> Complex[AnyArray, "... doppler range channel"]:
     """A tapered FFT over pulses, from bin -(pulses // 2) up.
 
     Under TDM-MIMO, each transmitter's lag is taken out, as if all channels were sampled at once.

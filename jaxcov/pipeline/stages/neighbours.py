@@ -47,3 +47,9 @@ def extended(profile: Profile, reach: int, design: Design) -> Profile:
     """Past its ends, the range of a complex FFT wraps round, and any other is mirrored."""
     mode = "wrap" if design.is_complex_fmcw else "reflect"
     return jnp.pad(profile, [(0, 0), (0, 0), (reach, reach)], mode)
+
+
+def beside(values: Map, reach: int, design: Design) -> Float[Array, "frame doppler range near"]:
+    """Each value, with so many on each side of it in range."""
+    longer = extended(values, reach, design)
+    return longer[..., np.arange(design.cells)[:, None] + np.arange(2 * reach + 1)]

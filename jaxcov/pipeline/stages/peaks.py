@@ -1,4 +1,4 @@
-"""Peak picking that knows the filters: a local maximum counts if no other's sidelobes explain it."""
+"""Peak picking: a local maximum counts unless the sidelobes of others explain it."""
 
 from typing import NamedTuple
 

@@ -10,8 +10,6 @@ is a ridge too, but has no echo behind it that is strong enough, and so is left 
 import math
 
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float
 
 from jaxcov._autodiff.arithmetic import divide
 from jaxcov.pipeline.design import Design
@@ -22,7 +20,7 @@ from jaxcov.pipeline.stages.neighbours import (
     Profile,
     along_doppler,
     along_range,
-    extended,
+    beside,
     of_all,
 )
 
@@ -54,7 +52,7 @@ def from_one_direction(output: FilterOutput, beams: FilterOutput, design: Design
     all_round = along_doppler(output.residual, design)
     ratio = divide(profile, all_round)
     rise = divide(ratio, of_all(ratio, CLEAR_QUANTILE)) - 1
-    broad_rise = _beside(rise, BROAD_REACH, design).mean(-1)
+    broad_rise = beside(rise, BROAD_REACH, design).mean(-1)
     chance = _chance(design)
     stands_out = (rise > chance) | (broad_rise > chance / math.sqrt(BROAD_REACH))
     rise = jnp.where(stands_out, jnp.maximum(rise, broad_rise), 0)
@@ -74,14 +72,8 @@ def through_null(output: FilterOutput, beams: FilterOutput, design: Design) -> M
 def _explicable_share(beams: FilterOutput, design: Design) -> Profile:
     """Of the profile at each range, the share that the strongest echo near it could cause."""
     power = beams.statistic
-    source = _beside(power.max(-2, keepdims=True), design.reach, design).max(-1)
+    source = beside(power.max(-2, keepdims=True), design.reach, design).max(-1)
     return divide(source * (MAX_SPREAD / design.pulses), along_doppler(power, design))
-
-
-def _beside(profile: Profile, reach: int, design: Design) -> Float[Array, "frame 1 range near"]:
-    """Each value, with so many on each side."""
-    window = np.arange(design.cells)[:, None] + np.arange(2 * reach + 1)
-    return extended(profile, reach, design)[..., window]
 
 
 def _best_beam(channels: int) -> float:

@@ -1,14 +1,13 @@
 """The sidelobe mask: the most that the echoes which were found can put into every other cell."""
 
 import functools
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxcov import linalg
 from jaxcov.pipeline.design import Design
-from jaxcov.pipeline.radar import times
+from jaxcov.pipeline.radar import AnyArray, times
 from jaxcov.pipeline.stages.cfar import DYNAMIC_RANGE
 
 OFFSETS = np.linspace(-0.5, 0.5, 9)  # where in its cell an echo may lie
@@ -47,8 +46,8 @@ def doppler_envelope(design: Design, tapered: bool) -> Float[np.ndarray, "dopple
 
 
 def leakage(
-    sources: Float[Any, "frame doppler range"], design: Design, tapered: bool
-) -> Float[Any, "frame doppler range"]:
+    sources: Float[AnyArray, "frame doppler range"], design: Design, tapered: bool
+) -> Float[AnyArray, "frame doppler range"]:
     """The most amplitude that peaks of these amplitudes can put in each other cell.
 
     It takes JAX or NumPy arrays.
@@ -64,7 +63,7 @@ def leakage(
     return SLACK * xp.maximum(total - sources, 0) + rounding
 
 
-def highest_near(values: Any) -> Any:
+def highest_near(values: AnyArray) -> AnyArray:
     """The largest of each cell and its eight neighbours, in JAX or NumPy."""
     xp = values.__array_namespace__()
     for axis in -2, -1:
@@ -73,7 +72,7 @@ def highest_near(values: Any) -> Any:
     return values
 
 
-def mirrored(values: Any, design: Design) -> Any:
+def mirrored(values: AnyArray, design: Design) -> AnyArray:
     """Each cell's value at the opposite beat frequency and Doppler."""
     xp = values.__array_namespace__()
     doppler_shift = 1 - design.pulses % 2  # an even FFT has one more negative bin than positive
