@@ -26,7 +26,7 @@ plugins:
         python:
           options:
             docstring_section_style: list
-            docstring_options: {warn_missing_types: false, returns_named_value: false}
+            docstring_options: {warn_missing_types: false, returns_named_value: false, returns_multiple_items: false}
             extensions: [docs/reference/signatures.py]
             filters: ["!^_", "^__call__$"]
             merge_init_into_class: true
@@ -40,10 +40,12 @@ plugins:
 
 nav:
   - Start: index.md
+  - glossary.md
   - From a recording to targets:
       - captures.md
       - files.md
       - receiver.md
+      - threshold.md
       - sensitivity.md
       - training.md
   - Covariances:
