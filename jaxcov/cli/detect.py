@@ -6,17 +6,19 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxcov import files
-from jaxcov.cli import options, recordings
+from jaxcov.cli import hosts, options, recordings
 from jaxcov.cli.recordings import CHOSEN
+from jaxcov.files.store import receivers
 from jaxcov.pipeline import Pipeline, Radar, Receiver
-from jaxcov.pipeline.fitting import steps, threshold
+from jaxcov.pipeline.fitting import domain, steps, threshold
 from jaxcov.pipeline.fitting.faults import RecordingWarning
 from jaxcov.pipeline.frames import Frames, warn_of_layout
 from jaxcov.pipeline.report.summary import GIVEN
-from jaxcov.results import Results, write_results
+from jaxcov.results import Results, processes, write_results
 
 OUTPUTS = "detections.csv", "maps.npz", "maps.png"
 
@@ -30,15 +32,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--estimator", help=f"a name, such as AutoFNE, or a saved .json ({CHOSEN})")
     add("--detector", choices=options.DETECTORS, help=f"{CHOSEN}, between amf and ace")
     options.add_estimator_fields(parser)
+    hosts.add_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> None:
     _check_outputs(args)
-    frames, radar = recordings.open_recording(args)
-    receiver = _loaded(frames, radar, args) if args.receiver else _fitted(frames, radar, args)
-    if args.save_receiver:
-        files.save_receiver(args.save_receiver, receiver)
-    report(receiver, frames, args.out, Path(args.path).name)
+    hosts.join(args)
+    with hosts.stopping_at_once():
+        frames, radar = recordings.open_recording(args)
+        frames = recordings.chosen_frames(frames, args)
+        title = Path(args.path).name
+        if jax.process_index() > 0:
+            write_results(_from_first_process(None), frames, args.out)
+            return
+        receiver = _loaded(frames, radar, args) if args.receiver else _fitted(frames, radar, args)
+        if args.save_receiver:
+            files.save_receiver(args.save_receiver, receiver)
+        if jax.process_count() > 1:
+            receiver = _from_first_process(receiver)
+        report(receiver, frames, args.out, title)
 
 
 def report(receiver: Receiver, frames: Frames | np.ndarray, out: Path, title: str) -> Results:
@@ -72,9 +84,17 @@ def _loaded(frames: files.Recording, radar: dict[str, Any], args: argparse.Names
     _check_agreement(receiver, radar, args)
     print(frames.describe(receiver.design.radar))
     warn_of_layout(frames, receiver.design.radar)
+    first = np.asarray(frames[0])
+    domain.check(first[None], receiver.design_for(first))
     if args.threshold_db is None:
         return receiver
     return threshold.given(receiver, args.threshold_db, None)
+
+
+def _from_first_process(receiver: Receiver | None) -> Receiver:
+    """Process 0 gives its receiver, and every process gets it."""
+    own = None if receiver is None else receivers.encoded(receiver)
+    return receivers.decoded(processes.gathered(own)[0])
 
 
 def _estimator_flags(args: argparse.Namespace) -> list[str]:
@@ -93,7 +113,10 @@ def _check_outputs(args: argparse.Namespace) -> None:
 def _check_agreement(receiver: Receiver, radar: dict[str, Any], args: argparse.Namespace) -> None:
     """A saved receiver's thresholds hold for its own settings, so a flag may only repeat them."""
     design = receiver.design
-    if radar["compressed"] != design.radar.compressed:
+    if radar.get("range_doppler", False) != design.radar.range_doppler:
+        axis = "doppler" if design.radar.range_doppler else "pulse"
+        raise ValueError(f"{args.receiver} was fitted to frames with a {axis} axis; check --axes")
+    if not design.radar.range_doppler and radar["compressed"] != design.radar.compressed:
         axis = "range" if design.radar.compressed else "sample"
         raise ValueError(f"{args.receiver} was fitted to frames with a {axis} axis; check --axes")
     given = dataclasses.replace(design.radar, **radar)

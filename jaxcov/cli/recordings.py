@@ -1,6 +1,7 @@
 """The flags that describe a recording, its radar and the receiver's settings."""
 
 import argparse
+import re
 import warnings
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,7 @@ from jaxcov.files.ti.streams import parts_of
 from jaxcov.pipeline import Pipeline, Radar
 from jaxcov.pipeline.design import CFARS, CLUTTERS
 from jaxcov.pipeline.modes import MODES
-from jaxcov.pipeline.radar import TAPERS
+from jaxcov.pipeline.radar import DOPPLER_ORDERS, TAPERS
 
 CHOSEN = "default: chosen from the data"
 
@@ -24,7 +25,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("path", metavar="FILE", help="a DCA1000, NumPy, MATLAB, HDF5 or flat binary file")
     options.add_config(parser)
-    add("--axes", help="in order, from frame, pulse, tx, channel, sample (or range), iq")
+    add(
+        "--axes",
+        help="in order, from frame, pulse (or doppler), tx, channel, sample (or range), iq",
+    )
+    add(
+        "--doppler-order",
+        choices=DOPPLER_ORDERS,
+        help="of a cube; fft has zero Doppler first (default: centred)",
+    )
+    add(
+        "--frames",
+        type=_span,
+        metavar="A:B",
+        help="only frames A to B - 1, under their own numbers",
+    )
     add("--adapt", choices=MODES, help=f"adapt across these; both is full STAP ({CHOSEN})")
     add("--train", type=int, help=f"training cells on each side of every cell ({CHOSEN})")
     add("--guard", type=int, help="guard cells on each side (default: 3)")
@@ -96,6 +111,17 @@ def _whole_board(name: str, channels: int) -> dict[str, Any]:
     fields = {"positions": board.positions(tx, range(4)), "transmitters": len(tx)}
     inverted = min(board.polarity) < 0
     return fields | ({"calibration": np.tile(board.polarity, len(tx))} if inverted else {})
+
+
+def chosen_frames(frames: files.Recording, args: argparse.Namespace) -> files.Recording:
+    return frames if args.frames is None else frames[args.frames]
+
+
+def _span(text: str) -> slice:
+    ends = re.fullmatch(r"\s*(-?\d+)?\s*:\s*(-?\d+)?\s*", text)
+    if ends is None:
+        raise argparse.ArgumentTypeError(f"expected A:B, such as 4:8, 100: or :50; got {text!r}")
+    return slice(*(None if end is None else int(end) for end in ends.groups()))
 
 
 def open_background(args: argparse.Namespace) -> files.Recording | None:

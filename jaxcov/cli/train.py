@@ -9,7 +9,7 @@ from jaxcov import files, learning
 from jaxcov.cli import recordings
 from jaxcov.files.store.writing import staged
 from jaxcov.pipeline import Pipeline, Radar
-from jaxcov.results import DPI
+from jaxcov.results.writing import DPI
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,6 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     picture = _check_outputs(args)
     frames, radar = recordings.open_recording(args)
+    frames = recordings.chosen_frames(frames, args)
     pipeline = Pipeline(radar=Radar(**radar), **recordings.settings(args))
     print(frames.describe(pipeline.radar), flush=True)
     with staged(args.out.parent) as folder:  # entered first, so that a bad folder costs no training

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Complex, Float, Inexact, Int
 
-from jaxcov.pipeline.learnable import Design
+from jaxcov.pipeline.learnable import Design, cubes
 
 AnyArray = np.ndarray | jax.Array
 SECTOR = 0.87  # of the searched directions: 60 degrees to either side of a half-wavelength line
@@ -43,6 +43,9 @@ class Echoes(NamedTuple):
         tones = np.exp(2j * np.pi * doppler[:, None, None] * times / design.pulses)
         slow = tones * channels[:, None]
         fast = radar.echoes(design.samples, cell + rng.uniform(-0.5, 0.5, count))
+        if radar.range_doppler:
+            slow = cubes.in_doppler(slow, design, axis=1)
+            fast = cubes.in_range(fast, design)
         return cls(slow.astype(np.complex64), fast.astype(np.complex64), row, cell)
 
     def take(self, index: AnyArray) -> "Echoes":

@@ -78,7 +78,10 @@ def process(
         return 10 ** (jnp.asarray(db, real) / 10)
 
     cells = compression.range_cells(frames, design)
-    spectra = doppler.doppler_spectra(cells, design)
+    if design.radar.range_doppler:  # the compiler then drops `cells`, unless the mode needs them
+        spectra = doppler.cube_spectra(frames, design)
+    else:
+        spectra = doppler.doppler_spectra(cells, design)
 
     beams = beamforming.beamform(spectra, design)
     conventional = View(

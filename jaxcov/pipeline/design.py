@@ -31,6 +31,11 @@ MAX_CFAR_REACH = 24
 LEAKAGE_SHARE = 1 / 32
 MIN_PULSES_TO_REMOVE_STATIC = 3  # with fewer, the taper leaves no Doppler bin clear of the notch
 
+NO_PHASE = (
+    "this range-Doppler cube holds magnitudes or dB, and adaptation needs the phase; save the "
+    "complex cube, before the magnitude is taken and the channels are summed"
+)
+
 
 def check_choice(name: str, value: str) -> None:
     if value not in CHOICES[name]:
@@ -85,6 +90,8 @@ class Design:
         if self.reported is not None:
             start, stop = (checks.as_count("reported", end, 0) for end in self.reported)
             vars(self)["reported"] = start, stop
+        if self.radar.range_doppler and self.real:
+            raise ValueError(NO_PHASE)
         self.radar.check_channels(self.channels)
         if self.remove_static and self.pulses < MIN_PULSES_TO_REMOVE_STATIC:
             raise ValueError(
@@ -140,7 +147,7 @@ class Design:
 
     @property
     def is_fmcw(self) -> bool:
-        """The samples are raw, and range comes from an FFT."""
+        """Range comes from an FFT of raw samples, here or before they were made a cube."""
         return not (self.radar.compressed or self.radar.chirp_duration)
 
     @property

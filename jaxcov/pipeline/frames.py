@@ -33,6 +33,11 @@ def as_frames(frames: Frames | ArrayLike) -> Frames:
     is_array = isinstance(frames, list | tuple | jax.Array | np.ndarray)
     if not is_array and hasattr(frames, "__len__"):
         return cast(Frames, frames)
+    if np.ma.is_masked(frames):
+        raise ValueError(
+            "the frames are a masked array, and a receiver needs every sample; fill the masked "
+            "ones, as with frames.filled(0), or leave out their frames"
+        )
     array = np.asarray(frames)
     if array.ndim < 3 or not array.size or array.dtype.kind not in "iufc":
         raise ValueError(
@@ -40,6 +45,11 @@ def as_frames(frames: Frames | ArrayLike) -> Frames:
             f"{array.dtype} {array.shape}"
         )
     return array.reshape(-1, *array.shape[-3:])
+
+
+def frame_numbers(frames: Frames) -> range:
+    """A slice of a `Recording` keeps the numbers that its frames have in the whole."""
+    return getattr(frames, "numbers", range(len(frames)))
 
 
 def warn_of_layout(frames: object, radar: Radar) -> None:

@@ -25,7 +25,7 @@ from jaxcov.pipeline.frames import (
 )
 from jaxcov.pipeline.receiver import Receiver, batch_length, run_batch
 from jaxcov.pipeline.search import Map
-from jaxcov.pipeline.stages import cfar, sidelobes
+from jaxcov.pipeline.stages import cfar, cubes, sidelobes
 from jaxcov.pipeline.stages.doppler import doppler_spectra
 from jaxcov.pipeline.stages.network import initial as initial_network
 
@@ -38,6 +38,7 @@ __all__ = [
     "Stack",
     "Survey",
     "affordable",
+    "cubes",
     "initial_network",
     "level_db_in_batches",
     "multiplications",

@@ -19,6 +19,7 @@ else:
     AnyArray = jax.Array | np.ndarray
 
 LIGHT = 299_792_458.0  # m/s
+DOPPLER_ORDERS = "centred", "fft"
 TAPERS: dict[str, Callable[[int], np.ndarray]] = {
     "hann": np.hanning,
     "hamming": np.hamming,
@@ -60,6 +61,11 @@ class Radar:
             sampled t / transmitters of a pulse interval late.
         calibration: The complex factor that multiplies each channel.
         range_bias: What the radar adds to every range, in metres.
+        range_doppler: Both FFTs are done, so frames are complex (Doppler, channel, range). They
+            hold all the bins of both, and `Pipeline.window` says which taper they had. This
+            takes the place of `compressed`.
+        doppler_order: Of such a cube. Zero Doppler is at index pulses // 2 if it is "centred", and
+            at 0 for "fft".
 
     Raises:
         ValueError: If a field is outside its range, or matched filtering lacks what it needs.
@@ -81,6 +87,8 @@ class Radar:
     transmitters: int = 1
     calibration: ArrayLike | None = None
     range_bias: float = 0.0
+    range_doppler: bool = False
+    doppler_order: str = "centred"
 
     def __post_init__(self) -> None:
         for name in "chirp_duration", "slope", "sample_rate", "carrier", "prf", "spacing":
@@ -91,7 +99,17 @@ class Radar:
         if not math.isfinite(bias := float(self.range_bias)):
             raise ValueError(f"range_bias must be a finite number of metres, got {bias}")
         vars(self)["range_bias"] = bias
-        if self.chirp_duration and (self.compressed or not (self.slope and self.sample_rate)):
+        if self.doppler_order not in DOPPLER_ORDERS:
+            raise ValueError(f"doppler_order must be centred or fft; got {self.doppler_order!r}")
+        if self.doppler_order != "centred" and not self.range_doppler:
+            raise ValueError(
+                "doppler_order is for range-Doppler cubes; name a doppler axis in --axes, or give "
+                "range_doppler=True"
+            )
+        if self.range_doppler:
+            vars(self)["compressed"] = False
+        is_processed = self.compressed or self.range_doppler
+        if self.chirp_duration and (is_processed or not (self.slope and self.sample_rate)):
             raise ValueError("matched filtering needs raw samples, the slope and the sample rate")
         vars(self)["transmitters"] = checks.as_count("transmitters", self.transmitters, 1)
         # Held as tuples, so that a Radar can be hashed and be part of a compiled program.
@@ -208,7 +226,7 @@ class Radar:
         if self.sample_rate and self.slope and not self.chirp_duration:
             swept = abs(self.slope) * samples / self.sample_rate
             steps["range_m"] = "range_bin", LIGHT / (2 * swept)
-        elif self.sample_rate and (self.chirp_duration or self.compressed):
+        elif self.sample_rate and (self.chirp_duration or self.compressed or self.range_doppler):
             steps["range_m"] = "range_bin", LIGHT / (2 * self.sample_rate)
         if self.prf:
             steps["doppler_hz"] = "doppler_bin", self.prf / pulses

@@ -15,7 +15,7 @@ from jaxcov.pipeline import FrameMaps, Map, Maps, Receiver
 from jaxcov.pipeline.design import Design
 
 Style = dict[str, Any]  # Matplotlib's keyword arguments
-History = tuple[Float[np.ndarray, "time range"], int]
+History = tuple[Float[np.ndarray, "time range"], int | range]
 
 RING: Style = {"s": 130, "facecolors": "none", "edgecolors": "cyan", "linewidths": 1.2}
 SHADING: Style = {"cmap": "magma", "interpolation": "nearest", "origin": "lower", "aspect": "auto"}
@@ -87,7 +87,7 @@ def receiver_maps(
         receiver: The one that made the maps.
         maps: Of one frame.
         title: Plain text.
-        history: Adds range against time: levels in dB, and how many frames they span.
+        history: Adds range against time: levels in dB, and the frames that they span, or how many.
 
     Returns:
         A Matplotlib figure, to show or save.
@@ -179,7 +179,8 @@ def _over_time(
 ) -> None:
     """The highest of many bins lies near the threshold even in noise, so it has its own colours."""
     level_db, frames = history
-    extent = -0.5, frames - 0.5, *range_scale.edges(0, level_db.shape[1])
+    numbers = frames if isinstance(frames, range) else range(frames)
+    extent = numbers[0] - 0.5, numbers[-1] + 0.5, *range_scale.edges(0, level_db.shape[1])
     low = min(float(np.median(level_db)), threshold_db)
     high = max(float(level_db.max()), threshold_db + OVER_THRESHOLD_DB)
     axes.imshow(level_db.T, extent=extent, vmin=low, vmax=high, **SHADING)

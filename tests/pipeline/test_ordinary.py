@@ -180,6 +180,8 @@ def test_faults_are_named_with_their_channels_and_frames(rng):
 
 def test_a_flood_is_named_by_the_frame_where_it_starts(rng):
     counts = rng.poisson(6, 1000)
-    assert describe_flood(counts, 4096, 1e-4) is None
+    assert describe_flood(counts, 4096, 1e-4, range(1000)) is None
     counts[970:] += 40
-    assert describe_flood(counts, 4096, 1e-4).startswith("from frame 970 to frame 999, 1.1%")
+    assert describe_flood(counts, 4096, 1e-4, range(1000)).startswith(
+        "from frame 970 to frame 999, 1.1%"
+    )

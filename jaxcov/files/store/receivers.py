@@ -29,13 +29,7 @@ def save_receiver(path: str | os.PathLike[str], receiver: Receiver) -> None:
     Raises:
         ValueError: If its estimator or detector is not one of jaxcov's own.
     """
-    content = {"design": _encoded(receiver.design)}
-    content |= {name: encode(getattr(receiver, name)) for name in TREES}
-    content |= {name: float(getattr(receiver, name)) for name in NUMBERS}
-    content |= {name: getattr(receiver, name) for name in WORDS}
-    if receiver.censor_db is not None:
-        content["censor_db"] = float(receiver.censor_db)
-    write_document(path, "receiver", content)
+    write_document(path, "receiver", encoded(receiver))
 
 
 def load_receiver(path: str | os.PathLike[str]) -> Receiver:
@@ -52,17 +46,31 @@ def load_receiver(path: str | os.PathLike[str]) -> Receiver:
     """
     content = read_document(path, "receiver")
     try:
-        fields: dict[str, Json] = {name: decode(content[name]) for name in TREES}
-        fields |= {name: float(content[name]) for name in NUMBERS}
-        fields |= {name: str(content[name]) for name in WORDS if name in content}
-        if "censor_db" in content:
-            fields["censor_db"] = float(content["censor_db"])
-        return Receiver(design=_decoded(content["design"]), **fields)
+        return decoded(content)
     except (LookupError, TypeError, AttributeError, ValueError) as error:
         raise ValueError(f"{path} holds no valid receiver ({error}); save it again") from None
 
 
-def _encoded(design: Design) -> Json:
+def encoded(receiver: Receiver) -> Json:
+    content = {"design": _encoded_design(receiver.design)}
+    content |= {name: encode(getattr(receiver, name)) for name in TREES}
+    content |= {name: float(getattr(receiver, name)) for name in NUMBERS}
+    content |= {name: getattr(receiver, name) for name in WORDS}
+    if receiver.censor_db is not None:
+        content["censor_db"] = float(receiver.censor_db)
+    return content
+
+
+def decoded(content: Json) -> Receiver:
+    fields: dict[str, Json] = {name: decode(content[name]) for name in TREES}
+    fields |= {name: float(content[name]) for name in NUMBERS}
+    fields |= {name: str(content[name]) for name in WORDS if name in content}
+    if "censor_db" in content:
+        fields["censor_db"] = float(content["censor_db"])
+    return Receiver(design=_decoded_design(content["design"]), **fields)
+
+
+def _encoded_design(design: Design) -> Json:
     names = {function: name for name, function in DETECTORS.items()}
     if design.detector is not None and design.detector not in names:
         raise ValueError(
@@ -77,7 +85,7 @@ def _encoded(design: Design) -> Json:
     return fields | {"radar": radar, "detector": design.detector and names[design.detector]}
 
 
-def _decoded(fields: Json) -> Design:
+def _decoded_design(fields: Json) -> Design:
     radar = fields["radar"]
     if radar["calibration"] is not None:
         radar["calibration"] = np.array(radar["calibration"]) @ [1, 1j]

@@ -1,6 +1,7 @@
 """What `Pipeline.fit` does, once, on the host. `steps` joins the others, in this order:
 
 sampling         which frames are read, and whether their numbers are usable
+domain           whether they are raw samples or range-Doppler cubes, as the radar says
 faults           clipping, and dead or deaf channels
 training_cells   the window of secondary data, and a pooled noise floor
 surrogates       Gaussian frames with the recording's interference

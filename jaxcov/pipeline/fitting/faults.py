@@ -3,6 +3,7 @@
 import warnings
 from collections import defaultdict
 from collections.abc import Collection
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Complex, Float
@@ -22,7 +23,7 @@ MIN_ECHO = 100  # times the median power
 MAX_DEAF_SHARE = 0.05  # of the channels' mean power: 13 dB down, past any error of gain
 MIN_ECHO_RANGES = 2  # as in one cell, two echoes may cancel on one antenna
 ECHO_QUANTILE = 0.75  # of the echoes must be that weak
-MAX_LISTENED_FRAMES = 8
+MAX_LISTENED_FRAMES = 8  # the first ones, as a channel is seldom deaf for part of a recording
 MAX_LISTED = 8  # channels in one message
 
 # An imbalance between I and Q mirrors each echo in range and Doppler.
@@ -36,43 +37,60 @@ class RecordingWarning(UserWarning):
     """A fault of the radar or of the capture, which makes detections wrong."""
 
 
-class FaultFinder:
-    """Is shown frames one by one, and then warns once of each kind of fault."""
+class Findings(NamedTuple):
+    """Of one frame. Channels that the calibration leaves out are passed over."""
 
-    def __init__(self, design: Design) -> None:
-        self._design = design
+    clipped: list[int]  # channels
+    dead: list[int]
+    shares: Float[np.ndarray, "echo channel"] | None = None  # from `echo_shares`
+
+
+def examine(frame: Frame, design: Design) -> Findings:
+    by_channel = np.ascontiguousarray(frame.swapaxes(0, 1)).reshape(design.channels, -1)
+    is_constant = (by_channel == by_channel[:, :1]).all(-1)
+    if is_constant.all():  # a blank frame, as at the start of many captures
+        return Findings([], [])
+    is_clipped = np.zeros(design.channels, bool)
+    if not (design.radar.compressed or design.radar.range_doppler):
+        words = by_channel.view(by_channel.real.dtype)
+        is_clipped = _is_clipped(words) | _is_clipped(-words)
+    is_used = _is_used(design)
+    return Findings(
+        clipped=np.flatnonzero(is_clipped & is_used).tolist(),
+        dead=np.flatnonzero(is_constant & is_used).tolist(),
+    )
+
+
+def echo_shares(
+    spectra: Complex[np.ndarray, "doppler range channel"], design: Design
+) -> Float[np.ndarray, "echo channel"] | None:
+    """Each channel's power in a frame's strong echoes, over the mean; None if they are too few."""
+    channels = abs(spectra.astype(complex)) ** 2
+    power = channels.mean(-1)
+    is_peak = (power >= sidelobes.highest_near(power)) & design.can_hold_target
+    echoes = is_peak & (power > MIN_ECHO * np.median(power))
+    if echoes.any(0).sum() < MIN_ECHO_RANGES:
+        return None
+    return np.where(_is_used(design), channels[echoes] / power[echoes, None], 1)
+
+
+class FaultLog:
+    """Gathers the findings of many frames, and then warns once of each kind of fault."""
+
+    def __init__(self) -> None:
         self._clipped: dict[int, set[int]] = defaultdict(set)  # a channel's frames
         self._dead: dict[int, set[int]] = defaultdict(set)
         self._shares: list[Float[np.ndarray, "echo channel"]] = []
         self._seen = 0
-        calibration = design.radar.calibration or [1] * design.channels
-        self._is_used = np.array(calibration) != 0
 
-    def look_at(self, number: int, frame: Frame) -> None:
+    def add(self, number: int, findings: Findings) -> None:
         self._seen += 1
-        by_channel = np.ascontiguousarray(frame.swapaxes(0, 1)).reshape(frame.shape[1], -1)
-        is_constant = (by_channel == by_channel[:, :1]).all(-1)
-        if is_constant.all():  # a blank frame, as at the start of many captures
-            return
-        for channel in np.flatnonzero(is_constant & self._is_used):
-            self._dead[int(channel)].add(number)
-        if not self._design.radar.compressed:
-            words = by_channel.view(by_channel.real.dtype)
-            for channel in np.flatnonzero(
-                (_is_clipped(words) | _is_clipped(-words)) & self._is_used
-            ):
-                self._clipped[int(channel)].add(number)
-
-    def listen_to(self, spectra: Complex[np.ndarray, "doppler range channel"]) -> None:
-        """Notes each channel's share of a frame's strong echoes, until it has enough of them."""
-        if len(self._shares) >= MAX_LISTENED_FRAMES or not spectra.any():
-            return
-        channels = abs(spectra.astype(complex)) ** 2
-        power = channels.mean(-1)
-        is_peak = (power >= sidelobes.highest_near(power)) & self._design.can_hold_target
-        echoes = is_peak & (power > MIN_ECHO * np.median(power))
-        if echoes.any(0).sum() >= MIN_ECHO_RANGES:
-            self._shares.append(channels[echoes] / power[echoes, None])
+        for channel in findings.clipped:
+            self._clipped[channel].add(number)
+        for channel in findings.dead:
+            self._dead[channel].add(number)
+        if findings.shares is not None:
+            self._shares.append(findings.shares)
 
     def warn(self, stacklevel: int) -> None:
         messages = []
@@ -100,7 +118,7 @@ class FaultFinder:
         if not self._shares:
             return []
         shares = np.quantile(np.concatenate(self._shares), ECHO_QUANTILE, axis=0)
-        return np.flatnonzero((shares < MAX_DEAF_SHARE) & self._is_used).tolist()
+        return np.flatnonzero(shares < MAX_DEAF_SHARE).tolist()
 
     def _where(self, frames_of: dict[int, set[int]]) -> str:
         frames = set().union(*frames_of.values())
@@ -112,12 +130,14 @@ class FaultFinder:
 
 def warn_of_sample(sample: sampling.Sample, design: Design) -> None:
     """For the frames that `fit` reads."""
-    finder = FaultFinder(design)
-    for number, frame in zip(sample.numbers, sample.frames, strict=True):
-        finder.look_at(number, frame * 1.0)
-    for spectra in doppler.doppler_spectra(sampling.range_cells(sample.frames, design), design):
-        finder.listen_to(spectra)
-    finder.warn(stacklevel=4)
+    log = FaultLog()
+    for position, (number, frame) in enumerate(zip(sample.numbers, sample.frames, strict=True)):
+        findings = examine(frame * 1.0, design)
+        if position < MAX_LISTENED_FRAMES:
+            spectra = doppler.doppler_spectra(sampling.range_cells(frame[None], design), design)
+            findings = findings._replace(shares=echo_shares(spectra[0], design))
+        log.add(number, findings)
+    log.warn(stacklevel=4)
 
 
 def image_amplitude(cells: sampling.Cells, design: Design) -> float:
@@ -140,6 +160,10 @@ def image_amplitude(cells: sampling.Cells, design: Design) -> float:
         if MIN_IMAGE_AMPLITUDE < amplitude < MAX_IMAGE_AMPLITUDE
         else 0.0
     )
+
+
+def _is_used(design: Design) -> Bool[np.ndarray, " channel"]:
+    return np.array(design.radar.calibration or [1] * design.channels) != 0
 
 
 def _is_clipped(words: Float[np.ndarray, "channel word"]) -> Bool[np.ndarray, " channel"]:

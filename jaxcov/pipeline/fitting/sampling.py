@@ -11,7 +11,7 @@ from jaxtyping import Complex
 
 from jaxcov import checks
 from jaxcov.pipeline.design import Design
-from jaxcov.pipeline.frames import FRAME_AXES, Frames, Stack, thinned, working_dtype
+from jaxcov.pipeline.frames import FRAME_AXES, Frames, Stack, frame_numbers, thinned, working_dtype
 from jaxcov.pipeline.stages import compression
 
 Cells = Complex[np.ndarray, "frame pulse channel range"]
@@ -41,26 +41,29 @@ def sample(frames: Frames, max_count: int) -> Sample:
     A repeated frame is no new evidence, so it counts once.
     """
     first = np.asarray(frames[0])
+    numbers = frame_numbers(frames)
     count = max(min(len(frames), max_count, MAX_SAMPLES // first.size), 1)
     spread = np.linspace(0, len(frames) - 1, count).round().astype(int).tolist()
     chosen: dict[bytes, tuple[int, np.ndarray]] = {}
     spoiled = []
-    for tried, number in enumerate([*spread, *range(len(frames))]):
+    for tried, position in enumerate([*spread, *range(len(frames))]):
         if tried >= count and chosen:
             break
-        frame = np.asarray(frames[number])
+        frame = np.asarray(frames[position])
         if not np.isfinite(frame).all():
-            spoiled.append(number)
+            spoiled.append(position)
         elif frame.any():
-            chosen.setdefault(hashlib.sha1(frame.tobytes()).digest(), (number, frame))
+            chosen.setdefault(hashlib.sha1(frame.tobytes()).digest(), (numbers[position], frame))
     if spoiled and not chosen:
         checks.check_finite(np.asarray(frames[spoiled[0]]), FRAME_AXES)
     if spoiled:
-        warnings.warn(f"frame {spoiled[0]} holds NaN or Inf, and was not fitted to", stacklevel=4)
+        warnings.warn(
+            f"frame {numbers[spoiled[0]]} holds NaN or Inf, and was not fitted to", stacklevel=4
+        )
     if not chosen:
-        return Sample(first[None], [0])
-    numbers, kept = zip(*chosen.values(), strict=True)
-    return Sample(np.stack(kept), list(numbers))
+        return Sample(first[None], [numbers[0]])
+    kept_numbers, kept = zip(*chosen.values(), strict=True)
+    return Sample(np.stack(kept), list(kept_numbers))
 
 
 def multiplications(design: Design) -> float:

@@ -12,6 +12,7 @@ from jaxcov.estimators.base import as_pytree, parameters
 from jaxcov.pipeline.design import Design
 from jaxcov.pipeline.fitting import (
     clutter,
+    domain,
     faults,
     occupied,
     sampling,
@@ -48,6 +49,7 @@ def fit(settings: "Pipeline", frames: Frames, background: Frames | None) -> Rece
     max_count = int(sampling.MAX_CELLS / (design.pulses * design.cells))
     sample = sampling.sample(frames, max_count)
     sampling.check_scale(sample.frames)
+    domain.check(sample.frames, design)
     faults.warn_of_sample(sample, design)
     if background is not None:
         _check_background(np.asarray(background[0]), design)

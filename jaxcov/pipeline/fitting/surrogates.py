@@ -8,6 +8,7 @@ from jaxtyping import Complex
 from jaxcov.pipeline.design import Design
 from jaxcov.pipeline.fitting.sampling import USUAL_QUANTILE, Cells
 from jaxcov.pipeline.frames import Frame
+from jaxcov.pipeline.stages import cubes
 from jaxcov.pipeline.stages.doppler import doppler_spectra
 
 MAX_POWER_OVER_USUAL = 6  # one channel of Gaussian interference passes this in 4 cells of 1,000
@@ -32,6 +33,8 @@ def surrogates(cells: Cells, design: Design, dtype: np.dtype) -> Iterator[Frame]
     while True:
         white = rng.standard_normal((*design.shape, 2), np.float32).view(np.complex64)[..., 0]
         frame = np.fft.ifft(roots @ white, axis=0, norm="ortho")
+        if design.radar.range_doppler:
+            frame = cubes.of_frames(frame, design)
         yield (frame.real if design.real else frame * 0.5**0.5).astype(dtype) * scale
 
 

@@ -75,7 +75,10 @@ def _measured(found: echoes.Echoes, design: Design) -> dict[str, np.ndarray]:
         "elevation_deg": elevation_deg,
         "power_db": 20 * np.log10(found.amplitude / (in_range.straddle * in_doppler.straddle)),
     }
-    exact = {"range_bin": in_range.bins, "doppler_bin": in_doppler.bins}
+    exact = {
+        "range_bin": in_range.bins,
+        "doppler_bin": in_doppler.bins + found.folds * design.pulses,
+    }
     for name, (axis, step) in design.units().items():
         values[name] = step * exact[axis]
     if design.has_metres:

@@ -31,6 +31,7 @@ class Echoes(NamedTuple):
     cross: Float[np.ndarray, "echo 5"]  # the amplitudes in the cell and its neighbours
     searched_offset: Float[np.ndarray, " echo"]  # in Doppler, where the filter gave it; or NaN
     is_extra: Bool[np.ndarray, " echo"]  # found in a cell that is not its own peak
+    folds: Int[np.ndarray, " echo"]  # lengths of the Doppler axis that its true Doppler lies away
 
     @property
     def amplitude(self) -> Float[np.ndarray, " echo"]:
@@ -70,6 +71,7 @@ def in_cells(maps: FrameMaps, cells: Bool[np.ndarray, "doppler range"], design: 
         cross=10 ** (power_db / 20),
         searched_offset=offset,
         is_extra=np.zeros(len(doppler), bool),
+        folds=np.zeros(len(doppler), int),
     )
 
 

@@ -8,10 +8,12 @@ RATE_TOLERANCE = 2  # the factor within which the false-alarm rate is held
 MIN_SURPLUS = 100  # detections beyond those, so that no single busy moment counts
 
 
-def describe_flood(counts: Int[np.ndarray, " frame"], cells: int, pfa: float) -> str | None:
+def describe_flood(
+    counts: Int[np.ndarray, " frame"], cells: int, pfa: float, numbers: range
+) -> str | None:
     """A warning's text, for the run of frames with the largest surplus; None if there is none.
 
-    `counts` are the detections in each frame of so many cells.
+    `counts` are the detections in the frames with these numbers, each of so many cells.
     """
     expected = (MAX_TARGET_SHARE + RATE_TOLERANCE * pfa) * cells
     total = np.concatenate([[0], np.cumsum(counts - expected)])
@@ -22,7 +24,8 @@ def describe_flood(counts: Int[np.ndarray, " frame"], cells: int, pfa: float) ->
     start = int(total[:stop].argmin())
     share = counts[start:stop].mean() / cells
     return (
-        f"from frame {start} to frame {stop - 1}, {share:.1%} of the cells are detections. Unless "
-        "targets are that many, the interference differs there from what the receiver was made "
-        "for; fit or train it again on those frames, or try --clutter spiky"
+        f"from frame {numbers[start]} to frame {numbers[stop - 1]}, {share:.1%} of the cells are "
+        "detections. Unless targets are that many, the interference differs there from what the "
+        "receiver was made for; fit or train it again on those frames (--frames), or try "
+        "--clutter spiky"
     )

@@ -6,7 +6,7 @@ from jaxtyping import Complex, Float
 from jaxcov.detection.windows import training_cells
 from jaxcov.pipeline.chain import FrameMaps
 from jaxcov.pipeline.design import Design
-from jaxcov.pipeline.report import doa
+from jaxcov.pipeline.report import doa, unfolding
 from jaxcov.pipeline.report.echoes import Echoes, cross_indices, in_doppler, spectra_at
 from jaxcov.pipeline.report.shadowed import reaching_amplitudes
 from jaxcov.pipeline.stages import sidelobes
@@ -26,6 +26,12 @@ def separated(found: Echoes, maps: FrameMaps, design: Design) -> Echoes:
     around = cross_indices(shown.doppler, shown.range, design)
     snapshots = spectra_at(maps, around, design) * alignment
     white = _whitening(shown, alignment[:, :1], maps, design)
+    folds = unfolding.folds(snapshots[:, 0], white, in_doppler(shown, design).bins, design)
+    shown = shown._replace(folds=folds)
+    bend = unfolding.phases(folds, design)[:, None]
+    snapshots = snapshots * bend.conj()
+    white = white * bend
+
     start = _starting_direction(shown, snapshots[:, 0], design)
     waves = doa.resolve(snapshots[:, 0], white, start, design.grid)
     cross = abs(waves.filters @ snapshots.mT)
@@ -42,6 +48,10 @@ def separated(found: Echoes, maps: FrameMaps, design: Design) -> Echoes:
         cross=cross[cell, wave],
         is_extra=wave > 0,
     )
+    if design.radar.transmitters > 1:
+        # The new amplitudes may move an echo across the Doppler axis's end, which is one more fold.
+        moved = in_doppler(shown, design).bins[cell] - in_doppler(fitted, design).bins
+        fitted = fitted._replace(folds=fitted.folds + np.rint(moved / design.pulses).astype(int))
     return fitted.joined(found.take(~is_shown))
 
 
@@ -76,12 +86,13 @@ def _whitening(
 def _starting_direction(
     echoes: Echoes, snapshots: doa.Snapshots, design: Design
 ) -> Float[np.ndarray, "echo 2"]:
-    """The detected one or, where the echo lies at the Doppler axis's other end, the best beam.
+    """The detected one or, where the Doppler has folded, the best beam.
 
-    There the Doppler filter took out the wrong lag, which misled the search.
+    The Doppler filter then took out the wrong lag, which misled the search.
     """
     error = in_doppler(echoes, design).bins - design.doppler_bins[echoes.doppler]
     was_misled = abs(error * design.radar.delays(design.channels)[-1]) > 1
+    was_misled |= echoes.folds != 0
     best_beam = abs(snapshots @ design.beams.conj().T).argmax(-1)
     return np.where(was_misled[:, None], design.grid.coordinates()[best_beam], echoes.direction)
 

@@ -9,12 +9,12 @@ from jaxtyping import Complex, Float, Int
 
 from jaxcov.pipeline.chain import FrameMaps
 from jaxcov.pipeline.design import Design
-from jaxcov.pipeline.report import doa
-from jaxcov.pipeline.report.echoes import Echoes, cross_indices, spectra_at
+from jaxcov.pipeline.report import doa, unfolding
+from jaxcov.pipeline.report.echoes import Echoes, cross_indices, in_doppler, spectra_at
 from jaxcov.pipeline.stages import sidelobes
 
 MIN_CHANNELS = 4  # with fewer, whatever is left after a projection passes for a plane wave
-MAX_DOPPLER_BINS = 1  # from the source. Farther off, TDM-MIMO's lags distort its direction
+MAX_DOPPLER_BINS = 1  # from the source. Farther off, its Doppler spread may have another direction
 MIN_PURITY = 0.9  # the share of what is left that one plane wave must explain
 MIN_SHARE = 0.03  # of the cell's energy, as a real array's errors leave about 2%
 MIN_PASSED = 0.1  # of a beam's energy survives the projection, or it is too near the source
@@ -36,9 +36,9 @@ def shadowed(found: Echoes, maps: FrameMaps, design: Design) -> Echoes:
     is_near = np.minimum(apart, design.pulses - apart) <= MAX_DOPPLER_BINS
     doppler, range_, source, reaching = (a[is_near] for a in (doppler, range_, source, reaching))
 
-    steering = design.grid.steering(found.direction)
+    shadow = _signatures(found.take(source), doppler, design)
     snapshots = spectra_at(maps, (doppler, range_), design)
-    best, power, left = _best_other_beam(snapshots, steering[source], design)
+    best, power, left = _best_other_beam(snapshots, shadow, design)
     background_db = np.asarray(beams.power_db - beams.level_db, float)[doppler, range_]
     needed = MARGIN * design.channels * 10 ** ((background_db + beams.threshold_db.item()) / 10)
     energy = (abs(snapshots) ** 2).sum(-1)
@@ -49,7 +49,7 @@ def shadowed(found: Echoes, maps: FrameMaps, design: Design) -> Echoes:
     if not len(kept):
         return found.take(kept)
 
-    shadow = steering[source[kept]]
+    shadow = shadow[kept]
     projector = (
         np.eye(design.channels) - shadow[..., None] * shadow.conj()[:, None] / design.channels
     )
@@ -57,7 +57,8 @@ def shadowed(found: Echoes, maps: FrameMaps, design: Design) -> Echoes:
     direction, filters = doa.one_wave(snapshots[kept], projector, start, design.grid)
     around = cross_indices(doppler[kept], range_[kept], design)
     cross = abs(filters[:, None] @ spectra_at(maps, around, design).mT)[:, 0]
-    leak = sidelobes.SLACK * (reaching[kept] * abs(filters @ steering.T)).sum(-1)
+    passed = abs(_signatures(found, doppler[kept, None], design) @ filters[..., None])[..., 0]
+    leak = sidelobes.SLACK * (reaching[kept] * passed).sum(-1)
     if design.image:  # an image has its own direction, so all of it may pass
         amplitudes = np.zeros(maps.detected.shape)
         np.add.at(amplitudes, (found.doppler, found.range), found.amplitude)
@@ -71,6 +72,7 @@ def shadowed(found: Echoes, maps: FrameMaps, design: Design) -> Echoes:
         cross=cross,
         searched_offset=np.full(len(kept), np.nan),
         is_extra=np.zeros(len(kept), bool),
+        folds=np.zeros(len(kept), int),
     )
     is_clear = design.channels * np.maximum(hidden.amplitude - leak, 0) ** 2 > needed[kept]
     return hidden.take(is_clear & (hidden.amplitude >= cross.max(-1)))
@@ -83,9 +85,21 @@ def reaching_amplitudes(
     design: Design,
 ) -> Float[np.ndarray, "cell source"]:
     """The most that each source can put in each cell."""
-    in_doppler = sidelobes.doppler_envelope(design, True)[doppler[:, None], sources.doppler]
-    in_range = sidelobes.range_envelope(design)[range_[:, None] - sources.range]
-    return in_doppler * in_range * sources.amplitude
+    across = sidelobes.doppler_envelope(design, True)[doppler[:, None], sources.doppler]
+    along = sidelobes.range_envelope(design)[range_[:, None] - sources.range]
+    return across * along * sources.amplitude
+
+
+def _signatures(
+    sources: Echoes, doppler: Int[np.ndarray, "..."], design: Design
+) -> Complex[np.ndarray, "... channel"]:
+    """How each source's sidelobes lie across the channels, in the Doppler bins of these indices.
+
+    Under TDM-MIMO each bin took out the transmitters' lags for its own Doppler, not the source's.
+    """
+    true_bins = in_doppler(sources, design).bins + sources.folds * design.pulses
+    lags = unfolding.phases((true_bins - design.doppler_bins[doppler]) / design.pulses, design)
+    return design.grid.steering(sources.direction) * lags
 
 
 def _best_other_beam(

@@ -5,6 +5,7 @@ from jaxtyping import Complex, Inexact
 
 from jaxcov.pipeline.design import Design
 from jaxcov.pipeline.radar import AnyArray, taper, times
+from jaxcov.pipeline.stages import cubes
 
 
 def range_cells(
@@ -15,6 +16,8 @@ def range_cells(
     Every mean is tapered: a plain one would pick up the sidelobes of each strong target, and
     subtracting it would plant a ghost.
     """
+    if design.radar.range_doppler:
+        return cubes.pulses_of(cubes.cleaned(frames, design), design)
     if design.is_fmcw:
         weights = taper(design.window, frames.shape[-1])
         offset = times(frames, weights / weights.sum()).sum(-1, keepdims=True)

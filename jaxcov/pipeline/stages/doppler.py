@@ -5,6 +5,7 @@ from jaxtyping import Bool, Complex
 
 from jaxcov.pipeline.design import Design
 from jaxcov.pipeline.radar import AnyArray, times
+from jaxcov.pipeline.stages import cubes
 
 
 def doppler_spectra(
@@ -18,9 +19,20 @@ def doppler_spectra(
     pulses = design.pulses
     centring = np.exp(2j * np.pi * np.arange(pulses) * (pulses // 2) / pulses)
     spectra = xp.fft.fft(times(cells.swapaxes(-3, -1), design.doppler_taper * centring))
-    spectra = xp.moveaxis(spectra, -1, -3)
+    return _aligned(xp.moveaxis(spectra, -1, -3), design)
+
+
+def cube_spectra(
+    cube: cubes.Cube, design: Design
+) -> Complex[AnyArray, "... doppler range channel"]:
+    """The same from a range-Doppler cube, with no FFT."""
+    return _aligned(cubes.cleaned(cube, design).mT, design)
+
+
+def _aligned(spectra: AnyArray, design: Design) -> AnyArray:
+    xp = spectra.__array_namespace__()
     if design.radar.transmitters > 1:
-        lags = np.outer(design.doppler_bins / pulses, design.radar.delays(design.channels))
+        lags = np.outer(design.doppler_bins / design.pulses, design.radar.delays(design.channels))
         spectra = times(spectra, np.exp(-2j * np.pi * lags)[:, None])
     emptied = emptied_cells(design)[..., None]
     return xp.where(emptied.reshape((1,) * (spectra.ndim - 3) + emptied.shape), 0, spectra)
