@@ -1,5 +1,6 @@
 """`sweep` with FNE at N = K = 16 beside NumPy and plain JAX, random numbers included; complex64."""
 
+import functools
 import subprocess
 import sys
 
@@ -10,9 +11,11 @@ import numpy as np
 import jaxcov
 from benchmarks.harness import check, compiled, plain_fne, race, row, table
 from jaxcov import simulation
+from jaxcov.simulation.false_alarms import DEFAULT_TRIALS
 
 SCENE = simulation.Scenario(simulation.sea_clutter() + simulation.ground_clutter(), 1.0)
 TRIALS, CHUNK = 20_000, 1000
+RARE = 1e-6
 # The peers draw their own trials, so they are handed the mean floor, which saves them any search.
 FLOOR = float(
     jaxcov.FNE(1.0, SCENE.kappa)(SCENE.draw(jax.random.key(0), 2000, 16)).eigenvalues[:, 0].mean()
@@ -70,6 +73,37 @@ def speed():
         )
 
 
+def rare_events():
+    """A rate of 1e-6 in the paper's jamming, at N = 8 and K = 16, beside counting alarms."""
+    table(
+        "false_alarm_rate at 1e-6",
+        "detector",
+        "error %",
+        "seconds",
+        "trials to count",
+        "seconds to count",
+    )
+    scene = simulation.Scenario(simulation.jammers(8), 1.0)
+    fne = jaxcov.FNE(1.0, scene.kappa)
+    for detector in jaxcov.amf, jaxcov.kelly, jaxcov.ace:
+        options = {"k": 16, "detector": detector}
+        threshold = simulation.calibrate(scene, fne, np.ones(8), pfa=RARE, **options)
+        rate = functools.partial(simulation.false_alarm_rate, scene, fne, **options)
+        # The same direction twice is a search, whose alarms are counted. It is timed at a lower
+        # threshold, which costs the same and has alarms to count.
+        seconds = race(
+            {
+                "exact": functools.partial(rate, np.ones(8), threshold=threshold),
+                "counted": functools.partial(rate, np.ones((2, 8)), threshold=threshold / 4),
+            }
+        )
+        errors = [rate(np.ones(8), threshold=threshold, seed=seed).stderr for seed in range(16)]
+        error = float(np.median(errors)) / RARE
+        to_count = 1 / (RARE * error**2)
+        counting = seconds["counted"] * to_count / DEFAULT_TRIALS
+        row(detector.__name__, 100 * error, seconds["exact"], f"{to_count:.1e}", counting)
+
+
 def memory():
     table("sweep: a whole process", "trials", "peak MiB", "mean SINR")
     for trials in 10**5, 10**7:
@@ -83,5 +117,6 @@ def memory():
 
 def main():
     speed()
+    rare_events()
     if sys.platform == "linux":
         memory()

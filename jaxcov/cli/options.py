@@ -18,7 +18,7 @@ ParserOrGroup = argparse._ActionsContainer  # argparse has no public name for wh
 FlagValue = Any  # whatever that flag's `type` returns, as on an `argparse.Namespace`
 Value = TypeVar("Value")
 
-ESTIMATOR_FLAGS = "sigma2", "kappa", "norm", "rank", "load", "shrinkage"
+ESTIMATOR_FLAGS = "sigma2", "kappa", "norm", "rank", "load", "shrinkage", "spectrum"
 MAX_DB = 3000  # a Python float overflows at about 3080 dB
 
 
@@ -112,6 +112,7 @@ def add_estimator_fields(parser: Parser) -> None:
     add_bounds(group)
     group.add_argument("--load", type=float, help="for DiagonalLoading, linear")
     group.add_argument("--shrinkage", type=float, help="for RegularizedTyler, from 0 to 1")
+    group.add_argument("--spectrum", choices=("full", "flat"), help="for LRE (default: full)")
 
 
 def fields_of(kind: type, args: argparse.Namespace) -> dict[str, FlagValue]:

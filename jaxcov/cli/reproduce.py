@@ -33,7 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--estimators",
         type=options.list_of(str),
-        help="such as FNE,CML,FML,AutoFNE; default: the paper's",
+        help="such as FNE,CML,AutoFNE,LRE-6-full; default: the paper's",
     )
     options.add_precision(parser, "double")
 
@@ -57,4 +57,8 @@ def run(args: argparse.Namespace) -> None:
             for row in rows:
                 write(row)
     options.print_table(Row._fields, [row for row in rows if row.paper_db is not None])
+    if any(row.competitor in ("LRE-6", "LRE-7") for row in rows):
+        print(
+            "LRE-6 and LRE-7 have a flat clutter spectrum, inferred from their match to the paper"
+        )
     print(f"wrote gains.csv, spatial.png, compound.png and doppler.png in {args.out}")

@@ -1,7 +1,9 @@
 """Compare estimators by Monte Carlo, and write a CSV and a plot."""
 
 import argparse
+import functools
 import math
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,6 +22,7 @@ from jaxcov.simulation.scenario import is_singular
 # The ridge's default size, which is that of `clutter_ridge`. The other scenes have the paper's.
 RIDGE_PULSES = 8
 RIDGE_CHANNELS = 4
+DEFAULT_PFA = 1e-3
 FIGURE_DPI = 110
 DB_PER_RELATIVE_CHANGE = 10 / math.log(10)  # the slope of 10 log10(x) at x = 1
 
@@ -29,7 +32,7 @@ class Study(NamedTuple):
 
     title: str
     scenario: simulation.Scenario
-    steering: Complex[Array, "A N"]
+    steer: Callable[[Float[np.ndarray, " A"]], Complex[Array, "A N"]]  # from directions
     direction_name: str  # the heading of their column in the CSV
     directions: Float[np.ndarray, " A"]
     default_sigma2: float = paper.SIGMA2
@@ -45,14 +48,47 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--trials", type=int, default=10_000)
     add("--seed", type=int, default=0)
     add("--directions", type=int, default=32, help="how many steering directions (default: 32)")
-    add("--target-sinr-db", type=numbers, default=[], metavar="DB,...", help="measure detection")
-    add("--pfa", type=float, default=1e-3)
-    add("--detector", choices=options.DETECTORS, default="amf")
+    add(
+        "--steer",
+        type=numbers,
+        metavar="VALUE,...",
+        help="these directions instead: degrees, or cycles per pulse. One reaches rare rates",
+    )
     add("--chunk", type=int, help="trials per device at a time")
     options.add_precision(parser, "double")
     options.add_estimator_fields(parser)
+    _add_detection_flags(parser)
     _add_scenario_flags(parser)
     _add_host_flags(parser)
+
+
+def _add_detection_flags(parser: argparse.ArgumentParser) -> None:
+    numbers = options.list_of(float)
+    group = parser.add_argument_group("detection")
+    add = group.add_argument
+    add("--target-sinr-db", type=numbers, default=[], metavar="DB,...", help="measure detection")
+    add("--swerling", type=int, choices=(0, 1), default=0, help="0 is steady, and 1 fluctuates")
+    add(
+        "--target-offset",
+        type=float,
+        metavar="VALUE",
+        help="how far each target is from its steering direction, in the unit of --steer",
+    )
+    add("--detector", choices=options.DETECTORS, default="amf")
+    add_either = group.add_mutually_exclusive_group().add_argument
+    add_either(
+        "--pfa",
+        type=numbers,
+        default=[DEFAULT_PFA],
+        metavar="RATE,...",
+        help=f"default: {DEFAULT_PFA:g}; several give ROC curves",
+    )
+    add_either(
+        "--threshold",
+        type=numbers,
+        metavar="T,...",
+        help="measure at these linear thresholds, in place of calibrated ones",
+    )
 
 
 def _add_scenario_flags(parser: argparse.ArgumentParser) -> None:
@@ -68,6 +104,13 @@ def _add_scenario_flags(parser: argparse.ArgumentParser) -> None:
         "--noise-db", type=float, help="white noise to add (default: 0 dB; none to your own matrix)"
     )
     add("--texture", type=float, metavar="SHAPE", help="compound-Gaussian, with this Gamma shape")
+    add(
+        "--secondary-db",
+        type=float,
+        metavar="DB",
+        help="the training snapshots' power, over that of the cell under test",
+    )
+    add("--secondary-covariance", metavar="FILE", help="or their own matrix, noise included")
 
 
 def _add_host_flags(parser: argparse.ArgumentParser) -> None:
@@ -79,8 +122,6 @@ def _add_host_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from jaxcov.plots import sweep_curves  # here, so that other commands do not load matplotlib
-
     if args.distributed or args.coordinator:
         jax.distributed.initialize(
             coordinator_address=args.coordinator,
@@ -89,20 +130,27 @@ def run(args: argparse.Namespace) -> None:
             coordinator_bind_address=args.coordinator,
         )
     study = _study(args)
-    dimension = study.steering.shape[1]
+    dimension = len(study.scenario.covariance)
     estimators = options.build_estimators(
         args.estimators, args, sigma2=study.default_sigma2, kappa=study.scenario.kappa
     )
+    target_steering = None
+    if args.target_offset is not None:
+        target_steering = study.steer(study.directions + args.target_offset)
     result = simulation.sweep(
         study.scenario,
         dict(zip(args.estimators, estimators, strict=True)),
-        study.steering,
+        study.steer(study.directions),
         snapshots=args.snapshots or sorted({max(dimension // 2, 1), dimension, 2 * dimension}),
         trials=args.trials,
         seed=args.seed,
         error=True,
         target_sinr_db=args.target_sinr_db,
-        pfa=args.pfa,
+        swerling=args.swerling,
+        target_steering=target_steering,
+        secondary=_secondary(args, study.scenario),
+        pfa=args.pfa if len(args.pfa) > 1 else args.pfa[0],
+        thresholds=_thresholds(args.threshold),
         detector=options.DETECTORS[args.detector],
         chunk=args.chunk,
         checkpoint=Checkpoint(args.out / "checkpoint.json"),
@@ -111,11 +159,35 @@ def run(args: argparse.Namespace) -> None:
     if jax.process_index() > 0:  # every host has the result, and the first writes it
         return
     with staged(args.out) as folder:
-        _write_csv(folder / "sweep.csv", result, study, args.target_sinr_db)
-        figure = sweep_curves(result, f"{study.title}, N = {dimension}, {args.trials:,} trials")
-        figure.savefig(folder / "sweep.png", dpi=FIGURE_DPI)
+        _write_csv(folder / "sweep.csv", result, study)
+        if result.thresholds:
+            _write_detection_csv(folder / "detection.csv", result, study)
+        _draw(folder, result, f"{study.title}, N = {dimension}, {args.trials:,} trials")
+        written = sorted(path.name for path in folder.iterdir())
     _print_losses(result)
-    print(f"wrote sweep.csv and sweep.png in {args.out}")
+    _print_thresholds(result)
+    print(f"wrote {', '.join(written[:-1])} and {written[-1]} in {args.out}")
+
+
+def _thresholds(values: list[float] | None) -> np.ndarray | None:
+    """The same for every estimator and count of snapshots."""
+    if values is None:
+        return None
+    return np.array([[values]] if len(values) > 1 else values[0])
+
+
+def _secondary(
+    args: argparse.Namespace, scenario: simulation.Scenario
+) -> simulation.Scenario | None:
+    if args.secondary_covariance and args.secondary_db is not None:
+        raise ValueError("give either --secondary-db or --secondary-covariance, not both")
+    if args.secondary_covariance:
+        return _scenario_of_file(args.secondary_covariance, None, 0, args.texture)
+    if args.secondary_db is None:
+        return None
+    gain = options.from_decibels(args.secondary_db)
+    interference = scenario.covariance - scenario.noise * np.eye(len(scenario.covariance))
+    return simulation.Scenario(gain * interference, gain * scenario.noise, scenario.texture)
 
 
 def _study(args: argparse.Namespace) -> Study:
@@ -123,6 +195,9 @@ def _study(args: argparse.Namespace) -> Study:
     count = checks.as_count("--directions", args.directions, 1)
     cycles = (np.arange(count) - count // 2) / count
     angles_deg = np.degrees(np.arcsin(2 * cycles))
+    if args.steer:
+        cycles = np.array(args.steer)
+        angles_deg = np.array(args.steer)
     if args.covariance:
         return _study_of_file(args, angles_deg)
 
@@ -133,43 +208,78 @@ def _study(args: argparse.Namespace) -> Study:
     if args.scenario == "doppler":
         pulses = args.pulses or paper.PULSES
         clutter = simulation.sea_clutter(pulses) + simulation.ground_clutter(pulses)
-        steering = jaxcov.doppler_steering(pulses, cycles)
-        return Study("doppler", scenario(clutter), steering, "doppler", cycles)
+        steer = functools.partial(jaxcov.doppler_steering, pulses)
+        return Study("doppler", scenario(clutter), steer, "doppler", cycles)
     if args.scenario == "ridge":
         pulses = args.pulses or RIDGE_PULSES
         channels = args.channels or RIDGE_CHANNELS
         clutter = simulation.clutter_ridge(pulses, channels)
-        broadside = np.ones(channels)
-        steering = jaxcov.space_time_steering(jaxcov.doppler_steering(pulses, cycles), broadside)
-        return Study("ridge", scenario(clutter), steering, "doppler", cycles)
+
+        def at_broadside(dopplers: Float[np.ndarray, " A"]) -> Complex[Array, "A N"]:
+            over_pulses = jaxcov.doppler_steering(pulses, dopplers)
+            return jaxcov.space_time_steering(over_pulses, np.ones(channels))
+
+        return Study("ridge", scenario(clutter), at_broadside, "doppler", cycles)
     channels = args.channels or paper.CHANNELS
     jamming = simulation.jammers(channels)
-    steering = jaxcov.line_steering(channels, angles_deg)
-    return Study("spatial", scenario(jamming), steering, "angle_deg", angles_deg)
+    steer = functools.partial(jaxcov.line_steering, channels)
+    return Study("spatial", scenario(jamming), steer, "angle_deg", angles_deg)
 
 
 def _study_of_file(args: argparse.Namespace, angles_deg: Float[np.ndarray, " A"]) -> Study:
     if args.scenario:
         raise ValueError("give either --scenario or --covariance, not both")
     noise = 0 if args.noise_db is None else options.from_decibels(args.noise_db)
-    matrix = read_array(args.covariance, variable=args.variable, signed=False)
+    scenario = _scenario_of_file(args.covariance, args.variable, noise, args.texture)
     with Source(args.covariance).blamed():
-        if matrix.ndim != 2:
-            raise ValueError(f"its shape is {matrix.shape}; save one N x N matrix")
-        scenario = simulation.Scenario(matrix, noise, args.texture)
         if is_singular(scenario):
             raise ValueError("the covariance is singular; add noise with --noise-db")
     return Study(
         title=Path(args.covariance).name,
         scenario=scenario,
-        steering=jaxcov.line_steering(len(matrix), angles_deg),
+        steer=functools.partial(jaxcov.line_steering, len(scenario.covariance)),
         direction_name="angle_deg",
         directions=angles_deg,
         default_sigma2=np.linalg.eigvalsh(scenario.covariance).min(),
     )
 
 
-def _write_csv(path: Path, result: simulation.Sweep, study: Study, targets_db: list[float]) -> None:
+def _scenario_of_file(
+    path: str, variable: str | None, noise: float, texture: float | None
+) -> simulation.Scenario:
+    matrix = read_array(path, variable=variable, signed=False)
+    with Source(path).blamed():
+        if matrix.ndim != 2:
+            raise ValueError(f"its shape is {matrix.shape}; save one N x N matrix")
+        return simulation.Scenario(matrix, noise, texture)
+
+
+def _draw(folder: Path, result: simulation.Sweep, title: str) -> None:
+    from jaxcov import plots  # here, so that other commands do not load matplotlib
+
+    plots.sweep_curves(result, title).savefig(folder / "sweep.png", dpi=FIGURE_DPI)
+    if result.detection:
+        plots.detection_curves(result, title).savefig(folder / "detection.png", dpi=FIGURE_DPI)
+        if _has_several_thresholds(result):
+            plots.roc_curves(result, title).savefig(folder / "roc.png", dpi=FIGURE_DPI)
+
+
+def _has_several_thresholds(result: simulation.Sweep) -> bool:
+    return result.thresholds is not None and result.thresholds.mean[0, 0].size > 1
+
+
+def _write_detection_csv(path: Path, result: simulation.Sweep, study: Study) -> None:
+    """Writes `Sweep.to_records`, with each direction's value in place of its index."""
+    rows = result.to_records()
+    header = [study.direction_name if name == "direction" else name for name in rows[0]]
+    directions: dict[object, float] = dict(enumerate(study.directions))
+    with csv_rows(path, header) as write:
+        for row in rows:
+            row["direction"] = directions[row["direction"]]
+            write(list(row.values()))
+
+
+def _write_csv(path: Path, result: simulation.Sweep, study: Study) -> None:
     """Writes a row for each estimator, count of snapshots and direction."""
     # Each column broadcasts to (estimators, snapshot counts, directions).
     columns: dict[str, np.ndarray] = {
@@ -185,8 +295,8 @@ def _write_csv(path: Path, result: simulation.Sweep, study: Study, targets_db: l
     if result.error:
         columns["error"] = result.error.mean[..., None]
         columns["error_stderr"] = result.error.stderr[..., None]
-    if result.detection:
-        for target, sinr_db in enumerate(targets_db):
+    if result.detection and not _has_several_thresholds(result):
+        for target, sinr_db in enumerate(result.target_sinr_db):
             columns[f"pd_at_{sinr_db:g}_db"] = result.detection.mean[..., target]
             columns[f"pd_at_{sinr_db:g}_db_stderr"] = result.detection.stderr[..., target]
     flattened = [column.flat for column in np.broadcast_arrays(*columns.values())]
@@ -201,3 +311,19 @@ def _print_losses(result: simulation.Sweep) -> None:
     header = ["estimator", *(f"K={count}" for count in result.snapshots)]
     rows = [[name, *row] for name, row in zip(result.estimators, losses_db, strict=True)]
     options.print_table(header, rows)
+
+
+def _print_thresholds(result: simulation.Sweep) -> None:
+    if not (result.thresholds and result.false_alarm):
+        return
+    print("Linear thresholds, and the false-alarm rates measured at them:")
+    rows = []
+    for index in np.ndindex(result.thresholds.mean.shape):
+        estimator, count, *_ = index
+        rate = f"{result.false_alarm.mean[index]:.2e}"
+        stderr = f"{result.false_alarm.stderr[index]:.1e}"
+        threshold = f"{result.thresholds.mean[index]:.5g}"
+        rows.append(
+            [result.estimators[estimator], result.snapshots[count], threshold, rate, stderr]
+        )
+    options.print_table(["estimator", "K", "threshold", "rate", "stderr"], rows)

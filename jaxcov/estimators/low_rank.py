@@ -1,6 +1,7 @@
 """The low-rank compound-Gaussian estimator."""
 
-from typing import NamedTuple
+import dataclasses
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -49,21 +50,46 @@ class LRE(Estimator):
     The updates are a reconstruction, not the authors' code. The derivative is that of the rounds
     that ran. It needs each snapshot's texture, so it has no `from_matrix`.
 
+    With a flat spectrum, Sigma is the projector P on the top `rank` sample eigenvectors, and
+    nothing is iterated: tau_k = max(||P x_k||^2 / rank - sigma2, 0). This variant gives the LRE
+    curves of Aubry, De Maio and Pallotta. That match is the only evidence that they ran it.
+
     Args:
         sigma2: The noise power, in linear units.
         rank: The clutter's rank, at least 1. No more than min(K, N) is used.
+        spectrum: "full" fits each of the clutter's eigenvalues, and "flat" makes them equal.
         tol: It stops when a round changes the estimate by less than this, relatively.
         max_iter: The most rounds. Where they run out, the estimate's `converged` is False.
 
     Raises:
-        ValueError: If `sigma2` or `tol` is not positive, or a count is not a whole number in range.
+        ValueError: If `sigma2` or `tol` is not positive, a count is not a whole number in range,
+            or `spectrum` is neither of the two.
+
+    Examples:
+        >>> x = jnp.array([[4.0, 0.0, 0.0], [0.0, 2.0, 0.0]])
+        >>> [round(value, 3) for value in LRE(1.0, 2, spectrum="flat")(x).eigenvalues.tolist()]
+        [1.0, 5.0, 5.0]
     """
 
     sigma2: Parameter
     rank: int = static()
+    spectrum: Literal["full", "flat"] = static(default="full", kw_only=True)
     tol: float = static(default=1e-3, kw_only=True)
     max_iter: int = static(default=300, kw_only=True)
     _reads = "each snapshot's texture"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.spectrum not in ("full", "flat"):
+            raise ValueError(f'spectrum must be "full" or "flat", got {self.spectrum!r}')
+
+    def __repr__(self) -> str:
+        # Stored checkpoints hold a digest of this text, from before `spectrum` was a field.
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}  # type: ignore[arg-type]
+        if self.spectrum == "full":
+            del fields["spectrum"]
+        listed = ", ".join(f"{name}={value!r}" for name, value in fields.items())
+        return f"{type(self).__qualname__}({listed})"
 
     def from_spectrum(self, spectrum: Spectrum) -> Covariance:
         sigma2 = numeric_field(self, "sigma2", spectrum)
@@ -81,7 +107,11 @@ class LRE(Estimator):
             basis=_leading_vectors(spectrum, rank),
         )
         start = jax.tree.map(lambda part: jnp.broadcast_to(part, batch + part.shape[-2:]), start)
-        model, converged = self._fit(start, snapshots, noise, shares)
+        if self.spectrum == "flat":
+            model = _flat_model(start.basis, snapshots, noise)
+            converged = jnp.ones(batch, bool)
+        else:
+            model, converged = self._fit(start, snapshots, noise, shares)
 
         # The clutter is the sample covariance of R rows: the basis, at these amplitudes.
         powers = rank * model.mean_texture(shares) * model.power
@@ -112,6 +142,15 @@ class LRE(Estimator):
         none_done = jnp.zeros_like(start.power[..., 0, 0], dtype=bool)
         fit, _ = jax.lax.scan(one_round, _Fit(start, none_done), length=self.max_iter)
         return fit
+
+
+def _flat_model(
+    basis: Inexact[Array, "*batch R N"], snapshots: Inexact[Array, "*batch K N"], noise: Noise
+) -> Model:
+    """The likeliest textures for clutter of equal power along each row of `basis`."""
+    energies = linalg.squared(linalg.inner(snapshots, basis))
+    texture = jnp.maximum(energies.mean(-1, keepdims=True) - noise, MIN_POWER * noise)
+    return Model(texture, jnp.ones_like(energies[..., :1, :]), basis)
 
 
 def improve(

@@ -37,7 +37,8 @@ def sweep_curves(result: Sweep, title: str = "") -> Figure:
     if result.error:
         quantities["Relative squared error (dB)"] = _in_db(result.error.mean)
     if result.detection:
-        detection = result.detection.mean.mean((-2, -1))
+        by_count = result.detection.mean.reshape(*result.converged.shape, -1)
+        detection = by_count.mean(-1)
         quantities["Detection probability, mean over targets"] = detection
 
     width = LEGEND_WIDTH + PANEL_WIDTH * len(quantities)
@@ -48,7 +49,7 @@ def sweep_curves(result: Sweep, title: str = "") -> Figure:
     for panel, (label, curves) in zip(panels, quantities.items(), strict=True):
         lines = _draw_curves(panel, snapshots, curves[:, ascending], marker="o")
         panel.set(xlabel="Snapshots K", ylabel=label, xticks=result.snapshots)
-    _add_legend(figure, lines, result.estimators)
+    add_legend(figure, lines, result.estimators)
     figure.suptitle(title, parse_math=False)
     return figure
 
@@ -73,7 +74,7 @@ def paper_figure(columns: Sequence[tuple[Case, Sweep]]) -> Figure:
             heading = f"K = {result.snapshots[row]}, noise {case.noise_db} dB"
             panel.set(title=heading, ylabel="Average SINR (dB)")
         panels[-1].set_xlabel(x_label)
-    _add_legend(figure, lines, [*first_result.estimators, "bound"])
+    add_legend(figure, lines, [*first_result.estimators, "bound"])
     figure.suptitle(f"{first_case.name.title()} scenario")
     return figure
 
@@ -96,7 +97,8 @@ def _draw_curves(
     return lines
 
 
-def _add_legend(figure: Figure, lines: Sequence[Line2D], names: Sequence[str]) -> None:
+def add_legend(figure: Figure, lines: Sequence[Line2D], names: Sequence[str]) -> None:
+    """Beside the panels, with the names as plain text."""
     legend = figure.legend(lines, names, loc="outside right center")
     for text in legend.get_texts():
         text.set_parse_math(False)  # a name may be a file's, with a $ in it

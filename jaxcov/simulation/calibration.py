@@ -2,133 +2,72 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, Complex, Float, Inexact, PyTree, UInt32
+from jaxtyping import Array, Float, Inexact, PyTree
 
 from jaxcov import checks, linalg
-from jaxcov._core.covariance import Covariance, as_covariance
 from jaxcov.detection import Detector, amf
-from jaxcov.estimators.base import as_pytree
 from jaxcov.simulation import random
-from jaxcov.simulation.scenario import Scenario, as_steering
-from jaxcov.simulation.trials import AXIS, Chunk, Device, stream
+from jaxcov.simulation.averaging import Average
+from jaxcov.simulation.cells import Decision, Scene
+from jaxcov.simulation.estimates import EstimatorLike, estimate, prepared
+from jaxcov.simulation.false_alarms import RateMeter, warn_if_rough
+from jaxcov.simulation.precision import needs_double
+from jaxcov.simulation.scenario import Scenario, as_steering, check_secondary
+from jaxcov.simulation.tail import Tail as Tail
+from jaxcov.simulation.trials import AXIS, Chunk, Device, Runner
 
-# A rate that is counted from n alarms is good to 1 / sqrt(n), relatively.
-DEFAULT_ALARMS = 200  # 7%
-MIN_COUNTED_ALARMS = 50  # 14%; with fewer expected, the tail is fitted instead
-MAX_DEFAULT_TRIALS = 2_000_000  # bounds the wait; it gives the default alarms down to 1e-4
+MAX_DEFAULT_TRIALS = 2_000_000  # bounds the wait
+DEFAULT_ALARMS = 200  # where they are counted; the rate is then good to 7%
+DEFAULT_RATE_ERROR = 0.03  # relative, where the exact probability is averaged
 
-# The fit takes the highest values only, as the Pareto law holds only in the tail. The two upper
-# limits are choices; the lower is one value for each of the law's parameters.
-MAX_FITTED_VALUES = 1000
-VALUES_PER_FITTED_VALUE = 10
-MIN_FITTED_VALUES = 2
-
-
-class Tail:
-    """Keeps the largest of the values that stream past, and finds the level passed at a low rate.
-
-    Args:
-        rate: The share of the values that are to exceed the threshold.
-        total: How many values there are in all.
-
-    Attributes:
-        kept: How many of the largest values it needs. It is enough to add only those.
-
-    Raises:
-        ValueError: If `rate` is not between 0 and 1.
-
-    Examples:
-        >>> tail = Tail(0.1, 1000)
-        >>> tail.add(np.arange(1000.0))
-        >>> tail.threshold()
-        899.5
-    """
-
-    def __init__(self, rate: float, total: int) -> None:
-        checks.check_probability("pfa", rate)
-        self._expected_alarms = rate * total
-        fitted_count = min(MAX_FITTED_VALUES, total // VALUES_PER_FITTED_VALUE)
-        # One more than these, as the base from which they are measured.
-        self.kept = max(math.ceil(self._expected_alarms), fitted_count, MIN_FITTED_VALUES) + 1
-        self._largest = np.empty(0)
-
-    def add(self, values: ArrayLike) -> None:
-        """Takes in more values, of any shape. Raises a ValueError if one is NaN."""
-        values = np.ravel(values)
-        if np.isnan(values).any():
-            raise ValueError("the statistic is NaN on simulated data; try double precision")
-        candidates = np.concatenate([self._largest, values])
-        count = min(self.kept, len(candidates))
-        self._largest = np.partition(candidates, -count)[-count:]
-
-    def threshold(self) -> float:
-        """An order statistic or, for a rate too low to count, a generalised Pareto fit."""
-        descending = np.sort(self._largest)[::-1]
-        base = descending[-1]
-        excesses = descending[:-1] - base
-        can_count = self._expected_alarms >= min(MIN_COUNTED_ALARMS, len(excesses))
-        if can_count or _is_mostly_tied(excesses):
-            # n values exceed a level midway between those at the places n - 1 and n.
-            place = self._expected_alarms - 0.5
-            return float(np.interp(place, np.arange(len(descending)), descending))
-        return float(base + _pareto_excess(excesses, self._expected_alarms))
-
-
-def _is_mostly_tied(descending_excesses: Float[np.ndarray, " values"]) -> bool:
-    """Whether half of them sit at the base or at the top, which leaves no slope to fit."""
-    return not 0 < np.median(descending_excesses) < descending_excesses[0]
-
-
-def _pareto_excess(descending_excesses: Float[np.ndarray, " values"], alarms: float) -> float:
-    """The excess that `alarms` of these would pass, by a generalised Pareto law fitted to them.
-
-    The law is P(Y > y) = (1 + shape y / scale)^(-1 / shape). Its parameters come from Hosking and
-    Wallis's probability-weighted moments, a0 = E[Y] and a1 = E[Y P(Y)]:
-
-        shape = 2 - a0 / (a0 - 2 a1)        scale = 2 a0 a1 / (a0 - 2 a1)
-    """
-    count = len(descending_excesses)
-    share_above = np.linspace(0, 1, count)
-    a0 = descending_excesses.mean()
-    a1 = (descending_excesses * share_above).mean()
-    shape = 2 - a0 / (a0 - 2 * a1)
-    scale = 2 * a0 * a1 / (a0 - 2 * a1)
-    return scale * np.expm1(shape * math.log(count / alarms)) / shape
+# There, the threshold is sought on a grid of log odds: log t, or log(t / (1 - t)) if t is under 1.
+PILOT_TRIALS = 2**13  # they find the place; the count then doubles as often as the error asks
+GRID = np.arange(8) - 3.5
+FIRST_SPACING = 1.0
+FINE_SPACING = 0.15  # a spline through the log rates is then good to 0.1% of the rate
+MAX_LOG_THRESHOLD = 80  # single precision ends at 88
+MAX_LOG_ODDS = 30  # at 37, t rounds to 1 in double precision
 
 
 def calibrate(
     scenario: Scenario,
-    estimator: Callable[[Array], Covariance],
+    estimator: EstimatorLike,
     steering: Inexact[ArrayLike, "A N"],
     *,
     k: int,
     pfa: float,
     detector: Detector = amf,
+    secondary: Scenario | None = None,
     trials: int | None = None,
     seed: int = 0,
     devices: Sequence[Device] | None = None,
 ) -> float:
     """The threshold that the largest statistic over `steering` exceeds with probability `pfa`.
 
-    It holds for this scenario and k snapshots only, as regularised detectors are not CFAR. The
-    realised rate is good to about 1 / sqrt(pfa trials), relatively. With under 50 alarms expected,
-    the tail is extrapolated by a generalised Pareto fit, after Hosking and Wallis.
+    It holds for this scenario and k snapshots only, as regularised detectors are not CFAR.
+
+    For one steering vector and `amf`, `kelly` or `ace`, it solves `false_alarm_rate` = `pfa`, which
+    reaches rates far under 1 / trials. Otherwise it counts alarms, and the realised rate is good to
+    about 1 / sqrt(pfa trials), relatively. With under 50 alarms expected, the tail is then
+    extrapolated by a generalised Pareto fit, after Hosking and Wallis.
 
     Args:
-        scenario: The interference: one scene, not a pool.
+        scenario: The interference in the cell under test: one scene, not a pool.
         estimator: An estimator, or any function from snapshots (..., K, N) to covariances.
         steering: The steering vectors that the detector searches, as rows.
         k: The number of training snapshots.
         pfa: The false-alarm rate of a cell, over the whole search.
         detector: `amf`, `kelly`, `ace`, or a function with their signature.
-        trials: By default 200 / pfa, and at most two million.
+        secondary: The interference in the training snapshots, if it is not `scenario`.
+        trials: By default as many as give the rate to 3%, or 200 / pfa where alarms are counted,
+            and at most two million.
         seed: Fixes the draws, which are independent of a `sweep`'s with the same seed.
         devices: Those that share the trials; by default, all.
 
@@ -136,36 +75,157 @@ def calibrate(
         The threshold on the detector's linear statistic.
 
     Raises:
-        ValueError: If a setting is out of range, `steering` does not suit the scenario, or the
-            statistic is NaN.
+        ValueError: If a setting is out of range, `steering` or `secondary` does not suit the
+            scenario, the statistic is NaN, or no threshold gives this rate.
         TypeError: If `detector` is not a function.
+
+    Warns:
+        UserWarning: If the threshold is extrapolated, its rate's error is over 10%, or the job
+            will take over an hour.
     """
     checks.check_probability("pfa", pfa)
-    checks.check_detector(detector)
     steering = as_steering(scenario, steering)
-    if trials is None:
-        trials = min(math.ceil(DEFAULT_ALARMS / pfa), MAX_DEFAULT_TRIALS)
-    tail = Tail(pfa, trials)
-    experiment = _LargestStatistic(checks.as_count("k", k, 1), detector)
-    inputs = _Inputs(
-        key_words=random.seed_words(seed, random.CALIBRATION_STREAM),
-        scenario=scenario,
-        estimator=as_pytree(estimator),
-        steering=steering,
-    )
-    numbers_per_trial = k * steering.shape[-1] + steering.size  # the snapshots, and the weights
-    chunk = linalg.chunk_length(numbers_per_trial)
-    for step in stream([experiment], inputs, trials=trials, chunk=chunk, devices=devices):
-        (largest,) = step.results
-        tail.add(largest[: step.trial_count])
-    return tail.threshold()
+    check_secondary(scenario, secondary)
+    decision = Decision.of(detector, steering)
+    k = checks.as_count("k", k, 1)
+    if trials is not None:
+        trials = checks.as_count("trials", trials, 2)
+    scene = Scene(random.seed_words(seed, random.CALIBRATION_STREAM), scenario, secondary, steering)
+    with jax.enable_x64(needs_double([scenario, secondary], [estimator], [k], pfa)):
+        pytree = prepared(estimator, "the estimator", k, steering.shape[-1])
+        calibration = Calibration(scene, pytree, "the estimator", k, decision, trials, devices)
+        return calibration.thresholds([pfa]).mean.item()
+
+
+def counted_trials(rates: Sequence[float]) -> int:
+    """The default count of trials where alarms are counted."""
+    return min(math.ceil(DEFAULT_ALARMS / min(rates)), MAX_DEFAULT_TRIALS)
+
+
+class _Root(NamedTuple):
+    log_odds: float
+    rate_error: float  # relative
+    slope: float  # of the log rate against the log odds
+
+
+class Calibration(NamedTuple):
+    """The search for one estimator's thresholds at one count of snapshots."""
+
+    scene: Scene
+    estimator: PyTree
+    name: str  # for messages
+    snapshot_count: int
+    decision: Decision
+    trials: int | None  # None for the default
+    devices: Sequence[Device] | None
+
+    def thresholds(self, rates: Sequence[float]) -> Average:
+        """The threshold for each false-alarm rate, with its standard error."""
+        if self.decision.counts_false_alarms:
+            return self._counted(rates)
+        max_trials = self.trials or MAX_DEFAULT_TRIALS
+        meter = RateMeter(
+            self.scene,
+            self.estimator,
+            self.snapshot_count,
+            self.decision,
+            len(GRID),
+            max_trials,
+            self.devices,
+        )
+        roots = [self._refined(meter, rate, max_trials) for rate in rates]
+        log_odds = np.array([root.log_odds for root in roots])
+        errors = np.array([root.rate_error / abs(root.slope) for root in roots])
+        spread = self._threshold(log_odds + errors) - self._threshold(log_odds - errors)
+        return Average(self._threshold(log_odds), spread / 2)
+
+    def _refined(self, meter: RateMeter, rate: float, max_trials: int) -> _Root:
+        """Solves on a few trials, and again on more until there are enough."""
+        trials = min(PILOT_TRIALS, max_trials)
+        root = self._solved(meter, rate, trials, centre=0.0, spacing=FIRST_SPACING)
+        while trials < max_trials and (self.trials or root.rate_error > DEFAULT_RATE_ERROR):
+            shortfall = (root.rate_error / DEFAULT_RATE_ERROR) ** 2
+            enough = self.trials or trials * 2 ** math.ceil(math.log2(shortfall))
+            trials = min(enough, max_trials)
+            meter.warn_if_long(trials)
+            root = self._solved(meter, rate, trials, root.log_odds, FINE_SPACING)
+        found = Average(np.array(rate), np.array(rate * root.rate_error))
+        warn_if_rough(found, self._subject(rate), trials)
+        return root
+
+    def _solved(
+        self, meter: RateMeter, rate: float, trials: int, centre: float, spacing: float
+    ) -> _Root:
+        """Moves and narrows the grid until it is fine and holds the rate, then interpolates."""
+        from scipy import interpolate, optimize  # here, so that importing does not wait for them
+
+        limit = MAX_LOG_ODDS if self.decision.is_normalised else MAX_LOG_THRESHOLD
+        while True:
+            grid = centre + spacing * GRID
+            measured = meter.rates(self._threshold(grid), trials)
+            too_low = np.count_nonzero(measured.mean > rate)  # the rates fall along the grid
+            if too_low in (0, len(grid)):
+                centre += spacing * (len(grid) - 2) * (1 if too_low else -1)
+            elif spacing > FINE_SPACING:
+                centre = (grid[too_low - 1] + grid[too_low]) / 2
+                spacing = FINE_SPACING
+            else:
+                break
+            if abs(centre) > limit:
+                raise ValueError(
+                    f"{self._subject(rate)} does not exist: the statistic is constant or out of "
+                    "range, as ACE is with N = 1 or an estimate of rank 1; use a larger K or N"
+                )
+
+        is_live = measured.mean > 0  # the far end may have underflowed
+        log_rate = interpolate.CubicSpline(grid[is_live], np.log(measured.mean[is_live] / rate))
+        log_odds = optimize.brentq(log_rate, grid[too_low - 1], grid[too_low])
+        relative_errors = measured.stderr[is_live] / measured.mean[is_live]
+        rate_error = float(np.interp(log_odds, grid[is_live], relative_errors))
+        return _Root(log_odds, rate_error, slope=float(log_rate(log_odds, nu=1)))
+
+    def _threshold(self, log_odds: Float[np.ndarray, " P"]) -> Float[np.ndarray, " P"]:
+        odds = np.exp(log_odds)
+        return odds / (1 + odds) if self.decision.is_normalised else odds
+
+    def _counted(self, rates: Sequence[float]) -> Average:
+        trials = self.trials or counted_trials(rates)
+        inputs = _Inputs(self.scene, self.estimator)
+        steering = self.scene.steering
+        numbers_per_trial = self.snapshot_count * steering.shape[-1] + steering.size
+        runner = Runner(
+            [_LargestStatistic(self.snapshot_count, self.decision)],
+            inputs,
+            trials=trials,
+            chunk=linalg.chunk_length(numbers_per_trial),
+            devices=self.devices,
+        )
+        runner.warn_if_long(inputs, trials)
+        tails = [Tail(rate, trials) for rate in rates]
+        for step in runner.steps(inputs):
+            (largest,) = step.results
+            for tail in tails:
+                tail.add(largest[: step.trial_count])
+
+        for rate, tail in zip(rates, tails, strict=True):
+            if tail.is_extrapolated or rate * trials < 1:
+                warnings.warn(
+                    f"{self._subject(rate)} is extrapolated, as {trials:,} trials hold only "
+                    f"{rate * trials:.2g} alarms, and its rate may be several times off. Use one "
+                    "steering vector with amf, kelly or ace, or give calibrate "
+                    f"trials={math.ceil(DEFAULT_ALARMS / rate):_}",
+                    stacklevel=4,
+                )
+        thresholds = np.array([tail.threshold() for tail in tails])
+        return Average(thresholds, np.array([tail.stderr() for tail in tails]))
+
+    def _subject(self, rate: float) -> str:
+        return f"the threshold of {self.name} for K = {self.snapshot_count} and pfa = {rate:g}"
 
 
 class _Inputs(NamedTuple):
-    key_words: UInt32[np.ndarray, "2"]
-    scenario: Scenario
+    scene: Scene
     estimator: PyTree
-    steering: Complex[np.ndarray, "A N"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -173,12 +233,9 @@ class _LargestStatistic:
     """The experiment: in each trial, the largest statistic of a cell that holds no target."""
 
     snapshot_count: int
-    detector: Detector
+    decision: Decision
 
     def __call__(self, inputs: _Inputs, chunk: Chunk) -> Float[Array, " trials"]:
-        key = random.as_key(inputs.key_words)
-        drawn = inputs.scenario.draw(key, chunk.indices, self.snapshot_count + 1)
-        cov = as_covariance(inputs.estimator(drawn[:, 1:]))
-        under_test = drawn[:, 0]
-        statistic = self.detector(cov, under_test, jnp.asarray(inputs.steering))
-        return jax.lax.all_gather(jnp.max(statistic, -1), AXIS, tiled=True)
+        snapshots, cell = inputs.scene.draw(chunk.indices, self.snapshot_count, cell_first=True)
+        largest = self.decision.largest(estimate(inputs.estimator, snapshots), cell, inputs.scene)
+        return jax.lax.all_gather(largest, AXIS, tiled=True)

@@ -6,15 +6,16 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float, PyTree, UInt32
+from jaxtyping import Array, Complex, Float, PyTree
 
 from jaxcov import linalg
-from jaxcov._core.covariance import Covariance, as_covariance
+from jaxcov._autodiff.arithmetic import divide
+from jaxcov._core.covariance import Covariance
 from jaxcov._core.spectrum import decompose
-from jaxcov.detection import Detector
-from jaxcov.estimators import Estimator
-from jaxcov.simulation import random
 from jaxcov.simulation.averaging import moments
+from jaxcov.simulation.cells import Decision, Levels, Scene
+from jaxcov.simulation.conditional import MARCUM_NODES
+from jaxcov.simulation.estimates import estimate
 from jaxcov.simulation.scenario import Scenario
 from jaxcov.simulation.trials import Chunk
 
@@ -22,12 +23,13 @@ from jaxcov.simulation.trials import Chunk
 class Inputs(NamedTuple):
     """The arrays that every trial shares, for E estimators, A steering vectors and T targets."""
 
-    key_words: UInt32[np.ndarray, "2"]
-    scenario: Scenario
+    scene: Scene
     estimators: list[PyTree]
-    steering: Complex[np.ndarray, "A N"]
-    target_amplitudes: Float[np.ndarray, "A T"]  # T is 0 if detection is not measured
-    thresholds: dict[int, Float[np.ndarray, " E"]]  # for each count of snapshots
+    target_steering: Complex[np.ndarray, "A N"] | None  # None if it is the scene's steering
+    targets: Complex[np.ndarray, "A T N"]  # T is 0 if detection is not measured
+    # For each count of snapshots and each estimator. Both are empty if no threshold is in use.
+    false_alarm_levels: dict[int, list[Levels]]
+    detection_levels: dict[int, list[Levels]]
 
 
 class Columns(NamedTuple):
@@ -37,18 +39,22 @@ class Columns(NamedTuple):
     converged: slice
     error: slice
     detection: slice
+    false_alarm: slice
 
     @classmethod
-    def of(cls, steering_count: int, with_error: bool, target_count: int) -> "Columns":
+    def of(
+        cls, steering_count: int, with_error: bool, detection_count: int, false_alarm_count: int
+    ) -> "Columns":
         sinr = slice(0, steering_count)
         converged = slice(sinr.stop, sinr.stop + 1)
         error = slice(converged.stop, converged.stop + (1 if with_error else 0))
-        detection = slice(error.stop, error.stop + steering_count * target_count)
-        return cls(sinr, converged, error, detection)
+        detection = slice(error.stop, error.stop + detection_count)
+        false_alarm = slice(detection.stop, detection.stop + false_alarm_count)
+        return cls(sinr, converged, error, detection, false_alarm)
 
     @property
     def width(self) -> int:
-        return self.detection.stop
+        return self.false_alarm.stop
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,62 +63,58 @@ class Measurement:
 
     snapshot_count: int
     with_error: bool
-    detector: Detector
+    decision: Decision | None  # None if no threshold is in use
 
-    def __call__(self, inputs: Inputs, chunk: Chunk) -> Float[Array, "2 E*columns"]:
-        """The chunk's `moments` of each estimator's `Columns`, side by side."""
-        with_targets = inputs.target_amplitudes.size > 0
-        drawn_count = self.snapshot_count + 1 if with_targets else self.snapshot_count
-        drawn = inputs.scenario.draw(random.as_key(inputs.key_words), chunk.indices, drawn_count)
-        snapshots = drawn[:, : self.snapshot_count]
-        under_test = drawn[:, -1]
+    def __call__(self, inputs: Inputs, chunk: Chunk) -> Float[Array, "4 E columns"]:
+        """The chunk's `moments` of each estimator's `Columns`."""
+        scene = inputs.scene
+        trials = chunk.indices
+        k = self.snapshot_count
+        if self.decision:
+            snapshots, cell = scene.draw(trials, k)
+        else:
+            snapshots = scene.draw_training(trials, k)
         spectrum = decompose(snapshots)  # once, for all the estimators that can share it
-        thresholds = inputs.thresholds[self.snapshot_count]
 
         columns = []
-        for estimator, threshold in zip(inputs.estimators, thresholds, strict=True):
-            if isinstance(estimator, Estimator):
-                cov = estimator.from_spectrum(spectrum)
-            else:
-                cov = as_covariance(estimator(snapshots))
-            columns.append(inputs.scenario.sinr(cov, inputs.steering))
+        for index, estimator in enumerate(inputs.estimators):
+            cov = estimate(estimator, snapshots, spectrum)
+            columns.append(_sinr(cov, inputs))
             columns.append(cov.converged[:, None])
             if self.with_error:
-                columns.append(_relative_squared_error(cov, inputs.scenario))
-            if with_targets:
-                detected = self._detect(cov, under_test, threshold, inputs)
-                columns.append(detected.reshape(len(chunk.indices), -1))
+                columns.append(_relative_squared_error(cov, scene.scenario))
+            if self.decision and inputs.detection_levels:
+                levels = inputs.detection_levels[k][index]
+                chances = self.decision.detections(cov, cell, scene, trials, levels, inputs.targets)
+                columns.append(chances.reshape(len(trials), -1))
+            if self.decision and inputs.false_alarm_levels:
+                levels = inputs.false_alarm_levels[k][index]
+                columns.append(self.decision.false_alarms(cov, cell, scene, trials, levels))
         values = jnp.concatenate([column.astype(float) for column in columns], -1)
-        return moments(values, chunk.valid)
+        found = moments(values, chunk.valid)
+        return found.reshape(len(found), len(inputs.estimators), -1)
 
     def numbers_per_trial(self, inputs: Inputs) -> int:
         """Roughly the working set of one trial, which sizes the chunks."""
-        steering_count, dimension = inputs.steering.shape
+        steering_count, target_count, dimension = inputs.targets.shape
         rows = self.snapshot_count + steering_count
-        if self.with_error:
+        if self.with_error or self.decision:
             rows += dimension
-        basis_rows = min(dimension, self.snapshot_count)  # each target is solved against these
-        rows += inputs.target_amplitudes.size * basis_rows
-        return rows * dimension
+        if not (self.decision and inputs.detection_levels):
+            return rows * dimension
+        level_count = jax.tree.leaves(inputs.detection_levels)[0].size
+        per_target = dimension * dimension + level_count * max(dimension, MARCUM_NODES)
+        return rows * dimension + steering_count * target_count * per_target
 
-    def _detect(
-        self,
-        cov: Covariance,
-        interference: Complex[Array, "trials N"],
-        threshold: Float[Array, ""],
-        inputs: Inputs,
-    ) -> Bool[Array, "trials A T"]:
-        """Whether each target, added alone to the interference, is found in its own direction."""
 
-        def statistic(
-            steering: Complex[Array, " N"], amplitude: Float[Array, ""]
-        ) -> Float[Array, " trials"]:
-            return self.detector(cov, interference + amplitude * steering, steering[None])[:, 0]
-
-        over_targets = jax.vmap(statistic, in_axes=(None, 0), out_axes=1)
-        over_directions = jax.vmap(over_targets, out_axes=1)
-        amplitudes = jnp.asarray(inputs.target_amplitudes)
-        return over_directions(jnp.asarray(inputs.steering), amplitudes) > threshold
+def _sinr(cov: Covariance, inputs: Inputs) -> Float[Array, "trials A"]:
+    """|w^H p|^2 / (w^H M w), for the weights w of each steering vector and its target's p."""
+    scene = inputs.scene
+    if inputs.target_steering is None:
+        return scene.scenario.sinr(cov, scene.steering)
+    weights = linalg.unit_scale(cov.solve(scene.steering))
+    signal = linalg.squared((weights.conj() * inputs.target_steering).sum(-1))
+    return divide(signal, linalg.power(weights, jnp.asarray(scene.scenario.root)))
 
 
 def _relative_squared_error(cov: Covariance, scenario: Scenario) -> Float[Array, "trials 1"]:

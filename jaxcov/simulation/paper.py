@@ -26,7 +26,7 @@ DOPPLERS = np.linspace(-0.5, 0.5, 100, endpoint=False)
 
 GAUSSIAN_CURVES = ("FNE", "SNE", "CML", "FML", "SCM")
 COMPOUND_CURVES = (*GAUSSIAN_CURVES, "NSCM", "FPE", "LRE-6", "LRE-7")
-EXTRA_CURVES = ("AutoFNE",)  # not in the paper, and drawn only on request
+EXTRA_CURVES = ("AutoFNE", "LRE-6-full", "LRE-7-full")  # not in the paper; drawn on request
 
 # FNE's gain in dB at K = N/2, N and 2N. For "spatial" at 0 dB the paper gives only an upper bound.
 REPORTED: dict[tuple[str, int], dict[str, tuple[float, float, float]]] = {
@@ -113,8 +113,11 @@ class Case(NamedTuple):
             "FPE": estimators.FPE(),
             "AutoFNE": estimators.AutoFNE(),
             "FML": estimators.FML(SIGMA2),
-            "LRE-6": estimators.LRE(SIGMA2, rank=6),
-            "LRE-7": estimators.LRE(SIGMA2, rank=7),
+            # The paper does not name this variant; it is the one that gives its six gains.
+            "LRE-6": estimators.LRE(SIGMA2, rank=6, spectrum="flat"),
+            "LRE-7": estimators.LRE(SIGMA2, rank=7, spectrum="flat"),
+            "LRE-6-full": estimators.LRE(SIGMA2, rank=6),
+            "LRE-7-full": estimators.LRE(SIGMA2, rank=7),
         }
 
 

@@ -38,6 +38,14 @@ UNIFORM_BITS = 24  # as many as single precision holds, so that either precision
 # A seed's independent streams. Thresholds are calibrated on other draws than they are used on.
 SWEEP_STREAM = 0
 CALIBRATION_STREAM = 1
+MONTE_CARLO_STREAM = 2
+
+# A key's substreams. The clutter, or the whole of Gaussian data, comes from the key's own.
+TEXTURE_SUBSTREAM = 1
+NOISE_SUBSTREAM = 2
+TARGET_SUBSTREAM = 3
+STRETCH_SUBSTREAM = 4
+CELL_TEXTURE_SUBSTREAM = 1000  # clear of every attempt that `gamma` makes at the snapshots' texture
 
 
 def seed_words(seed: int, stream: int) -> UInt32[np.ndarray, "2"]:
@@ -46,9 +54,20 @@ def seed_words(seed: int, stream: int) -> UInt32[np.ndarray, "2"]:
     return sequence.generate_state(KEY_WORDS)
 
 
-def as_key(words: UInt32[Array | np.ndarray, "2"]) -> PRNGKeyArray:
+def as_key(words: UInt32[Array | np.ndarray, "*keys 2"]) -> PRNGKeyArray:
     """The JAX key that holds `seed_words`."""
     return jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32")
+
+
+def trial_keys(key: Key, trials: Trials) -> PRNGKeyArray:
+    """A JAX key for each trial. Threefry is one-to-one, so no two trials share one."""
+    return as_key(jnp.stack(threefry(key, trials, jnp.zeros_like(trials)), -1))
+
+
+def coin(key: Key, trials: Trials) -> Bool[Array, "*trials"]:
+    """A fair toss for each trial."""
+    uniform, _ = _uniform_pair(key, trials, 1)
+    return uniform[..., 0] > 0
 
 
 def substream(key: Key, number: Array | int) -> Key:

@@ -7,12 +7,15 @@ import hashlib
 import math
 import re
 import time
+from collections.abc import Callable
 from typing import Protocol
 
 import jax
 import numpy as np
+from jax.experimental import multihost_utils
 from jaxtyping import PyTree
 
+from jaxcov.simulation.averaging import Tally
 from jaxcov.simulation.scenario import Scenario
 
 Settings = dict[str, str]  # a digest of each setting, under its name
@@ -54,6 +57,26 @@ class Saver:
     def save(self, done: int, numbers: np.ndarray) -> None:
         self._store.save(self._settings, done, numbers)
         self._last_saved = time.monotonic()
+
+
+def tally_saver(
+    store: Store, settings: Settings, total: int, *extras: np.ndarray
+) -> Callable[[Tally], None]:
+    """What `accumulate` calls to save its mean, its squares and `extras`, on the first host."""
+    saver = Saver(store, settings, total)
+
+    def save(tally: Tally) -> None:
+        if jax.process_index() == 0 and saver.is_due(tally.trial_count):
+            saver.save(tally.trial_count, np.stack([tally.mean, tally.squares, *extras]))
+
+    return save
+
+
+def check_hosts_agree(tally: Tally) -> None:
+    """Stops hosts that would resume from different trials."""
+    if jax.process_count() > 1:
+        message = "every host must see the same checkpoint file"
+        multihost_utils.assert_equal(tally.trial_count, message)
 
 
 def digests(**settings: PyTree) -> Settings:

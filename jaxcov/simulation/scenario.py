@@ -27,10 +27,6 @@ MAX_NEGATIVE_EIGENVALUE = 1e-5  # passes a matrix that was rounded to single pre
 DOUBLE_ROUNDING = 1e-15  # times sqrt(N), the error of an eigenvalue in double precision
 MAX_KAPPA = 1e15  # beyond it, the least eigenvalue is only that rounding error
 
-# The clutter, or the whole of Gaussian data, comes from the key's own stream.
-TEXTURE_SUBSTREAM = 1
-NOISE_SUBSTREAM = 2
-
 
 @jax.tree_util.register_pytree_node_class
 class Scenario:
@@ -181,19 +177,52 @@ def is_singular(scenario: Scenario) -> bool:
     return not np.all(np.asarray(scenario.kappa) < MAX_KAPPA)
 
 
-def as_steering(scenario: Scenario, steering: ArrayLike) -> Complex[np.ndarray, "A N"]:
+def as_steering(
+    scenario: Scenario, steering: ArrayLike, name: str = "steering"
+) -> Complex[np.ndarray, "A N"]:
     """Steering vectors as rows on the host, checked against a single scene."""
+    dimension = _dimension_of_one(scenario)
     rows = np.atleast_2d(np.asarray(steering, complex))
+    has_right_length = rows.shape[1:] == (dimension,)
+    if not (has_right_length and rows.size and np.isfinite(rows).all()):
+        hint = "" if has_right_length else checks.transposition(rows.shape, dimension)
+        raise ValueError(f"{name} must be finite rows (A, {dimension}), got {rows.shape}{hint}")
+    if not rows.any(-1).all():
+        raise ValueError(f"{name} has a row of zeros, which points nowhere; remove it")
+    return rows
+
+
+def check_secondary(scenario: Scenario, secondary: Scenario | None) -> None:
+    """Refuses a scene for the training snapshots that does not suit the cell under test's."""
+    if secondary is not None and _dimension_of_one(secondary) != _dimension_of_one(scenario):
+        raise ValueError(
+            f"secondary has N = {_dimension_of_one(secondary)} and the scenario has "
+            f"N = {_dimension_of_one(scenario)}; build both for the same array"
+        )
+
+
+def _dimension_of_one(scenario: Scenario) -> int:
+    if not isinstance(scenario, Scenario):
+        raise ValueError(
+            f"expected a Scenario, got {type(scenario).__name__}; wrap a covariance as Scenario(M)"
+        )
     *pool_shape, _, dimension = np.shape(scenario.covariance)
     if pool_shape:
         raise ValueError(
             f"this scenario is a pool of shape {tuple(pool_shape)}; index it to pick one"
         )
-    has_right_length = rows.shape[1:] == (dimension,)
-    if not (has_right_length and rows.size and np.isfinite(rows).all()):
-        hint = "" if has_right_length else checks.transposition(rows.shape, dimension)
-        raise ValueError(f"steering must be finite rows (A, {dimension}), got {rows.shape}{hint}")
-    return rows
+    return dimension
+
+
+def root_given_texture(
+    scenario: Scenario, texture: Float[Array, " trials"]
+) -> Complex[Array, "trials 2*N N"]:
+    """Rows r with sum r r^H = texture interference + noise I."""
+    clutter = linalg.scaled(
+        jnp.asarray(scenario._interference_root)[None], jnp.sqrt(texture)[:, None, None]
+    )
+    noise = jnp.sqrt(scenario.noise) * jnp.eye(clutter.shape[-1])
+    return jnp.concatenate([clutter, jnp.broadcast_to(noise, clutter.shape)], -2)
 
 
 def with_eigenvector_roots(scenario: Scenario) -> Scenario:
@@ -235,8 +264,10 @@ def _draw(
     if scenario.texture is None:
         return random.complex_normal(words, trials, k, dimension, jnp.asarray(scenario.root))
 
-    texture = random.gamma(random.substream(words, TEXTURE_SUBSTREAM), trials, k, scenario.texture)
-    white = random.complex_normal(random.substream(words, NOISE_SUBSTREAM), trials, k, dimension)
+    texture_key = random.substream(words, random.TEXTURE_SUBSTREAM)
+    noise_key = random.substream(words, random.NOISE_SUBSTREAM)
+    texture = random.gamma(texture_key, trials, k, scenario.texture)
+    white = random.complex_normal(noise_key, trials, k, dimension)
     interference_root = jnp.asarray(scenario._interference_root)
     speckle = random.complex_normal(words, trials, k, dimension, interference_root)
     clutter = linalg.scaled(speckle, jnp.sqrt(texture)[..., None])

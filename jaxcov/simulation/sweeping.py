@@ -1,63 +1,35 @@
 """`sweep`: Monte Carlo averages over estimators, snapshot counts and steering directions."""
 
-import math
-from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+import dataclasses
+from collections.abc import Mapping, Sequence
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.experimental import multihost_utils
 from jax.typing import ArrayLike
-from jaxtyping import Array, Complex, Float, Inexact, PyTree
+from jaxtyping import Complex, Inexact
 
 from jaxcov import checks, linalg
-from jaxcov._core.covariance import Covariance
 from jaxcov.detection import Detector, amf
 from jaxcov.estimators.base import as_pytree
-from jaxcov.progress import progress_bar
-from jaxcov.simulation import random
-from jaxcov.simulation.averaging import Average, Tally
-from jaxcov.simulation.calibration import calibrate
-from jaxcov.simulation.measures import Columns, Inputs, Measurement
-from jaxcov.simulation.resuming import Saver, Settings, Store, digests
-from jaxcov.simulation.scenario import Scenario, as_steering, is_singular, with_eigenvector_roots
-from jaxcov.simulation.trials import Device, Step, stream
-
-# The setting that says which square root a checkpoint's draws went through. Version 0.1 has none.
-HERMITIAN_ROOTS = {"roots": "Hermitian"}
-
-
-class Sweep(NamedTuple):
-    """What `sweep` returns: linear averages over the trials.
-
-    Each `Average` has a `mean` and its `stderr`. The axes are E estimators, K snapshot counts,
-    A steering vectors and T targets.
-
-    Attributes:
-        estimators: Their names, along E.
-        snapshots: The counts, along K.
-        bound: (A,): the SINR with the covariance M known, s^H M^-1 s.
-        sinr: (E, K, A): the SINR of the estimate's weights, |w^H s|^2 / (w^H M w).
-        loss: (E, K, A): `sinr` over `bound`, which is at most 1.
-        converged: (E, K): the share of the trials in which the estimator converged.
-        error: (E, K): ||estimate - M||^2 / ||M||^2 in the Frobenius norm, if it was asked for.
-        detection: (E, K, A, T): the probability of detection, if targets were given.
-    """
-
-    estimators: tuple[str, ...]
-    snapshots: tuple[int, ...]
-    bound: Float[np.ndarray, " A"]
-    sinr: Average
-    loss: Average
-    converged: Float[np.ndarray, "E K"]
-    error: Average | None
-    detection: Average | None
+from jaxcov.simulation import operating_points, random
+from jaxcov.simulation.averaging import accumulate
+from jaxcov.simulation.cells import Decision, Scene
+from jaxcov.simulation.estimates import EstimatorLike, prepared
+from jaxcov.simulation.false_alarms import TYPICAL_RATE
+from jaxcov.simulation.measures import Measurement
+from jaxcov.simulation.operating_points import GivenThresholds
+from jaxcov.simulation.plan import Plan
+from jaxcov.simulation.precision import MAX_LOST_SHARE, needs_double
+from jaxcov.simulation.resuming import Store, tally_saver
+from jaxcov.simulation.scenario import Scenario, as_steering, check_secondary, is_singular
+from jaxcov.simulation.stored_sweeps import Resumed, resume
+from jaxcov.simulation.summary import Sweep
+from jaxcov.simulation.trials import Device, Runner
 
 
 def sweep(
     scenario: Scenario,
-    estimators: Mapping[str, Callable[[Array], Covariance]],
+    estimators: Mapping[str, EstimatorLike],
     steering: Inexact[ArrayLike, "A N"],
     *,
     snapshots: Sequence[int],
@@ -65,31 +37,44 @@ def sweep(
     seed: int = 0,
     error: bool = False,
     target_sinr_db: Sequence[float] = (),
-    pfa: float = 1e-3,
+    swerling: int = 0,
+    target_steering: Inexact[ArrayLike, "A N"] | None = None,
+    secondary: Scenario | None = None,
+    pfa: float | Sequence[float] = 1e-3,
+    thresholds: GivenThresholds | None = None,
     detector: Detector = amf,
     chunk: int | None = None,
     devices: Sequence[Device] | None = None,
     checkpoint: Store | None = None,
     progress: bool = False,
 ) -> Sweep:
-    """The average SINR of each named estimator's weights, with standard errors.
+    """The average SINR and detection probability of each named estimator, with standard errors.
 
     All estimators see the same draws. These depend on `seed` and the trial's index alone, so
-    `chunk` and `devices` change only rounding.
+    `chunk` and `devices` change only rounding. Where single precision would not resolve the
+    scenario's noise, the sweep runs in double precision.
 
     Args:
-        scenario: The interference: one scene, not a pool.
+        scenario: The interference in the cell under test: one scene, not a pool.
         estimators: By name. Each is an estimator, or any function from snapshots (..., K, N) to
-            covariances.
+            covariances. Their parameters are single numbers.
         steering: The steering vectors to measure at, as rows.
         snapshots: The counts K of training snapshots to try.
         trials: How many to average, at least 2.
         seed: Fixes the draws.
         error: Also average the estimation error, which forms each N x N matrix.
-        target_sinr_db: Also find the probability of detecting, in its own direction, a steady
-            target with each of these ideal SINRs.
-        pfa: With targets, the false-alarm rate for which `calibrate` sets the thresholds.
-        detector: With targets, `amf`, `kelly`, `ace`, or a function with their signature.
+        target_sinr_db: Also find the probability of detecting, in its own direction, a target with
+            each of these mean SINRs, as the ideal filter would see them.
+        swerling: 0 for steady targets, or 1 for targets whose amplitude is complex Gaussian.
+        target_steering: The targets' true vectors, if they are not `steering`: one for each of its
+            rows, or one for all.
+        secondary: The interference in the training snapshots, if it is not `scenario`.
+        pfa: With targets, the false-alarm rate over all of `steering` for which the thresholds are
+            calibrated, as by `calibrate`. A sequence adds a last axis P, for ROC curves.
+        thresholds: To use in place of calibrated ones, with or without targets: another sweep's
+            `thresholds`, one number, an array (E, K) or (E, K, P), or a dictionary of its rows by
+            name. They are on the linear statistic.
+        detector: `amf`, `kelly`, `ace`, or a function with their signature.
         chunk: The most trials that a device takes at a time; by default, what suits its memory.
         devices: Those that share the trials; by default, all.
         checkpoint: A `jaxcov.files.Checkpoint` to resume from and save to.
@@ -99,141 +84,103 @@ def sweep(
         The averages, for each estimator, count of snapshots and steering vector.
 
     Raises:
-        ValueError: If a setting is out of range, `steering` does not suit the scenario, the
-            scenario's covariance is singular, or the checkpoint is from other settings.
-        TypeError: If targets are given and `detector` is not a function.
+        ValueError: If a setting is out of range or does not suit the scenario, an estimator has an
+            array for a parameter, the scenario's covariance is singular or spans more than double
+            precision resolves, or the checkpoint is from other settings.
+        TypeError: If thresholds are needed and `detector` is not a function.
+
+    Warns:
+        UserWarning: If a threshold is extrapolated or rough, an estimator gives NaN, or the job
+            will take over an hour.
     """
     steering = as_steering(scenario, steering)
+    check_secondary(scenario, secondary)
     trials = checks.as_count("trials", trials, 2)
-    snapshot_counts = tuple(checks.as_count("snapshots", k, 1) for k in np.ravel(snapshots))
-    if not isinstance(estimators, Mapping) or not estimators or not snapshot_counts:
+    counts = tuple(checks.as_count("snapshots", k, 1) for k in np.ravel(snapshots))
+    if not isinstance(estimators, Mapping) or not estimators or not counts:
         raise ValueError('give estimators by name, as {"FNE": FNE(1, 1e3)}, and snapshots as [8]')
     if is_singular(scenario):
         raise ValueError("the scenario's covariance is singular, so SINR has no bound; add noise")
-    pytrees = [as_pytree(estimator) for estimator in estimators.values()]
-    bound = _sinr_bound(scenario, steering)
     targets_db = np.ravel(target_sinr_db)
-    target_amplitudes = np.sqrt(10 ** (targets_db / 10) / bound[:, None])
-    columns = Columns.of(len(steering), error, len(targets_db))
+    if not np.isfinite(targets_db).all():
+        raise ValueError(f"target_sinr_db must be finite, got {targets_db.tolist()}")
 
-    # Stored checkpoints hold digests of exactly these values, under these names.
-    settings = digests(
-        scenario=scenario,
-        estimators=(str(list(estimators)), pytrees),
-        steering=steering,
-        snapshots=snapshot_counts,
-        trials=trials,
+    decision = None
+    given = None
+    rates = None
+    lowest_rate = MAX_LOST_SHARE
+    if thresholds is not None:
+        decision = Decision.of(detector, steering, swerling)
+        given = operating_points.as_given(thresholds, decision, list(estimators), len(counts))
+        lowest_rate = TYPICAL_RATE
+    elif targets_db.size:
+        decision = Decision.of(detector, steering, swerling)
+        rates = operating_points.as_rates(pfa)
+        lowest_rate = rates.min()
+    plan = Plan(
+        scene=Scene(random.seed_words(seed, random.SWEEP_STREAM), scenario, secondary, steering),
+        estimators={name: as_pytree(estimator) for name, estimator in estimators.items()},
+        counts=counts,
+        with_error=error,
+        target_steering=_as_target_steering(scenario, target_steering, steering),
+        targets_db=targets_db,
+        decision=decision,
+        rates=rates,
+        given=given,
         seed=seed,
-        error=error,
-        precision=jnp.result_type(float).name,
-        detection=(targets_db, pfa, detector) if targets_db.size else None,
+        trials=trials,
     )
-    tally = Tally.empty((len(pytrees), len(snapshot_counts), columns.width))
-    saver = None
+    in_double = needs_double([scenario, secondary], list(estimators.values()), counts, lowest_rate)
+
+    tally = plan.empty_tally()
+    save = None
     if checkpoint:
-        resumed = _resume(checkpoint, settings, scenario, tally)
-        scenario = resumed.scenario
-        tally = resumed.tally
-        if jax.process_index() == 0:
-            saver = Saver(checkpoint, resumed.settings, total=trials)
+        resumed = resume(checkpoint, plan, detector, in_double)
+        plan = _continuing(plan, resumed)
+        tally = resumed.tally or tally
+        save = tally_saver(checkpoint, resumed.settings, trials)
 
-    def threshold(estimator: PyTree, k: int) -> float:
-        if not targets_db.size or tally.trial_count == trials:
-            return math.inf  # nothing will be compared with it
-        return calibrate(
-            scenario,
-            estimator,
-            steering,
-            k=k,
-            pfa=pfa,
-            detector=detector,
-            seed=seed,
-            devices=devices,
+    with jax.enable_x64(in_double):
+        plan = _prepared(plan, estimators)
+        inputs = plan.inputs(plan.provisional_thresholds())
+        measurements = [Measurement(k, error, plan.decision) for k in counts]
+        if chunk is None:
+            chunk = linalg.chunk_length(max(one.numbers_per_trial(inputs) for one in measurements))
+        runner = Runner(measurements, inputs, trials=trials, chunk=chunk, devices=devices)
+        runner.warn_if_long(inputs, trials - tally.trial_count + plan.counted_calibration_trials())
+        used = plan.thresholds(devices)
+        steps = runner.steps(plan.inputs(used), first=tally.trial_count)
+        tally = accumulate(steps, tally, total=trials, progress=progress, save=save)
+    return plan.summary(tally, used)
+
+
+def _as_target_steering(
+    scenario: Scenario, target_steering: ArrayLike | None, steering: Complex[np.ndarray, "A N"]
+) -> Complex[np.ndarray, "A N"] | None:
+    if target_steering is None:
+        return None
+    rows = as_steering(scenario, target_steering, "target_steering")
+    if len(rows) not in (1, len(steering)):
+        raise ValueError(
+            f"target_steering has {len(rows)} rows and steering has {len(steering)}; give one for "
+            "each, repeating a steering vector to try it against several targets"
         )
-
-    thresholds = {}
-    for k in snapshot_counts:
-        thresholds[k] = np.array([threshold(estimator, k) for estimator in pytrees])
-    key_words = random.seed_words(seed, random.SWEEP_STREAM)
-    inputs = Inputs(key_words, scenario, pytrees, steering, target_amplitudes, thresholds)
-    measurements = [Measurement(k, error, detector) for k in snapshot_counts]
-    if chunk is None:
-        chunk = linalg.chunk_length(max(each.numbers_per_trial(inputs) for each in measurements))
-
-    steps = stream(
-        measurements, inputs, trials=trials, chunk=chunk, devices=devices, first=tally.trial_count
-    )
-    with progress_bar(progress, trials, "trials", tally.trial_count) as bar:
-        for step in steps:
-            tally = tally.with_step(step.trial_count, _by_estimator(step, len(pytrees)))
-            bar.update(step.trial_count)
-            if saver and saver.is_due(tally.trial_count):
-                saver.save(tally.trial_count, np.stack([tally.mean, tally.squares]))
-    return _as_sweep(tally.average(), columns, tuple(estimators), snapshot_counts, bound)
+    return np.broadcast_to(rows, steering.shape)
 
 
-def _sinr_bound(
-    scenario: Scenario, steering: Complex[np.ndarray, "A N"]
-) -> Float[np.ndarray, " A"]:
-    """`scenario.best_sinr`, but on the host and always in double precision."""
-    ideal_weights = np.linalg.solve(scenario.covariance, steering.T).T
-    return (steering.conj() * ideal_weights).sum(-1).real
+def _prepared(plan: Plan, estimators: Mapping[str, EstimatorLike]) -> Plan:
+    dimension = plan.scene.steering.shape[-1]
+    pytrees = {
+        name: prepared(estimator, name, plan.counts[0], dimension)
+        for name, estimator in estimators.items()
+    }
+    return dataclasses.replace(plan, estimators=pytrees)
 
 
-class _Resumed(NamedTuple):
-    settings: Settings  # to go on saving under
-    scenario: Scenario  # to go on drawing from
-    tally: Tally
-
-
-def _resume(checkpoint: Store, settings: Settings, scenario: Scenario, empty: Tally) -> _Resumed:
-    try:
-        stored = checkpoint.load(settings | HERMITIAN_ROOTS)
-        settings = settings | HERMITIAN_ROOTS
-    except ValueError:  # unless it is refused again, version 0.1 wrote it
-        stored = checkpoint.load(settings)
-        scenario = with_eigenvector_roots(scenario)
-    tally = empty
-    if stored:
-        trial_count, (mean, squares) = stored
-        tally = Tally(trial_count, mean, squares)
-    if jax.process_count() > 1:
-        message = "every host must see the same checkpoint file"
-        multihost_utils.assert_equal(tally.trial_count, message)
-    return _Resumed(settings, scenario, tally)
-
-
-def _by_estimator(step: Step, estimator_count: int) -> Float[np.ndarray, "2 E K columns"]:
-    """A step's moments, which come as one array for each K, in the tally's order."""
-    by_count = [moments.reshape(len(moments), estimator_count, -1) for moments in step.results]
-    return np.stack(by_count, axis=2)
-
-
-def _as_sweep(
-    average: Average,
-    columns: Columns,
-    names: tuple[str, ...],
-    snapshot_counts: tuple[int, ...],
-    bound: Float[np.ndarray, " A"],
-) -> Sweep:
-    """Cuts the averages, of shape (E, K, columns), into the measured quantities."""
-
-    def quantity(place: slice, *last_axes: int) -> Average | None:
-        if place.start == place.stop:
-            return None
-        shape = (len(names), len(snapshot_counts), *last_axes)
-        return Average(
-            average.mean[..., place].reshape(shape), average.stderr[..., place].reshape(shape)
-        )
-
-    sinr = Average(average.mean[..., columns.sinr], average.stderr[..., columns.sinr])
-    return Sweep(
-        estimators=names,
-        snapshots=snapshot_counts,
-        bound=bound,
-        sinr=sinr,
-        loss=Average(sinr.mean / bound, sinr.stderr / bound),
-        converged=average.mean[..., columns.converged.start],
-        error=quantity(columns.error),
-        detection=quantity(columns.detection, len(bound), -1),
-    )
+def _continuing(plan: Plan, resumed: Resumed) -> Plan:
+    """The plan, with the draws and the method that a checkpoint was begun with."""
+    decision = plan.decision
+    if decision and resumed.is_earlier:
+        decision = dataclasses.replace(decision, always_counts=True)
+    scene = plan.scene._replace(scenario=resumed.scenario)
+    return dataclasses.replace(plan, scene=scene, decision=decision)

@@ -1,10 +1,13 @@
 """Runs trials in chunks over all devices, and reduces each chunk where it was computed."""
 
+import contextlib
 import functools
 import math
+import time
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple, TypeAlias, TypeVar
+from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +23,12 @@ MAX_TRIALS = 2**31  # indices are 32-bit, and the last chunk runs past the end
 # A tolerance, relative to an array's largest entry. Hosts that differ by more were given different
 # arguments, and did not merely round differently.
 MAX_HOST_DIFFERENCE = 1e-3
+
+SECONDS_PER_HOUR = 3600
+HOURS_PER_DAY = 24
+MAX_QUIET_HOURS = 1  # a longer job says so before it starts
+TIMED_STEPS = 2  # the first also pays for loading the program
+MIN_STEPS_TO_TIME = 200  # so that the timed steps add at most 1% to a job
 
 Device: TypeAlias = jax.Device  # type: ignore[valid-type]  # JAX gives it no static type
 Inputs = TypeVar("Inputs")  # a pytree of arrays, of which every device gets a copy
@@ -39,52 +48,89 @@ class Step(NamedTuple):
     results: list[np.ndarray]  # one for each experiment
 
 
-def stream(
-    experiments: Sequence[Callable[[Inputs, Chunk], Array]],
-    inputs: Inputs,
-    *,
-    trials: int,
-    chunk: int,
-    devices: Sequence[Device] | None,
-    first: int = 0,
-) -> Iterator[Step]:
-    """Runs the trials from `first` up to `trials`, and yields their results a step at a time.
+@contextlib.contextmanager
+def must_trace(name: str) -> Iterator[None]:
+    """Explains the failure of a user's function that looks at the values of its argument."""
+    try:
+        yield
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise ValueError(
+            f"{name} cannot be compiled: write it with jax.numpy in place of NumPy, and with "
+            "jnp.where in place of an `if` on the data"
+        ) from error
+
+
+class Runner(Generic[Inputs]):
+    """Compiled experiments, which can be run on any inputs of the same shapes.
 
     Args:
         experiments: Each is traced as `experiment(inputs, chunk)`, and must join the devices'
             results over `AXIS`. Each is a program of its own, and equal ones share a compilation.
-        inputs: What the experiments share.
+        inputs: An example of what the experiments share.
         trials: The count of the whole job, which with `chunk` and `devices` sets a step's size.
         chunk: The most trials that a device takes at a time.
         devices: None for all of them.
-        first: The trials already done.
 
     Raises:
         ValueError: If a count is out of range, or the hosts were given different inputs.
     """
-    if checks.as_count("trials", trials, 2) > MAX_TRIALS:
-        raise ValueError(f"at most {MAX_TRIALS} trials fit one seed; split them over several")
-    mesh = Mesh(np.array(devices or jax.devices()), (AXIS,))
-    step_count = math.ceil(trials / (checks.as_count("chunk", chunk, 1) * mesh.size))
-    trials_per_device = math.ceil(trials / (step_count * mesh.size))
-    trials_per_step = trials_per_device * mesh.size
-    if first >= trials:
-        return
 
-    inputs = _agreed_between_hosts(jax.device_get(inputs), mesh)
-    inputs = jax.device_put(inputs, NamedSharding(mesh, PartitionSpec()))
-    programs = _compile(experiments, inputs, mesh, trials_per_device)
+    def __init__(
+        self,
+        experiments: Sequence[Callable[[Inputs, Chunk], Array]],
+        inputs: Inputs,
+        *,
+        trials: int,
+        chunk: int,
+        devices: Sequence[Device] | None,
+    ) -> None:
+        self.trials = checks.as_count("trials", trials, 2)
+        if self.trials > MAX_TRIALS:
+            raise ValueError(f"at most {MAX_TRIALS} trials fit one seed; split them over several")
+        self._mesh = Mesh(np.array(devices or jax.devices()), (AXIS,))
+        step_count = math.ceil(trials / (checks.as_count("chunk", chunk, 1) * self._mesh.size))
+        trials_per_device = math.ceil(trials / (step_count * self._mesh.size))
+        self._trials_per_step = trials_per_device * self._mesh.size
+        self._programs = _compile(experiments, self._placed(inputs), self._mesh, trials_per_device)
 
-    # The devices start on each step before the host takes in the one before, so they never wait.
-    in_flight = None
-    for start in range(first, trials, trials_per_step):
-        start_and_stop = np.array([start, trials], np.uint32)
-        results = [program(inputs, start_and_stop) for program in programs]
+    def steps(self, inputs: Inputs, first: int = 0, stop: int | None = None) -> Iterator[Step]:
+        """Runs the trials from `first` up to `stop` or the end, and yields each step's results."""
+        stop = self.trials if stop is None else stop
+        inputs = self._placed(inputs)
+        # The devices start on each step before the host takes in the one before, so never wait.
+        in_flight = None
+        for start in range(first, stop, self._trials_per_step):
+            start_and_stop = np.array([start, stop], np.uint32)
+            results = [program(inputs, start_and_stop) for program in self._programs]
+            if in_flight is not None:
+                yield jax.device_get(in_flight)
+            in_flight = Step(min(self._trials_per_step, stop - start), results)
         if in_flight is not None:
             yield jax.device_get(in_flight)
-        in_flight = Step(min(trials_per_step, trials - start), results)
-    if in_flight is not None:
-        yield jax.device_get(in_flight)
+
+    def warn_if_long(self, inputs: Inputs, trials: int) -> None:
+        """Times a step, and warns if that many trials would take over `MAX_QUIET_HOURS`."""
+        step_count = trials / self._trials_per_step
+        if step_count < MIN_STEPS_TO_TIME:
+            return
+        step_seconds = math.inf
+        for _ in range(TIMED_STEPS):
+            started = time.perf_counter()
+            list(self.steps(inputs, stop=self._trials_per_step))
+            step_seconds = min(step_seconds, time.perf_counter() - started)
+        hours = step_count * step_seconds / SECONDS_PER_HOUR
+        if hours > MAX_QUIET_HOURS:
+            is_days = hours > 2 * HOURS_PER_DAY
+            wait = f"{hours / HOURS_PER_DAY:,.0f} days" if is_days else f"{hours:.1f} hours"
+            warnings.warn(
+                f"these {trials:,} trials will take about {wait}; to shorten that, ask for fewer "
+                "trials or a higher pfa, leave out iterative estimators, or add devices",
+                stacklevel=3,
+            )
+
+    def _placed(self, inputs: Inputs) -> Inputs:
+        inputs = _agreed_between_hosts(jax.device_get(inputs), self._mesh)
+        return jax.device_put(inputs, NamedSharding(self._mesh, PartitionSpec()))
 
 
 def _compile(
