@@ -40,12 +40,12 @@ def detection_curves(result: Sweep, title: str = "", *, pfa: float | None = None
     index = _rate_index(result, pfa)
     label = "Probability of detection"
     if result.pfa is not None:
-        label += f" at a false-alarm rate of {result.pfa.flat[index]:g}"
+        label += f" at Pfa = {result.pfa.flat[index]:g}"
     chosen = Average(detection.mean[..., index], detection.stderr[..., index])
     figure = _panels(result, np.array(result.target_sinr_db), chosen, title)
     for panel in figure.axes:
         panel.set(xlabel="SINR (dB)", ylim=PROBABILITY_LIMITS)
-    figure.axes[0].set_ylabel(label, fontsize="small")
+    figure.axes[0].set_ylabel(label)
     return figure
 
 

@@ -31,7 +31,7 @@ DEFAULT_RATE_ERROR = 0.03  # relative, where the exact probability is averaged
 PILOT_TRIALS = 2**13  # they find the place; the count then doubles as often as the error asks
 GRID = np.arange(8) - 3.5
 FIRST_SPACING = 1.0
-FINE_SPACING = 0.15  # a spline through the log rates is then good to 0.1% of the rate
+FINE_SPACING = 0.15  # a spline through the log rates then adds no error that shows
 MAX_LOG_THRESHOLD = 80  # single precision ends at 88
 MAX_LOG_ODDS = 30  # at 37, t rounds to 1 in double precision
 
@@ -171,7 +171,7 @@ class Calibration(NamedTuple):
                 spacing = FINE_SPACING
             else:
                 break
-            if abs(centre) > limit:
+            if not -MAX_LOG_THRESHOLD < centre < limit:
                 raise ValueError(
                     f"{self._subject(rate)} does not exist: the statistic is constant or out of "
                     "range, as ACE is with N = 1 or an estimate of rank 1; use a larger K or N"
@@ -211,7 +211,7 @@ class Calibration(NamedTuple):
             if tail.is_extrapolated or rate * trials < 1:
                 warnings.warn(
                     f"{self._subject(rate)} is extrapolated, as {trials:,} trials hold only "
-                    f"{rate * trials:.2g} alarms, and its rate may be several times off. Use one "
+                    f"{rate * trials:.2g} alarms, and its rate may be far off. Use one "
                     "steering vector with amf, kelly or ace, or give calibrate "
                     f"trials={math.ceil(DEFAULT_ALARMS / rate):_}",
                     stacklevel=4,

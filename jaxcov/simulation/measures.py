@@ -28,8 +28,8 @@ class Inputs(NamedTuple):
     target_steering: Complex[np.ndarray, "A N"] | None  # None if it is the scene's steering
     targets: Complex[np.ndarray, "A T N"]  # T is 0 if detection is not measured
     # For each count of snapshots and each estimator. Both are empty if no threshold is in use.
-    false_alarm_levels: dict[int, list[Levels]]
-    detection_levels: dict[int, list[Levels]]
+    false_alarm_levels: list[list[Levels]]
+    detection_levels: list[list[Levels]]
 
 
 class Columns(NamedTuple):
@@ -61,6 +61,7 @@ class Columns(NamedTuple):
 class Measurement:
     """The experiment at one count of snapshots: every estimator, on the same draws."""
 
+    place: int  # among the sweep's counts
     snapshot_count: int
     with_error: bool
     decision: Decision | None  # None if no threshold is in use
@@ -84,11 +85,11 @@ class Measurement:
             if self.with_error:
                 columns.append(_relative_squared_error(cov, scene.scenario))
             if self.decision and inputs.detection_levels:
-                levels = inputs.detection_levels[k][index]
+                levels = inputs.detection_levels[self.place][index]
                 chances = self.decision.detections(cov, cell, scene, trials, levels, inputs.targets)
                 columns.append(chances.reshape(len(trials), -1))
             if self.decision and inputs.false_alarm_levels:
-                levels = inputs.false_alarm_levels[k][index]
+                levels = inputs.false_alarm_levels[self.place][index]
                 columns.append(self.decision.false_alarms(cov, cell, scene, trials, levels))
         values = jnp.concatenate([column.astype(float) for column in columns], -1)
         found = moments(values, chunk.valid)

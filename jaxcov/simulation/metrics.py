@@ -113,8 +113,8 @@ class _Metrics:
 
     trial: Trial
 
-    def __call__(self, key_words: UInt32[Array, "2"], chunk: Chunk) -> Float[Array, "4 columns"]:
-        results = jax.vmap(self.trial)(random.trial_keys(key_words, chunk.indices))
+    def __call__(self, words: UInt32[np.ndarray, "2"], chunk: Chunk) -> Float[Array, "4 columns"]:
+        results = jax.vmap(self.trial)(random.trial_keys(jnp.asarray(words), chunk.indices))
         columns = []
         for leaf in jax.tree.leaves(results):
             flat = leaf.reshape(len(leaf), math.prod(leaf.shape[1:]))

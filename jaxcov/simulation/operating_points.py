@@ -49,14 +49,11 @@ def as_given(
 
 
 def levels_by_count(
-    decision: Decision, thresholds: Average, snapshot_counts: Sequence[int], shifts: np.ndarray
-) -> dict[int, list[Levels]]:
+    decision: Decision, thresholds: Average, shifts: np.ndarray
+) -> list[list[Levels]]:
     """For each K and each estimator, its thresholds moved by each of `shifts` standard errors."""
     shifted = thresholds.mean[..., None] + shifts * thresholds.stderr[..., None]
-    return {
-        k: [decision.levels(own.ravel()) for own in shifted[:, index]]
-        for index, k in enumerate(snapshot_counts)
-    }
+    return [[decision.levels(own.ravel()) for own in at_k] for at_k in shifted.swapaxes(0, 1)]
 
 
 def with_threshold_error(at_shifts: Average) -> Average:

@@ -7,12 +7,13 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Complex, Float, PyTree
 
-from jaxcov.simulation import operating_points, random
+from jaxcov.simulation import random
 from jaxcov.simulation.averaging import Average, Tally, with_counting_floor
 from jaxcov.simulation.calibration import Calibration, counted_trials
 from jaxcov.simulation.cells import Decision, Scene
+from jaxcov.simulation.false_alarms import warn_if_rough
 from jaxcov.simulation.measures import Columns, Inputs
-from jaxcov.simulation.operating_points import SHIFTS
+from jaxcov.simulation.operating_points import SHIFTS, levels_by_count, with_threshold_error
 from jaxcov.simulation.summary import Sweep
 from jaxcov.simulation.trials import Device
 
@@ -83,14 +84,13 @@ class Plan:
 
     def inputs(self, thresholds: Average | None) -> Inputs:
         amplitudes = np.sqrt(10 ** (self.targets_db / 10) / self.bound()[:, None])
-        false_alarm_levels = {}
-        detection_levels = {}
+        false_alarm_levels = []
+        detection_levels = []
         if self.decision and thresholds:
-            arguments = self.decision, thresholds, self.counts
             if not self.is_earlier:
-                false_alarm_levels = operating_points.levels_by_count(*arguments, SHIFTS[:1])
+                false_alarm_levels = levels_by_count(self.decision, thresholds, SHIFTS[:1])
             if self.targets_db.size:
-                detection_levels = operating_points.levels_by_count(*arguments, self.shifts)
+                detection_levels = levels_by_count(self.decision, thresholds, self.shifts)
         return Inputs(
             scene=self.scene,
             estimators=list(self.estimators.values()),
@@ -138,13 +138,15 @@ class Plan:
         false_alarm = quantity(columns.false_alarm, *threshold_axis)
         if self.decision and false_alarm and self.decision.counts_false_alarms:
             false_alarm = with_counting_floor(false_alarm, tally.trial_count)
+        if self.given and false_alarm:
+            warn_if_rough(false_alarm, "a false-alarm rate", tally.trial_count)
         detection = quantity(
             columns.detection, len(bound), len(self.targets_db), *threshold_axis, len(self.shifts)
         )
         if self.decision and detection:
             if self.decision.counts_detections:
                 detection = with_counting_floor(detection, tally.trial_count)
-            detection = operating_points.with_threshold_error(detection)
+            detection = with_threshold_error(detection)
 
         sinr = Average(average.mean[..., columns.sinr], average.stderr[..., columns.sinr])
         return Sweep(

@@ -21,6 +21,7 @@ from jaxcov.simulation.scenario import Scenario
 MAX_NOISE_ERROR = 1e-2  # the decomposition's worst error, over the scene's least eigenvalue
 # The share of the trials that may lose a sample eigenvalue, where no rarer event is measured.
 MAX_LOST_SHARE = 1e-4
+MIN_SINGLE_RATE = 1e-20  # single precision ends at 1e-38, and most trials lie far under the mean
 SELF_REGULARISING = AutoFNE, LedoitWolf, OAS  # they put their own floor near the noise
 
 
@@ -44,7 +45,7 @@ def needs_double(
     Warns:
         UserWarning: If an estimator with no floor may lose eigenvalues even in double precision.
     """
-    is_double = jnp.result_type(float) == np.float64
+    is_double = jnp.result_type(float) == np.float64 or rate < MIN_SINGLE_RATE
     lost_share = min(rate, MAX_LOST_SHARE)
     floor = min(_floor(estimator) for estimator in estimators)
     for scene in filter(None, scenes):

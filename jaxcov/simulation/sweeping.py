@@ -90,8 +90,8 @@ def sweep(
         TypeError: If thresholds are needed and `detector` is not a function.
 
     Warns:
-        UserWarning: If a threshold is extrapolated or rough, an estimator gives NaN, or the job
-            will take over an hour.
+        UserWarning: If a threshold is extrapolated, the error of its rate is over 10%, an
+            estimator gives NaN, or the job will take over an hour.
     """
     steering = as_steering(scenario, steering)
     check_secondary(scenario, secondary)
@@ -143,7 +143,9 @@ def sweep(
     with jax.enable_x64(in_double):
         plan = _prepared(plan, estimators)
         inputs = plan.inputs(plan.provisional_thresholds())
-        measurements = [Measurement(k, error, plan.decision) for k in counts]
+        measurements = [
+            Measurement(place, k, error, plan.decision) for place, k in enumerate(counts)
+        ]
         if chunk is None:
             chunk = linalg.chunk_length(max(one.numbers_per_trial(inputs) for one in measurements))
         runner = Runner(measurements, inputs, trials=trials, chunk=chunk, devices=devices)

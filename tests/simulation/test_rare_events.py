@@ -82,6 +82,7 @@ def test_aces_detection_at_a_rare_rate_has_the_thresholds_error(single_precision
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*rests on a few")
 @pytest.mark.parametrize("swerling", [0, 1])
 @pytest.mark.parametrize("detector", DETECTORS)
 def test_the_scms_roc(detector, swerling):
@@ -230,6 +231,14 @@ def test_a_threshold_in_any_unit(single_precision, unit):
     scene = sim.Scenario(unit * np.eye(2))
     threshold = sim.calibrate(scene, lambda x: np.eye(2), np.ones(2), k=1, pfa=1e-9)
     assert threshold == pytest.approx(unit * np.log(1e9), rel=1e-4, abs=0)
+
+
+@pytest.mark.slow
+def test_kellys_threshold_for_a_shape_and_data_in_watts(single_precision):
+    scene = sim.Scenario(1e-18 * np.eye(2))
+    options = {"k": 4, "pfa": 1e-9, "detector": jc.kelly}
+    threshold = sim.calibrate(scene, lambda x: np.eye(2), np.ones(2), **options)
+    assert threshold == pytest.approx(1e-18 * np.log(1e9) / 4, rel=1e-4, abs=0)
 
 
 @pytest.mark.slow

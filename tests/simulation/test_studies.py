@@ -217,6 +217,12 @@ def test_thresholds_handed_on_show_which_detector_is_cfar():
     np.testing.assert_array_equal(panel.containers[1].lines[0].get_ydata(), loaded)
 
 
+@pytest.mark.slow
+def test_a_repeated_count_keeps_each_of_its_thresholds():
+    result = run(snapshots=[6, 6], thresholds=[[3.0, 9.0]], trials=4000)
+    assert is_within(result.false_alarm, [scm_false_alarm(jc.amf, t, 4, 6) for t in (3, 9)])
+
+
 def test_records_and_curves_hold_the_results():
     thresholds = {"a": [[4.0, 9.0]], "b$": [[5.0, 20.0]]}
     estimators = {"a": jc.SCM(), "b$": jc.SCM()}
