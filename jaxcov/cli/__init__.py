@@ -7,6 +7,7 @@ subcommand's, and its docstring is the help. To add one, write it and list it in
 import argparse
 import functools
 import re
+import signal
 import sys
 import warnings
 from collections.abc import Sequence
@@ -23,7 +24,8 @@ DRAWING_SUBCOMMANDS = demo, detect, train  # for these, matplotlib loads in the 
 EXIT_SUCCESS = 0
 EXIT_FAILURE = 1
 EXIT_USAGE = 2  # as in argparse
-EXIT_INTERRUPTED = 130  # as in a shell: 128 plus the number of SIGINT
+EXIT_SIGNALLED = 128  # as in a shell, which adds the number of the signal
+EXIT_INTERRUPTED = EXIT_SIGNALLED + signal.SIGINT
 
 
 class Parser(argparse.ArgumentParser):
@@ -64,9 +66,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         SystemExit: For a mistake in the flags, and after `--help` or `--version`.
     """
     args = parsers()[""].parse_args(arguments)
-    if arguments is None:
-        start_up.prepare(draws=any(args.run is module.run for module in DRAWING_SUBCOMMANDS))
     try:
+        if arguments is None:
+            start_up.prepare(draws=any(args.run is module.run for module in DRAWING_SUBCOMMANDS))
         _run(args)
     except OSError as error:
         if error.filename:
@@ -77,6 +79,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         _say("error", f"the job could not run ({error}); if memory ran out, try a smaller one")
     except ValueError as error:
         _say("error", error)
+    except start_up.Terminated as stop:
+        _say("error", "terminated")
+        return EXIT_SIGNALLED + stop.signal_number
     except KeyboardInterrupt:
         _say("error", "interrupted")
         return EXIT_INTERRUPTED
@@ -88,8 +93,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _run(args: argparse.Namespace) -> None:
     """Runs the subcommand in its precision, and shows each distinct warning once."""
     warn_once = functools.cache(functools.partial(_say, "warning"))
+
+    def show(message: Warning | str, *_: object, **__: object) -> None:
+        if not start_up.heal_cache(str(message)):
+            warn_once(str(message))
+
     with warnings.catch_warnings(), jax.enable_x64(args.precision == "double"):
-        warnings.showwarning = lambda message, *_, **__: warn_once(str(message))
+        warnings.showwarning = show
+        warnings.filterwarnings("always", start_up.DAMAGED_ENTRY.pattern)
         args.run(args)
 
 

@@ -1,6 +1,7 @@
 """Project a stack of covariance matrices, or of snapshots, and save it as .npy."""
 
 import argparse
+import math
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ from jaxcov import checks
 from jaxcov.cli import options
 from jaxcov.files import Source
 from jaxcov.files.axes import parse_axes
+from jaxcov.files.formats.stored import GIB
 from jaxcov.files.store.writing import replacing
 
 BATCH_AXES = ("frame", "batch")
@@ -65,6 +67,7 @@ def _read_covariances(args: argparse.Namespace) -> Num[np.ndarray, "*batch N N"]
     with source.blamed():
         array = source.load(axes, order)
         if args.snapshots:
+            _check_room(array, source.max_gib)
             checks.check_finite(array, "(..., snapshot, channel)")
             matrices = np.asarray(jaxcov.sample_covariance(array))
         else:
@@ -72,6 +75,20 @@ def _read_covariances(args: argparse.Namespace) -> Num[np.ndarray, "*batch N N"]
             matrices = array
         checks.check_hermitian(matrices)
     return matrices
+
+
+def _check_room(snapshots: np.ndarray, max_gib: float) -> None:
+    """A small file of snapshots can ask for enormous matrices, as when its axes are swapped."""
+    if snapshots.ndim < len(SNAPSHOT_AXES):
+        return
+    *batch, _, channels = snapshots.shape
+    itemsize = np.result_type(snapshots.dtype, np.float32).itemsize
+    gib = math.prod(batch) * channels**2 * itemsize / GIB
+    if gib > max_gib:
+        raise ValueError(
+            f"the covariances of {channels:,} channels would take {gib:,.1f} GiB, over the limit "
+            f"of {max_gib:g} GiB; check --axes, or raise --max-gib"
+        )
 
 
 def _check_square(array: np.ndarray) -> None:

@@ -1,13 +1,23 @@
-"""What the command sets up for its own process, to start sooner. The library sets nothing."""
+"""What the command sets up for its own process, to start sooner and stop cleanly.
+
+The library sets nothing.
+"""
 
 import atexit
 import contextlib
 import gc
+import hashlib
 import importlib
+import io
 import os
+import platform
+import re
+import signal
 import sys
 import threading
 from pathlib import Path
+from types import FrameType
+from typing import NoReturn
 
 import jax
 
@@ -17,16 +27,66 @@ COLLECTOR_THRESHOLDS = 200_000, 20, 100
 # Before this version, XLA can be told to use its older code generator, which takes half the time.
 FIRST_JAX_WITHOUT_OLD_GENERATOR = 0, 11
 OWNER_ONLY = 0o700  # the cache holds code that will be run, so nobody else may write to it
+CPU_DESCRIPTION = Path("/proc/cpuinfo")
+# Its lines that decide which instructions XLA uses, on x86, Arm, POWER and RISC-V.
+CPU_FIELDS = re.compile(r"^(?:model name|flags|Features|CPU part|cpu|isa)\s*:.*", re.MULTILINE)
+CPU_FOLDER = re.compile(r"cpu-[0-9a-f]{16}")
+# JAX's warning, which is all that it tells of a damaged entry. It never replaces one.
+DAMAGED_ENTRY = re.compile(r"Error reading persistent compilation cache entry for '([\w.<>-]+)'")
+STOPPING_SIGNALS = ("SIGTERM", "SIGHUP")  # as from `kill`, a scheduler, or a closed terminal
+
+
+class Terminated(KeyboardInterrupt):
+    """A signal asked the process to stop. Scratch files are then removed, as after Ctrl-C."""
+
+    def __init__(self, signal_number: int) -> None:
+        super().__init__(signal_number)
+        self.signal_number = signal_number
 
 
 def prepare(draws: bool) -> None:
     """Sets up the process. `draws` says that the command will need matplotlib."""
+    _stop_cleanly_on_signals()
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a file's name may be in no encoding at all
+        sys.stdout.reconfigure(errors="backslashreplace")
     _collect_garbage_rarely()
     if jax.__version_info__ < FIRST_JAX_WITHOUT_OLD_GENERATOR:
         os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
     _keep_compiled_programs()
     if draws:  # while this thread waits for the compiler
         threading.Thread(target=_load_matplotlib).start()
+
+
+def heal_cache(warning: str) -> bool:
+    """Removes the entry that a warning of JAX's calls damaged, so that JAX writes it anew.
+
+    Returns:
+        Whether it was such a warning, about the command's own cache.
+    """
+    damaged = DAMAGED_ENTRY.match(warning)
+    folder = Path(jax.config.values["jax_compilation_cache_dir"] or "")
+    if not damaged or not CPU_FOLDER.fullmatch(folder.name):
+        return False
+    try:
+        for entry in folder.glob(f"{damaged[1]}-*-cache"):  # the warning names only the function
+            entry.unlink(missing_ok=True)
+    except OSError:
+        return False
+    return True
+
+
+def _stop_cleanly_on_signals() -> None:
+    def stop(number: int, _frame: FrameType | None) -> NoReturn:
+        # `timeout` signals twice, and the second must not cut the clearing up short.
+        signal.signal(number, signal.SIG_IGN)
+        raise Terminated(number)
+
+    if threading.current_thread() is not threading.main_thread():
+        return
+    for name in STOPPING_SIGNALS:
+        number = getattr(signal, name, None)
+        if number and signal.getsignal(number) == signal.SIG_DFL:  # `nohup` ignores SIGHUP
+            signal.signal(number, stop)
 
 
 def _collect_garbage_rarely() -> None:
@@ -48,12 +108,24 @@ def _keep_compiled_programs() -> None:
     if setting.lower() in ("off", "0") or jax.config.values["jax_compilation_cache_dir"]:
         return
     with contextlib.suppress(OSError, RuntimeError):  # no home, or a read-only one
-        folder = Path(setting or _user_cache_folder()) / "jaxcov"
-        folder.mkdir(mode=OWNER_ONLY, parents=True, exist_ok=True)
-        _remove_oldest_programs(folder)
+        root = Path(setting or _user_cache_folder()) / "jaxcov"
+        root.mkdir(mode=OWNER_ONLY, parents=True, exist_ok=True)
+        folder = root / _folder_for_this_cpu()
+        folder.mkdir(mode=OWNER_ONLY, exist_ok=True)
+        _remove_oldest_programs(root)
         if os.access(folder, os.W_OK):
             jax.config.update("jax_compilation_cache_dir", str(folder))
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def _folder_for_this_cpu() -> str:
+    """Machines may share a home folder, and code for one CPU can crash another."""
+    try:
+        fields = set(CPU_FIELDS.findall(CPU_DESCRIPTION.read_text(errors="replace")))
+    except OSError:
+        fields = set()
+    identity = [platform.machine(), *sorted(fields or {platform.node()})]
+    return f"cpu-{hashlib.sha256(repr(identity).encode()).hexdigest()[:16]}"
 
 
 def _user_cache_folder() -> Path:
@@ -63,6 +135,6 @@ def _user_cache_folder() -> Path:
 
 
 def _remove_oldest_programs(folder: Path) -> None:
-    oldest_first = sorted(folder.glob("jit_*-cache"), key=lambda path: path.stat().st_mtime)
+    oldest_first = sorted(folder.rglob("jit_*-cache"), key=lambda path: path.stat().st_mtime)
     for path in oldest_first[:-MAX_CACHED_PROGRAMS]:
-        path.unlink()
+        path.unlink(missing_ok=True)

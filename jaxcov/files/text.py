@@ -14,8 +14,11 @@ BYTE_ORDER_MARKS = {
 }
 # In UTF-16, half the bytes of ASCII text are zero. In UTF-8, none are.
 MIN_ZERO_SHARE_OF_UTF16 = 1 / 3
+# All but tabs and the ends of lines. Terminals and loggers leave them behind.
+CONTROL_CHARACTERS = [chr(code) for code in (*range(32), 127) if chr(code) not in "\t\n\v\f\r"]
 PLAIN_CHARACTERS = str.maketrans(
     {
+        **dict.fromkeys(CONTROL_CHARACTERS, " "),
         "\N{MINUS SIGN}": "-",
         "\N{EN DASH}": "-",
         "\N{LEFT DOUBLE QUOTATION MARK}": '"',

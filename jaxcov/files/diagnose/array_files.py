@@ -1,6 +1,5 @@
 """Lists the arrays in a file that describes them, and guesses `--variable` and `--axes`."""
 
-import contextlib
 import re
 from pathlib import Path
 
@@ -38,7 +37,7 @@ def examine(path: Path, max_gib: float, variable: str | None, report: Report) ->
         return
 
     stored = choosing.choose(catalogue.everything, max_gib, variable=variable).stored
-    axes = _guess_axes(_with_true_dtype(stored, max_gib))
+    axes = _guess_axes(stored)
     if axes is not None:
         reason = "from the lengths; write range for sample if it is compressed"
         report.guess("axes", ",".join(axes), reason)
@@ -57,7 +56,7 @@ def _list(arrays: Arrays, max_gib: float, report: Report) -> None:
         stored = arrays[name]
         if not stored.shape:
             continue
-        line = f"  {name}: {_with_true_dtype(stored, max_gib).dtype.name} {stored.shape}"
+        line = f"  {name}: {stored.dtype.name} {stored.shape}"
         if stored.series:
             line += f", {stored.shape[0]:,} arrays stored apart"
         report.contents.append(line)
@@ -66,20 +65,10 @@ def _list(arrays: Arrays, max_gib: float, report: Report) -> None:
     report.suspicions.extend(stored.fault for stored in arrays.values() if stored.fault)
 
 
-def _with_true_dtype(stored: Stored, max_gib: float) -> Stored:
-    """A MATLAB header does not say whether an array is complex, so it is loaded if it can be."""
-    if stored.matlab and not stored.sliceable and stored.size > 1:
-        with contextlib.suppress(ValueError):
-            return stored._replace(dtype=stored.read(max_gib).dtype)
-    return stored
-
-
 def _guess_variable(largest_first: Arrays, max_gib: float, report: Report) -> str:
     largest_name, largest = next(iter(largest_first.items()))
     alike = {name: each for name, each in largest_first.items() if each.shape == largest.shape}
-    is_pair = len(alike) == 2 and not any(
-        _with_true_dtype(each, max_gib).is_complex for each in alike.values()
-    )
+    is_pair = len(alike) == 2 and choosing.can_pair(*alike.values())
     if not is_pair:
         report.guess("variable", largest_name, "the largest array")
         return largest_name

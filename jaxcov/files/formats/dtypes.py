@@ -7,7 +7,14 @@ from numpy.typing import DTypeLike
 
 REAL_KINDS = "iuf"
 NUMERIC_KINDS = "iufc"
-COMPLEX_FIELD_NAMES = [("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q")]
+# The real part, and then the imaginary. A record may hold them in either order.
+COMPLEX_FIELD_NAMES = [
+    ("real", "imag"),
+    ("real", "imaginary"),
+    ("re", "im"),
+    ("r", "i"),
+    ("i", "q"),
+]
 
 MAX_PART_BYTES = 8  # anything wider is a long double, whose layout depends on the machine
 BYTE_ORDER = re.compile(r"^[<>=]|(?<=\d)[-_]?[bl]e$")  # as in ">i2", "int16be" or "int16_le"
@@ -17,10 +24,9 @@ SIZED_NAME = re.compile(r"(u?int|float|complex|[iufc])\d+|double|single")
 
 def numeric_dtype(dtype: np.dtype) -> np.dtype | None:
     """The type that `as_numbers` gives, or None if these are not numbers."""
-    field_names = tuple(name.lower() for name in dtype.names or ())
-    if field_names in COMPLEX_FIELD_NAMES:
-        real = dtype[0]
-        imaginary = dtype[1]
+    fields = _complex_fields(dtype)
+    if fields:
+        real, imaginary = (dtype[name] for name in fields)
         if real.kind in REAL_KINDS and imaginary.kind in REAL_KINDS:
             return np.result_type(real, imaginary, np.complex64)
     return dtype if dtype.kind in NUMERIC_KINDS else None
@@ -28,10 +34,21 @@ def numeric_dtype(dtype: np.dtype) -> np.dtype | None:
 
 def as_numbers(array: np.ndarray) -> np.ndarray:
     """Complex numbers from records of two parts. Any other array comes back as it is."""
-    if not array.dtype.names:
+    fields = _complex_fields(array.dtype)
+    if not fields:
         return array
-    real, imaginary = array.dtype.names
+    real, imaginary = fields
     return array[real] + np.complex64(1j) * array[imaginary]
+
+
+def _complex_fields(dtype: np.dtype) -> tuple[str, str] | None:
+    """What a record calls its real part and its imaginary part, if it has just those."""
+    names = dtype.names or ()
+    spellings = {name.lower(): name for name in names}
+    for real, imaginary in COMPLEX_FIELD_NAMES:
+        if len(names) == 2 and spellings.keys() == {real, imaginary}:
+            return spellings[real], spellings[imaginary]
+    return None
 
 
 def parse_dtype(given: DTypeLike | None) -> np.dtype:

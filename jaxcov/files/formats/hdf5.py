@@ -13,7 +13,8 @@ import numpy as np
 from jaxcov.files.errors import parsing
 from jaxcov.files.formats import hdf5_faults
 from jaxcov.files.formats.dtypes import as_numbers, numeric_dtype
-from jaxcov.files.formats.matlab import NUMERIC_CLASSES, gathered
+from jaxcov.files.formats.matlab import gathered
+from jaxcov.files.formats.matlab_headers import NUMERIC_CLASSES
 from jaxcov.files.formats.stored import Arrays, Index, Stored, contiguous_grain
 
 # These bound the work on a file that is malformed, or was never meant as a recording.
@@ -91,7 +92,8 @@ class _Walk:
     def _in_dataset(self, dataset: h5py.Dataset, place: _Place) -> Arrays:
         if not dataset.shape or "MATLAB_empty" in dataset.attrs:
             return {}
-        holds_numbers = _matlab_class(dataset) in NUMERIC_CLASSES  # MATLAB stores text as integers
+        # MATLAB stores text and objects as integers.
+        holds_numbers = _matlab_class(dataset) in NUMERIC_CLASSES.values()
         is_cell = self.matlab and h5py.check_ref_dtype(dataset.dtype)  # or a struct array's field
         if is_cell and dataset.size <= MAX_CELL_ENTRIES:
             return self._in_cell(dataset, place)
@@ -108,7 +110,7 @@ class _Walk:
             grain=grain[::-1] if self.matlab else grain,
             identity=hash(dataset.id),
             matlab=self.matlab,
-            fault=hdf5_faults.missing_source(dataset),
+            fault=hdf5_faults.missing_source(dataset) or hdf5_faults.never_written(dataset),
         )
         return {place.name: stored}
 

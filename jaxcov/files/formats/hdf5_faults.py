@@ -1,11 +1,14 @@
-"""What an HDF5 file may need from outside itself. Each function gives a message, or ""."""
+"""What an HDF5 file may lack, or need from outside itself. Each function gives a message, or ""."""
 
 import contextlib
 import importlib
+import math
 import os
 from pathlib import Path
 
 import h5py
+
+from jaxcov.files.formats.stored import divide_up
 
 # The registered filters that the hdf5plugin package brings, by their codes.
 PLUGIN_FILTERS = {
@@ -24,6 +27,27 @@ MAX_LABEL_CHARACTERS = 40  # of the name that a file gives an unknown filter, in
 MAX_VIRTUAL_DEPTH = 6  # of virtual datasets that draw on others, as they may do in a circle
 SAME_FILE = "."  # as the name of a virtual dataset's source
 NUMBERED_PATTERN = "%b"  # in such a name: a run of sources, which ends where its files do
+# A dataset that declares this much, and stores under this share of it, would be hours of fill
+# values. Both are choices: a recorder that stopped early has written more, or set less aside.
+MIN_CHECKED_BYTES = 2**28
+MIN_WRITTEN_SHARE = 0.01
+
+
+def never_written(dataset: h5py.Dataset) -> str:
+    """For a large dataset that is nearly all room that was set aside."""
+    if dataset.nbytes < MIN_CHECKED_BYTES or dataset.is_virtual or dataset.external:
+        return ""
+    if dataset.chunks:
+        chunks = math.prod(map(divide_up, dataset.shape, dataset.chunks))
+        share = dataset.id.get_num_chunks() / chunks
+    else:
+        share = dataset.id.get_storage_size() / dataset.nbytes
+    if share >= MIN_WRITTEN_SHARE:
+        return ""
+    return (
+        f"the header claims the shape {dataset.shape} for {dataset.name}, and under "
+        f"{MIN_WRITTEN_SHARE:.0%} of that was ever written; resize it to the recorded frames"
+    )
 
 
 def broken_link(name: str, link: h5py.SoftLink | h5py.ExternalLink) -> str:

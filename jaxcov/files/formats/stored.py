@@ -61,11 +61,16 @@ class Stored(NamedTuple):
 
     @property
     def is_complex(self) -> bool:
-        """By its `dtype`. A MATLAB file up to v7 does not say so until the array is loaded."""
+        """By its `dtype`."""
         return self.dtype.kind == "c"
 
     def read(self, max_gib: float, axis: int = 0, part: slice = WHOLE) -> np.ndarray:
         """Loads `part` of one axis, in the machine's byte order, if that is within `max_gib`."""
+        self._check_readable(max_gib, axis, part)
+        array = self.fetch(along(axis, part))
+        return array.astype(array.dtype.newbyteorder("="), copy=False)
+
+    def _check_readable(self, max_gib: float, axis: int = 0, part: slice = WHOLE) -> None:
         if self.fault:
             raise ValueError(self.fault)
         loaded_shape = list(self.shape)
@@ -78,14 +83,15 @@ class Stored(NamedTuple):
                 f"over the limit of {max_gib:g} GiB; raise --max-gib, or name a frame axis to "
                 "stream"
             )
-        array = self.fetch(along(axis, part))
-        return array.astype(array.dtype.newbyteorder("="), copy=False)
 
     def cheap_to_slice(self, max_gib: float) -> "Stored":
         """The same array, such that one pass along an axis reads the file only once."""
         if self.sliceable:
             return self._buffered(max_gib)
-        return Stored.of(self.read(max_gib))._replace(series=self.series, matlab=self.matlab)
+        self._check_readable(max_gib)
+        # Only once it is needed, so that a caller can still refuse it for its shape.
+        whole = functools.cache(functools.partial(self.read, max_gib))
+        return self._replace(fetch=lambda index: whole()[index], sliceable=True, grain=())
 
     def reshaped(self, shape: Sequence[int], max_gib: float) -> "Stored":
         """In row-major order, with at most one -1. Slices of the new first axis stay cheap."""

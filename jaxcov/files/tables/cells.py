@@ -66,6 +66,7 @@ def split_rows(text: str, expect_pairs: bool) -> Cells:
     lines = _clean_lines(text)
     delimiter = _guess_delimiter(list(lines.values()), expect_pairs)
     rows = {number: _split(line, delimiter) for number, line in lines.items()}
+    rows = {number: row for number, row in rows.items() if any(row)}
     # Delimiters at the ends of lines would make columns of nothing.
     width = max((_filled_width(row) for row in rows.values()), default=0)
     return Cells({number: row[:width] for number, row in rows.items()}, delimiter)

@@ -5,6 +5,7 @@ channel,  x,    z           the names
 ,         wl,   wl          perhaps their units
 RX0,      0,    0           the body, where a column of labels is left out
 RX1,      0.5,  0
+Total,    0.5,  0           a spreadsheet's summary, which is ignored
 """
 
 import os
@@ -29,6 +30,11 @@ LABEL_WORDS = {
     *("antenna", "ch", "channel", "element", "rx"),
     *("id", "index", "label", "n", "name", "no"),
 }
+SUMMARY_LABEL = re.compile(
+    r"(grand |sub-?)?(totals?|sum|mean|average|avg|median|min(imum)?|max(imum)?|std|count)\b\D*",
+    re.IGNORECASE,
+)
+SUMMARY_TOLERANCE = 1e-3  # relative: a spreadsheet rounds what it shows
 NUMBER_OR_SLIP = re.compile(r"\S?[-+.,\d]*[.,]\d\S*|\d+")  # such as 12, 0.5, or O.5 with a letter O
 WORD_OR_NOTHING = re.compile(r"[^\W\d]{2}|$")  # a cell that begins with two letters, or is empty
 
@@ -54,6 +60,7 @@ def read_table(path: str | os.PathLike[str], *, expect_pairs: bool) -> Table:
 
 def _parse(text: str, expect_pairs: bool) -> Table:
     rows, delimiter = split_rows(text, expect_pairs)
+    rows = {line: row for line, row in rows.items() if not _is_summary(row)}
     first_line = _first_line_of_body(rows)
     above = [row for line, row in rows.items() if line < first_line]
     body = {line: row for line, row in rows.items() if line >= first_line}
@@ -65,10 +72,36 @@ def _parse(text: str, expect_pairs: bool) -> Table:
     names = _column_names(above, width, delimiter)
     columns = [column for column in range(width) if not _holds_labels(column, names, body)]
     values = np.array([_numbers(row, columns, line) for line, row in body.items()], complex)
+    _refuse_unnamed_summary(body, columns, values)
     return Table(
         names=None if names is None else [names[column] for column in columns],
         values=values if values.imag.any() else values.real,
     )
+
+
+def _is_summary(row: Row) -> bool:
+    """A header may use the same words, but holds no number."""
+    has_number = any(parse_number(cell) is not None for cell in row)
+    return has_number and any(SUMMARY_LABEL.fullmatch(cell) for cell in row)
+
+
+def _refuse_unnamed_summary(
+    body: dict[int, Row], columns: list[int], values: Num[np.ndarray, "rows columns"]
+) -> None:
+    """A last row that is the sum or the mean of the others, and alone has no number in its label."""
+    labels = [
+        "".join(cell for column, cell in enumerate(row) if column not in columns)
+        for row in body.values()
+    ]
+    *others_are_numbered, last_is_numbered = [bool(re.search(r"\d", label)) for label in labels]
+    if last_is_numbered or not others_are_numbered or not all(others_are_numbered):
+        return
+    for summary in values[:-1].sum(axis=0), values[:-1].mean(axis=0):
+        if np.allclose(values[-1], summary, rtol=SUMMARY_TOLERANCE):
+            raise ValueError(
+                f"line {max(body)} looks like a total or a mean of the rows above it; delete it, "
+                "or number it as they are if it is a channel"
+            )
 
 
 def _first_line_of_body(rows: dict[int, Row]) -> int:
