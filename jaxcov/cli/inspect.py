@@ -10,14 +10,14 @@ from jaxcov.files import Source, read_config
 from jaxcov.files.descriptions import config_in_words, limits_in_words
 from jaxcov.files.diagnose import inspection
 from jaxcov.files.diagnose.report import FlagValue
-
-CONFIG_SUFFIXES = (".cfg", ".json")
+from jaxcov.files.formats import containers
+from jaxcov.files.text import is_text
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declares the subcommand's flags."""
     add = parser.add_argument
-    add("path", type=Path, metavar="FILE", help="a recording, or a TI configuration")
+    add("path", type=Path, metavar="FILE", help="a recording, or a configuration")
     options.add_config(parser)
     add("--variable", metavar="NAME", help="which array to look into (default: the largest)")
     add("--max-gib", type=float, default=Source.max_gib, help="most to load at once (default: 4)")
@@ -25,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     """Prints the findings on a configuration or a recording."""
-    if args.path.suffix.lower() in CONFIG_SUFFIXES:
+    if not containers.has_mark(args.path) and is_text(args.path):
         lines = _on_configuration(args.path, args.board)
     else:
         lines = _on_recording(args)
@@ -41,7 +41,7 @@ def _on_configuration(path: Path, board: str | None) -> list[str]:
     return [
         f"{path}: {config_in_words(config)}",
         limits_in_words(config.radar, config.shape, config.real, config),
-        *_suggestion(Path("CAPTURE.bin"), flags),
+        *_suggestion(Path("radar.npy" if config.axes else "CAPTURE.bin"), flags),
     ]
 
 
@@ -52,6 +52,7 @@ def _on_recording(args: argparse.Namespace) -> list[str]:
     summary, *details = report.contents
     lines = [f"{args.path}: {summary}", *details]
     lines += [f"suspicious: {suspicion}" for suspicion in report.suspicions]
+    lines += [f"cannot tell {unknown}" for unknown in report.unknowns]
     if report.flags:
         lines += _suggestion(args.path, report.flags)
     for name, reason in report.guesses.items():

@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxcov import files
 from jaxcov.cli import options
+from jaxcov.files.configured.reading import read_quietly
 from jaxcov.files.ti.boards import BOARDS, board_name
-from jaxcov.files.ti.config import read_quietly
 from jaxcov.files.ti.streams import parts_of
 from jaxcov.pipeline import Pipeline, Radar
 from jaxcov.pipeline.design import CFARS, MODES
@@ -45,6 +45,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--positions", metavar="FILE", help="or x, y, z of each channel, in wavelengths; z is up")
     add("--transmitters", type=int, help="the channels are so many groups that take turns")
     add("--calibration", metavar="FILE", help="the complex factor that multiplies each channel")
+    on_or_off = argparse.BooleanOptionalAction
+    add("--reordered", action=on_or_off, help="the DCA1000's command line had reorderEnable 1")
+    add("--rdif", action=on_or_off, help="the capture holds an xWRL6432's RDIF words")
 
 
 def open_recording(args: argparse.Namespace) -> tuple[files.Recording, dict[str, Any]]:
@@ -62,8 +65,10 @@ def open_recording(args: argparse.Namespace) -> tuple[files.Recording, dict[str,
     stated["compressed"] = frames.compressed
     if args.spacing is not None:
         stated.pop("positions", None)
+    elif config and args.carrier and 0 < args.carrier < np.inf:  # the antennas stay where they are
+        stated["positions"] = np.multiply(stated["positions"], args.carrier / stated["carrier"])
     if args.board and not config:
-        stated |= _whole_board(args.board, frames.shape[1])
+        stated |= _whole_board(args.board, frames.shape[1], args.carrier)
     elif not (config or placing) and (stated | given).get("transmitters") == 3:
         warnings.warn(
             "the three transmitters' channels are taken as one line, but on most TI boards one "
@@ -73,18 +78,34 @@ def open_recording(args: argparse.Namespace) -> tuple[files.Recording, dict[str,
     return frames, stated | given
 
 
-def _whole_board(name: str, channels: int) -> dict[str, Any]:
-    """With no configuration: four receivers, and the transmitters that people use, in order."""
-    board = BOARDS[board_name(name)]
-    count = len(board.transmitters)
-    if (tx := {4: [0], 8: [0, count - 1], 4 * count: list(range(count))}.get(channels)) is None:
+def _whole_board(name: str, channels: int, carrier: float | None) -> dict[str, object]:
+    """With no configuration: every receiver, and the transmitters that people use, in order."""
+    key = board_name(name)
+    board = BOARDS[key]
+    rx = range(len(board.receivers))
+    every_tx = list(range(len(board.transmitters)))
+    # With fewer than all, people leave out the second, which on most boards is raised.
+    usual_tx = ([0], [0, *every_tx[2:3]], [0, *every_tx[2:]], every_tx)
+    tx = next((each for each in usual_tx if len(each) * len(rx) == channels), None)
+    if tx is None:
         raise ValueError(
-            f"{channels} channels are not 4 receivers for each transmitter of the {name} board; "
-            "check --axes, or give --config or --positions"
+            f"{channels} channels are not {len(rx)} receivers for each transmitter of the {key} "
+            "board; check --axes, or give --config or --positions"
         )
-    fields = {"positions": board.positions(tx, range(4)), "transmitters": len(tx)}
-    inverted = min(board.polarity) < 0
-    return fields | ({"calibration": np.tile(board.polarity, len(tx))} if inverted else {})
+    if carrier is None:
+        warnings.warn(
+            f"with no --carrier, the {key}'s antennas are taken to be half a wavelength apart; "
+            "wide angles may be a few degrees out",
+            stacklevel=1,
+        )
+    fields: dict[str, object] = {
+        "positions": board.positions(tx, rx, carrier),
+        "transmitters": len(tx),
+    }
+    signs = board.signs(tx, rx)
+    if signs.min() < 0:
+        fields["calibration"] = signs
+    return fields
 
 
 def settings(args: argparse.Namespace) -> dict[str, Any]:

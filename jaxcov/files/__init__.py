@@ -5,12 +5,13 @@ the options of `Source`. `read_config`, `read_positions` and `read_calibration` 
 """
 
 from jaxcov.files.arrays import Source, read_array
+from jaxcov.files.configured.reading import read_config
 from jaxcov.files.recording import Recording
 from jaxcov.files.store.checkpoint import Checkpoint
 from jaxcov.files.store.parameters import load_estimator, save_estimator
 from jaxcov.files.store.receivers import load_receiver, save_receiver
 from jaxcov.files.tables.channels import read_calibration, read_positions
-from jaxcov.files.ti.config import Config, read_config
+from jaxcov.files.ti.config import Config
 
 __all__ = [
     "Checkpoint",

@@ -20,7 +20,7 @@ from jaxcov.files.formats import choosing, containers, raw
 from jaxcov.files.formats.dtypes import parse_dtype
 from jaxcov.files.formats.stored import Stored
 from jaxcov.files.ti import streams
-from jaxcov.files.ti.lanes import FOUR_LANES, bytes_per_sample, samples_of
+from jaxcov.files.ti.lanes import FOUR_LANES, Packing, bytes_per_sample, samples_of
 
 MIN_BITS = 2  # a sign, and one more
 
@@ -31,6 +31,8 @@ class SourceOptions(TypedDict, total=False):
     variable: str | None
     shape: Sequence[int] | None
     lanes: int | None
+    reordered: bool | None
+    rdif: bool | None
     real: bool | None
     dtype: DTypeLike | None
     offset: int
@@ -61,6 +63,9 @@ class Source:
             Not needed if only one fits.
         shape: Reshape to this, in row-major order; one length may be -1.
         lanes: Read a raw DCA1000 capture of 2 or 4 lanes.
+        reordered: The card's command line reordered the capture's words, into plain pairs of I
+            and Q.
+        rdif: The capture is an xWRL6432's, with each sample's bits spread over the four lanes.
         real: The capture has no Q.
         dtype: Read a flat binary file of this type, such as "int16", or "int16be" if it is
             big-endian. Unsigned types are offset binary.
@@ -82,6 +87,8 @@ class Source:
     variable: str | None = None
     shape: Sequence[int] | None = None
     lanes: int | None = None
+    reordered: bool | None = None
+    rdif: bool | None = None
     real: bool | None = None
     dtype: DTypeLike | None = None
     offset: int = 0
@@ -102,6 +109,11 @@ class Source:
                 raise ValueError(
                     f"--bits is the width of a sample, at most {signs.MAX_WIDTH}; got {self.bits}"
                 )
+
+    @property
+    def packing(self) -> Packing:
+        """`lanes`, `reordered` and `rdif` together."""
+        return Packing(self.lanes or 0, bool(self.reordered), bool(self.rdif))
 
     def blamed(self) -> contextlib.AbstractContextManager[None]:
         """Names the file in errors. The other methods leave that to their caller.
@@ -153,6 +165,8 @@ class Source:
         Raises:
             ValueError: If the file is damaged, or not exactly one of its arrays fits.
         """
+        if self.lanes is None and (self.reordered or self.rdif):
+            raise ValueError("--reordered and --rdif describe a DCA1000 capture; give --lanes too")
         if self.lanes is None and self.dtype is None:
             name, stored = self._in_container(axes)
         else:
@@ -252,12 +266,13 @@ class Source:
             samples = raw.flat(stream, parse_dtype(self.dtype))
             sample_bytes = samples.dtype.itemsize
         else:
-            samples = samples_of(stream, self.lanes, bool(self.q_first), bool(self.real))
+            samples = samples_of(stream, self.packing, bool(self.q_first), bool(self.real))
             sample_bytes = bytes_per_sample(bool(self.real))
         samples = raw.whole_frames(
             samples, self.shape, total_bytes=stream.size, sample_bytes=sample_bytes, path=self.path
         )
-        if self.lanes == FOUR_LANES and self.shape is None:  # one column for each receiver
+        if self.lanes == FOUR_LANES and self.shape is None and not self.rdif:
+            # One column for each receiver.
             return samples.reshaped([-1, FOUR_LANES], self.max_gib)
         return samples
 

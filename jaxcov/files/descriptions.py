@@ -1,4 +1,4 @@
-"""A radar's resolution and limits, and a TI configuration, in words."""
+"""A radar's resolution and limits, and a configuration, in words."""
 
 from jaxcov.files.ti.config import Config
 from jaxcov.pipeline import Radar
@@ -9,11 +9,17 @@ MIN_RANGE_IN_WHOLE_METRES = 1e3  # a shorter one is printed to the centimetre
 def config_in_words(config: Config) -> str:
     """The frames that a configuration asks for, and how their samples are stored."""
     loops, channels, samples = config.shape
+    storage = [f"{config.lanes} lanes"] if config.lanes else []
+    if config.rdif:
+        storage.append("RDIF")
+    storage.append(f"{config.bits} bits")
+    if not config.real:
+        storage.append("Q first" if config.q_first else "I first")
+    assumed = f" (assumed, as {config.format_doubt})" if config.format_doubt else ""
     return (
         f"{config.frames or 'endless'} frames of {loops} chirps x {channels} channels "
-        f"({config.radar.transmitters} TX x {config.receivers} RX) x {samples} "
-        f"{'real' if config.real else 'complex'} samples; {config.lanes} lanes, "
-        f"{config.bits} bits, {'Q' if config.q_first else 'I'} first"
+        f"({config.transmitters} TX x {config.receivers} RX) x {samples} "
+        f"{'real' if config.real else 'complex'} samples; {', '.join(storage)}{assumed}"
     )
 
 
@@ -33,9 +39,13 @@ def limits_in_words(
     limits = []
     range_step = steps.get("range_m")
     if range_step:
-        max_range = range_step * radar.cells(samples, real)
+        has_image_band = config is not None and config.image_band
+        cells = samples // 2 if has_image_band else radar.cells(samples, real)
+        max_range = range_step * cells
         decimals = 2 if max_range < MIN_RANGE_IN_WHOLE_METRES else 0
         limits.append(f"range resolution {range_step:.3g} m, up to {max_range:,.{decimals}f} m")
+        if has_image_band:
+            limits[-1] += ", where the image band begins"
     velocity_step = steps.get("velocity_m_s")
     if velocity_step:
         max_speed = velocity_step * pulses / 2

@@ -1,22 +1,25 @@
 """`Recording`: the frames of a file, one at a time."""
 
 import dataclasses
+import math
 import os
 import warnings
 from collections.abc import Iterator
 from typing import NamedTuple, Unpack
 
 import numpy as np
-from jaxtyping import Bool, Num
+from jaxtyping import Bool, Num, Shaped
 
 from jaxcov import checks
-from jaxcov.files import configured
 from jaxcov.files.arrays import Source, SourceOptions
 from jaxcov.files.axes import in_order, parse_axes
+from jaxcov.files.configured import plans
+from jaxcov.files.configured.reading import read_config
 from jaxcov.files.descriptions import limits_in_words
 from jaxcov.files.errors import Remedy, with_path
-from jaxcov.files.ti import gaps, symptoms
-from jaxcov.files.ti.config import Config, read_config
+from jaxcov.files.formats.stored import GIB
+from jaxcov.files.ti import bursts, gaps, symptoms
+from jaxcov.files.ti.config import Config
 from jaxcov.files.ti.lanes import FOUR_LANES, first_words
 from jaxcov.pipeline import Radar
 
@@ -24,6 +27,10 @@ AXIS_ORDER = ("frame", "pulse", "tx", "channel", "sample")
 AXIS_NAMES = (*AXIS_ORDER, "range", "iq")
 MAX_LISTED_LOSSES = 20  # frames that are warned of; one more warning says that the list ends
 MIN_SAMPLES_FOR_SYMPTOMS = 16  # a shorter chirp has too few range cells to judge a scene by
+MAX_FRAMES = 2_000_000  # over five hours at 100 frames a second
+# Over twice a four-chip cascade's frame, of 255 loops x 192 channels x 512 samples.
+MAX_FRAME_SAMPLES = 2**26
+BYTES_ALLOWED_PER_SAMPLE = int(Source.max_gib * GIB) // MAX_FRAME_SAMPLES  # for a higher `max_gib`
 
 Frame = Num[np.ndarray, "pulse channel sample"]
 
@@ -45,7 +52,7 @@ class Recording:
         path: A file that `read_array` can read.
         axes: The stored axes in order, such as "frame,pulse,channel,sample,iq". Only `sample` is
             required; call it `range` if it is compressed already. A `tx` axis joins the channels.
-        config: A TI configuration, or its path. It gives the axes and every option left out.
+        config: A `Config`, or the path of one. It gives the axes and every option left out.
         **options: Those of `Source`.
 
     Attributes:
@@ -55,7 +62,8 @@ class Recording:
         compressed: The last axis holds range cells, and not samples.
 
     Raises:
-        ValueError: If the file is damaged, or does not fit the axes, options or configuration.
+        ValueError: If the file is damaged, or does not fit the axes, options or configuration; or
+            if it has over 2,000,000 frames, or over 2^26 samples in one.
         OSError: If the file cannot be opened.
 
     Examples:
@@ -86,18 +94,21 @@ class Recording:
         self.config = config if isinstance(config, Config | None) else read_config(config)
 
         stated = Source(path, **options)
-        self._iq_order_is_configured = self.config is not None and stated.q_first is None
+        is_stated_by_config = self.config is not None and not self.config.format_doubt
+        self._iq_order_is_configured = is_stated_by_config and stated.q_first is None
         self._frames_warned_of: set[int] = set()
         with stated.blamed():
             if self.config is None:
-                plan = configured.Plan(stated, names)
+                plan = plans.Plan(stated, names)
             else:
-                plan = configured.plan_for(stated, names, self.config)
+                plan = plans.plan_for(stated, names, self.config)
             self._source = plan.source
             self._live_lanes = plan.live_lanes
+            self._chirps_per_block = plan.chirps_per_block
             self._name, self._stored, self._axes = plan.source.locate(plan.axes)
 
             self.shape = self._frame_shape()
+            self._check_size()
             if self.config is not None and stated.shape is None:
                 self._check_against(self.config)
             else:
@@ -125,10 +136,13 @@ class Recording:
         with self._source.blamed():
             stored = self._read_stored(frame)
             samples = self._source.decode(stored, self._axes, AXIS_ORDER)
-            samples = np.ascontiguousarray(samples).reshape(self.shape)
+            samples = self._as_frame(np.ascontiguousarray(samples))
             if self._source.lanes and np.isnan(stored).any():
                 samples = self._fill_losses(frame, samples, self._lost_samples(stored))
             checks.check_finite(samples, f"frame {frame}, (pulse, channel, sample)")
+            config = self.config
+            if config is not None and config.second_chirp_delay is not None:
+                samples = bursts.simultaneous(samples, config.second_chirp_delay, config.bpm)
         return samples
 
     def __iter__(self) -> Iterator[Frame]:
@@ -149,6 +163,23 @@ class Recording:
         doubt = layout_doubt(self, radar)
         return [] if doubt is None else [with_path(self._source.path, doubt.message)]
 
+    def range_limits(self, radar: Radar | None = None) -> tuple[float, float] | None:
+        """The ranges that can hold an echo, if some cannot: complex 2x ends in its image band.
+
+        Args:
+            radar: In place of `self.radar`, if more is known.
+
+        Returns:
+            The nearest and the farthest in metres, or None if every range cell can.
+        """
+        if self.config is None or not self.config.image_band:
+            return None
+        radar = radar or self.radar
+        pulses, _, samples = self.shape
+        _, step = radar.units(pulses, samples)["range_m"]
+        last_cell = (samples - 1) // 2
+        return 0.0, (last_cell + 0.5) * step - radar.range_bias
+
     def describe(self, radar: Radar | None = None) -> str:
         """Says how the file was understood.
 
@@ -160,7 +191,9 @@ class Recording:
         """
         radar = radar or self.radar
         real = not self._stored.is_complex and "iq" not in self._axes
-        summary = self._frames_in_words(radar.transmitters, real)
+        is_resampled = self.config is not None and self.config.second_chirp_delay is not None
+        transmitters = bursts.TX_PER_DEVICE if is_resampled else radar.transmitters
+        summary = self._frames_in_words(transmitters, real)
         storage = self._storage_in_words(real)
         if storage:
             summary += f"; {storage}"
@@ -176,7 +209,7 @@ class Recording:
         receivers = self._length("channel") if self._live_lanes is None else len(self._live_lanes)
         channels = self._length("tx") * receivers
         if self.config is not None:
-            transmitters = self.config.radar.transmitters
+            transmitters = self.config.transmitters
             each_chirp_is_a_pulse = channels == self.config.receivers and pulses % transmitters == 0
             if each_chirp_is_a_pulse:  # so gather each loop's chirps into one
                 pulses //= transmitters
@@ -188,6 +221,22 @@ class Recording:
             return Radar(compressed=self.compressed, transmitters=self._length("tx"))
         return dataclasses.replace(self.config.radar, compressed=self.compressed)
 
+    def _check_size(self) -> None:
+        if len(self) > MAX_FRAMES:
+            raise ValueError(
+                f"it has {len(self):,} frames, over the limit of {MAX_FRAMES:,}; check --axes, or "
+                "split the recording"
+            )
+        samples = math.prod(self.shape)
+        limit = max(MAX_FRAME_SAMPLES, self._source.max_gib * GIB / BYTES_ALLOWED_PER_SAMPLE)
+        if samples > limit:
+            needed_gib = math.ceil(samples * BYTES_ALLOWED_PER_SAMPLE / GIB)
+            raise ValueError(
+                f"one frame has {samples:,} samples, as (pulse, channel, sample) = {self.shape}, "
+                f"over the limit of {limit:,.0f}; name a frame axis with --axes and --shape, or "
+                f"pass --max-gib {needed_gib} if the memory is there"
+            )
+
     def _check_against(self, config: Config) -> None:
         """The number of pulses is free, as someone may have kept only some."""
         if self.shape[1:] != config.shape[1:]:
@@ -196,11 +245,12 @@ class Recording:
                 f"are {config.shape}; check --axes, or give the configuration that made it"
             )
         if self._source.lanes:
-            configured.check_frame_count(self._source, len(self), config)
+            plans.check_frame_count(self._source, len(self), config)
 
     def _check_lanes(self) -> None:
         ends_in_four_channels = self._axes[-1] == "channel" and self._stored.shape[-1] == FOUR_LANES
-        if self._source.lanes == FOUR_LANES and not ends_in_four_channels:
+        has_lane_per_receiver = self._source.lanes == FOUR_LANES and not self._source.rdif
+        if has_lane_per_receiver and not ends_in_four_channels:
             raise ValueError(
                 "four lanes interleave the receivers: end --shape with 4 and --axes with channel"
             )
@@ -219,7 +269,13 @@ class Recording:
         if "iq" in axes:
             lost = lost.any(axis=axes.index("iq"))
             axes.remove("iq")
-        return in_order(lost, axes, AXIS_ORDER).reshape(self.shape)
+        return self._as_frame(in_order(lost, axes, AXIS_ORDER))
+
+    def _as_frame(self, in_axis_order: np.ndarray) -> Shaped[np.ndarray, "pulse channel sample"]:
+        frame = in_axis_order.reshape(self.shape)
+        if self.config is None or self._chirps_per_block == 1:
+            return frame
+        return symptoms.in_chirp_order(frame, self.config.receivers, self._chirps_per_block)
 
     def _fill_losses(
         self, frame: int, samples: Frame, lost: Bool[np.ndarray, "pulse channel sample"]
@@ -263,6 +319,14 @@ class Recording:
             notes.append(self._name)
         if source.lanes:
             notes.append(f"{source.lanes} lanes")
+        if source.rdif:
+            notes.append("RDIF")
+        if source.reordered:
+            notes.append("reordered by the card")
+        if self._chirps_per_block > 1:
+            notes.append(f"blocks of {self._chirps_per_block} chirps")
+        if self.config is not None and self.config.bpm:
+            notes.append("BPM")
         if source.bits:
             notes.append(f"{source.bits} bits")
         if source.lanes and not real:
@@ -283,9 +347,11 @@ def layout_doubt(recording: Recording, radar: Radar) -> Doubt | None:
     if not np.iscomplexobj(frame):
         return None
 
-    if source.lanes and not source.real and recording._live_lanes is None:
-        words = first_words(source.stream(), 2 * frame.size)
-        flags = symptoms.better_layout(frame, source.decode(words, axes=(), order=()))
+    is_comparable = recording._live_lanes is None and recording._chirps_per_block == 1
+    if source.lanes and not source.real and is_comparable:
+        words = source.decode(first_words(source.stream(), 2 * frame.size), axes=(), order=())
+        present = symptoms.Layout(source.packing, interleaved=recording._axes[-1] == "channel")
+        flags = symptoms.better_layout(frame, words, present)
         if flags:
             return Doubt(f"the samples look scrambled; they make more sense with {flags}")
 

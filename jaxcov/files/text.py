@@ -2,9 +2,12 @@
 
 import codecs
 import os
+import string
 import unicodedata
 
 MAX_TEXT_BYTES = 2**24  # far beyond any configuration or table: it must be a recording
+PROBED_BYTES = 2**16
+MIN_PLAIN_SHARE = 0.6  # random bytes have 0.4, and a file with comments in another script over this
 # UTF-32 comes first, as its little-endian mark begins with UTF-16's.
 BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -49,6 +52,17 @@ def read_text(path: str | os.PathLike[str]) -> str:
     if len(encoded) > MAX_TEXT_BYTES or "\0" in text:
         raise ValueError("this is not a short text file; check the path")
     return unicodedata.normalize("NFKC", text).translate(PLAIN_CHARACTERS)
+
+
+def is_text(path: str | os.PathLike[str]) -> bool:
+    """Whether a file is short, and nearly all printable, as recorded samples never are."""
+    if os.path.getsize(path) > MAX_TEXT_BYTES:
+        return False
+    with open(path, "rb") as file:
+        encoded = file.read(PROBED_BYTES)
+    text = encoded.decode(_encoding_of(encoded), "replace").rstrip("\0")
+    plain_count = sum(character in string.printable for character in text)
+    return plain_count > MIN_PLAIN_SHARE * len(text) and "\0" not in text
 
 
 def _encoding_of(encoded: bytes) -> str:

@@ -26,6 +26,7 @@ FOUR = {"lanes": 4, "interleaved": True}
     "changes",
     [
         {"q_first": False},
+        {"complex_2x": True},
         {"samples": 63, "loops": 7, "rx": (1,), "tx": (2,)},
         {"interleaved": True, "samples": 63},
         {"real": True, "bits": 14},
@@ -41,7 +42,7 @@ def test_every_layout(tmp_path, changes, studio):
     capture, config, frames = captures.write(tmp_path, settings)
     if studio:
         config.write_text(captures.studio(settings))
-    recording = Recording(capture, config=config)
+    recording = Recording(capture, config=read_config(config, "1843"))
     assert_array_equal(list(recording), frames)
     assert recording.doubts(recording.radar) == []
 

@@ -110,11 +110,14 @@ def test_calibration_bias_and_a_flag_that_overrides(tmp_path, rng):
 
 
 def test_no_board_is_never_assumed_in_silence_where_it_matters(tmp_path):
-    with pytest.warns(UserWarning, match="raised.*--board"):
-        assumed = read(tmp_path, cfg(profile(tx=(0, 1, 2))))
+    with pytest.warns(UserWarning, match="1642's; on 1843, .* raised.*--board"):
+        read(tmp_path, cfg(profile(tx=(0, 1), platform="")))
+    with pytest.warns(UserWarning, match="1843's; on 1843aop.*--board"):
+        assumed = read(tmp_path, cfg(profile(tx=(0, 1, 2), platform="")))
     assert assumed.radar == read(tmp_path, cfg(profile(tx=(0, 1, 2))), "AWR1843BOOST").radar
     positions = np.array(read(tmp_path, cfg(profile())).radar.positions)
-    assert positions[:, 0].tolist() == [channel / 2 for channel in range(8)]
+    wavelength_mm = 1e3 * captures.LIGHT / 78.38e9  # 23 us into a ramp of 60 MHz/us
+    assert positions[:, 0] == pytest.approx(1.9 * np.arange(8) / wavelength_mm)
     with pytest.raises(ValueError, match="no transmitter 3"):
         read(tmp_path, cfg(profile()), "1642")
     with pytest.raises(ValueError, match="unknown board"):
@@ -160,13 +163,16 @@ def test_a_repeated_pattern_is_more_loops(tmp_path):
     ],
 )
 def test_however_it_is_saved(tmp_path, write, save):
-    assert read(tmp_path, save(write(profile()))) == read(tmp_path, cfg(profile()))
+    saved = read(tmp_path, save(write(profile())), "1843")
+    assert saved == read(tmp_path, cfg(profile()), "1843")
 
 
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [
         ("Mode 1", "Mode 3", "sub-frames"),
+        ("0 1 1 1\nprofile", "0 1 1 5\nprofile", "blocks of 5 chirps"),
+        ("32 0 100 1 0", "32 0 100 1", "takes 7 or 8"),
         ("chirpCfg 1 1 0", "chirpCfg 1 1 1", "2 profiles"),
         ("profileCfg 0", "profileCfg 1", "no profileCfg defines"),
         ("frameCfg 0 1", "frameCfg 0 2", "chirp 2, which no chirpCfg"),
@@ -188,17 +194,17 @@ def test_contradictions_are_named(tmp_path, old, new, cause):
         read(tmp_path, cfg(profile()).replace(old, new))
 
 
-@pytest.mark.parametrize("write", [cfg, studio])
+@pytest.mark.parametrize("write", [cfg, studio, captures.log, captures.lua])
 def test_mutations_give_frames_or_one_line(tmp_path, rng, write):
     settings = profile(loops=8, samples=16)
     capture, config, _ = captures.write(tmp_path, settings)
     compensation = "compRangeBiasAndRxChanPhase 0" + " 1 0" * 12
-    text = write(dataclasses.replace(settings, extra=compensation))
+    text = write(dataclasses.replace(settings, extra=compensation if write is cfg else ""))
     odd = ["-1", "0", "1e9", "1e-320", "1e400", "nan", "3", "0x", "[]", "{}", "null", "2.5", "\n"]
     outcomes = set()
     warnings.simplefilter("ignore")
     for _ in range(600):
-        tokens = text.replace(",", " ,").split(" ")
+        tokens = text.replace(",", " , ").split(" ")
         for place in rng.choice([i for i, token in enumerate(tokens) if token], 2):
             tokens[place] = rng.choice([*odd, "", tokens[place], rng.choice(tokens)])
         config.write_text(" ".join(tokens)[: rng.integers(8 * len(text))])

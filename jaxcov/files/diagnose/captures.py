@@ -2,24 +2,23 @@
 
 import math
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
+from jaxcov.files.diagnose import neighbours
 from jaxcov.files.diagnose.report import Report
 from jaxcov.files.formats import raw
 from jaxcov.files.ti import streams, symptoms
 from jaxcov.files.ti.boards import RX_PER_DEVICE
-from jaxcov.files.ti.config import read_quietly
-from jaxcov.files.ti.lanes import FOUR_LANES, TWO_LANES, bytes_per_sample, first_words
-from jaxcov.files.ti.symptoms import Layout
-
-CONFIG_ENDINGS = (".cfg", ".mmwave.json")
+from jaxcov.files.ti.config import Config
+from jaxcov.files.ti.lanes import bytes_per_sample, first_words
+from jaxcov.files.ti.symptoms import USUAL_LAYOUTS, Layout
 
 # What is tried without a configuration.
-USUAL_LAYOUTS = (Layout(TWO_LANES, interleaved=False), Layout(FOUR_LANES, interleaved=True))
 USUAL_SAMPLE_COUNTS = (32, 64, 96, 128, 192, 200, 256, 384, 512, 1024)
 USUAL_PULSE_COUNTS = (128, 64, 32, 16)  # the first that divides the capture is taken
 PROBED_WORDS = 2**17  # 16 chirps of the longest kind
-MIN_FOCUS_OF_AN_ECHO = 1  # noise has 0; the figure is a choice, and changes only the wording
+MIN_FOCUS_OF_AN_ECHO = 1  # noise has 0; the figure is a choice
+MAX_LISTED_CONFIGS = 6
 
 
 class _Candidate(NamedTuple):
@@ -28,10 +27,12 @@ class _Candidate(NamedTuple):
     focus: float
 
 
-class _Neighbour(NamedTuple):
-    path: Path
+class _Fit(NamedTuple):
+    """Of a configuration to a capture, with the weightiest first."""
+
     frames_fill_capture: bool
     shares_name: bool
+    is_log: bool  # which says what the device was told, where the others say what it might be
 
 
 def examine(path: Path, report: Report) -> None:
@@ -48,46 +49,45 @@ def examine(path: Path, report: Report) -> None:
 
     if "config" in report.flags:
         return
-    config = _config_beside(path, stream.size)
-    if config is None:
+    fitting = _best_fitting(path, stream.size, cast(str | None, report.flags.get("board")))
+    if not fitting:
         _guess_layout(stream, report)
+    elif len(set(fitting.values())) == 1:
+        report.guess("config", next(iter(fitting)), "it lies beside the capture")
     else:
-        report.guess("config", config, "it lies beside the capture")
+        names = ", ".join(each.name for each in list(fitting)[:MAX_LISTED_CONFIGS])
+        report.give_up(f"which of the configurations beside it made it ({names}); give --config")
 
 
-def _config_beside(capture: Path, capture_bytes: int) -> Path | None:
-    """One whose frames fill the capture if there is one; and among equals, one of the same name."""
-    neighbours = []
-    for path in sorted(capture.parent.iterdir()):
-        name = path.name.lower()
-        if not name.endswith(CONFIG_ENDINGS):
-            continue
-        try:
-            config = read_quietly(path, board=None)
-        except (ValueError, OSError):
-            continue
+def _best_fitting(capture: Path, capture_bytes: int, board: str | None) -> dict[Path, Config]:
+    """The configurations beside it that are equally likely to be its own."""
+    by_fit: dict[_Fit, dict[Path, Config]] = {}
+    for path, config in neighbours.configurations_beside(capture, board):
         frame_bytes = math.prod(config.shape) * bytes_per_sample(config.real)
-        if frame_bytes <= capture_bytes:
-            stem, _, _ = name.partition(".")
-            neighbour = _Neighbour(
-                path,
+        if config.lanes and frame_bytes <= capture_bytes:
+            fit = _Fit(
                 frames_fill_capture=capture_bytes % frame_bytes == 0,
-                shares_name=capture.name.lower().startswith(stem),
+                shares_name=neighbours.shares_name(capture, path),
+                is_log=path.suffix.lower() == ".txt",
             )
-            neighbours.append(neighbour)
-    if not neighbours:
-        return None
-    return max(neighbours, key=lambda each: (each.frames_fill_capture, each.shares_name)).path
+            by_fit.setdefault(fit, {})[path] = config
+    return by_fit[max(by_fit)] if by_fit else {}
 
 
 def _guess_layout(stream: raw.Stream, report: Report) -> None:
     best = _best_focused(stream)
     if best is None:
-        report.suspicions.append("it is too short to be a recording")
+        report.give_up("what it holds, as it is too short to be a recording")
+        return
+    if best.focus <= MIN_FOCUS_OF_AN_ECHO:
+        report.give_up(
+            "what it holds, as no DCA1000 layout shows an echo; give --config, or for another "
+            "radar's file --dtype, --shape and --axes"
+        )
         return
     chirps = stream.size // (RX_PER_DEVICE * best.samples * bytes_per_sample(real=False))
     dividing_counts = (count for count in USUAL_PULSE_COUNTS if chirps % count == 0)
-    pulses = next(dividing_counts, min(chirps, max(USUAL_PULSE_COUNTS)))
+    pulses = next(dividing_counts, min(chirps, min(USUAL_PULSE_COUNTS)))
     if best.layout.interleaved:
         shape = (-1, pulses, best.samples, RX_PER_DEVICE)
         axes = "frame,pulse,sample,channel"
@@ -95,15 +95,19 @@ def _guess_layout(stream: raw.Stream, report: Report) -> None:
         shape = (-1, pulses, RX_PER_DEVICE, best.samples)
         axes = "frame,pulse,channel,sample"
 
-    shows_echo = best.focus > MIN_FOCUS_OF_AN_ECHO
-    reason = "the layout that focuses best" if shows_echo else "no layout shows an echo"
-    report.guess("lanes", best.layout.lanes, reason)
-    report.guess("shape", shape, "four receivers and one transmitter; --config would settle it")
+    report.unknowns.append(
+        "how many chirps make a frame, or how many transmitters take turns, so speeds and angles "
+        "may be wrong; --config would settle both"
+    )
+    report.guess("lanes", best.layout.packing.lanes, "the layout that focuses best")
+    if best.layout.packing.reordered:
+        report.guess("reordered", True, "the order that focuses best")
+    report.guess("shape", shape, "four receivers and one transmitter")
     report.guess("axes", axes, "as a DCA1000 stores them; another radar's file needs --dtype")
 
 
 def _best_focused(stream: raw.Stream) -> _Candidate | None:
-    words = first_words(stream, PROBED_WORDS)
+    words = symptoms.without_offsets(first_words(stream, PROBED_WORDS))
     candidates = []
     for layout in USUAL_LAYOUTS:
         for samples in USUAL_SAMPLE_COUNTS:

@@ -6,12 +6,12 @@ from typing import cast
 import numpy as np
 
 from jaxcov.files.arrays import SourceOptions
+from jaxcov.files.configured.reading import read_quietly
 from jaxcov.files.diagnose import array_files, captures
 from jaxcov.files.diagnose.report import Report
 from jaxcov.files.errors import WrappedSamplesError, blamed, with_path
 from jaxcov.files.formats import containers
 from jaxcov.files.recording import Frame, Recording, layout_doubt
-from jaxcov.files.ti.config import read_quietly
 
 TRIED_FRAMES = 8  # spread evenly over the recording
 
@@ -34,7 +34,7 @@ def inspect(
     Args:
         path: A recording in any format.
         max_gib: The most to load at once.
-        config: The path of its TI configuration, if that is known.
+        config: The path of its configuration, if that is known.
         board: The TI board, if that is known.
         variable: The array to look into, if that is known.
 

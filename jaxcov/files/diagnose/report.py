@@ -16,12 +16,14 @@ class Report:
     Attributes:
         contents: Lines that say what it holds. The first gives its format and size.
         suspicions: What may be wrong with it.
+        unknowns: What cannot be told of it, each worded to follow "cannot tell".
         flags: For `jaxcov detect`, by their names in Python. Empty if it holds no recording.
         guesses: For each flag that the user did not give, what it rests on.
     """
 
     contents: list[str] = dataclasses.field(default_factory=list)
     suspicions: list[str] = dataclasses.field(default_factory=list)
+    unknowns: list[str] = dataclasses.field(default_factory=list)
     flags: dict[str, FlagValue] = dataclasses.field(default_factory=dict)
     guesses: dict[str, str] = dataclasses.field(default_factory=dict)
 
@@ -30,9 +32,9 @@ class Report:
         self.flags[flag] = value
         self.guesses[flag] = reason
 
-    def give_up(self, reason: str) -> None:
+    def give_up(self, unknown: str) -> None:
         """Suggests no command at all."""
-        self.suspicions.append(reason)
+        self.unknowns.append(unknown)
         self.flags.clear()
         self.guesses.clear()
 

@@ -88,7 +88,7 @@ def _is_summary(row: Row) -> bool:
 def _refuse_unnamed_summary(
     body: dict[int, Row], columns: list[int], values: Num[np.ndarray, "rows columns"]
 ) -> None:
-    """A last row that is the sum or the mean of the others, and alone has no number in its label."""
+    """A last row that is the others' sum or mean, and alone has no number in its label."""
     labels = [
         "".join(cell for column, cell in enumerate(row) if column not in columns)
         for row in body.values()

@@ -1,11 +1,10 @@
 """The commands of a TI configuration, with the fields that jaxcov reads.
 
-Both an SDK .cfg and mmWave Studio's .mmwave.json are read into these. Each field is a number as
-the file states it, in TI's units. Whoever uses one checks its range.
+An SDK .cfg and each of mmWave Studio's files are read into these. Each field is a number in the
+units of a .cfg. Whoever uses one checks its range.
 """
 
 import dataclasses
-import math
 from typing import NamedTuple, TypeVar
 
 Command = TypeVar("Command")
@@ -15,12 +14,9 @@ PLAIN_FRAMES = 1
 CONTINUOUS = 2
 ADVANCED_FRAMES = 3
 
-# The values of adcCfg's format: 0 is real, and both 1 and 2 are complex.
+# The values of adcCfg's format. Between these two is complex 1x.
 REAL_FORMAT = 0
-MAX_FORMAT = 2
-
-MAX_MAGNITUDE = 1e12  # no field comes near this, and products of a few such numbers stay finite
-MAX_QUOTED_CHARACTERS = 20  # of something that should have been a number, in a message
+COMPLEX_2X_FORMAT = 2  # the upper half of its spectrum is the image band, which holds no echo
 
 
 class ChannelCfg(NamedTuple):
@@ -45,6 +41,7 @@ class AdcbufCfg(NamedTuple):
     iq_swap: float  # 1 puts Q first
     not_interleaved: float  # 1 sends each receiver's chirp whole
     names_subframe: bool = False  # as every SDK's line does but the xWR14xx's
+    chirp_threshold: float = 1  # the chirps that are sent as one block; 0 is as many as fit
 
 
 class ProfileCfg(NamedTuple):
@@ -80,6 +77,35 @@ class FrameCfg(NamedTuple):
     period_ms: float
 
 
+class ChirpComnCfg(NamedTuple):
+    """With `ChirpTimingCfg`, the xWRL6432's profile."""
+
+    decimation: float  # of 100 Msps
+    samples: float
+    mimo_pattern: float
+    ramp_end_us: float
+
+
+class ChirpTimingCfg(NamedTuple):
+    """With `ChirpComnCfg`, the xWRL6432's profile."""
+
+    idle_us: float
+    skipped_samples: float  # from the start of the ramp
+    slope_mhz_per_us: float
+    start_ghz: float
+
+
+class BurstFrameCfg(NamedTuple):
+    """The xWRL6432's frameCfg: a frame is so many bursts of so many chirps."""
+
+    chirps_per_burst: float
+    accumulated: float  # how many ramps are summed into each chirp; 0 is one
+    burst_period_us: float
+    bursts: float
+    period_ms: float
+    frames: float  # 0 is endless
+
+
 class LvdsStreamCfg(NamedTuple):
     """What is streamed to the capture card."""
 
@@ -102,12 +128,18 @@ class Commands:
     output_mode: float | None = None  # dfeDataOutputMode
     has_advanced_frame: bool = False  # advFrameCfg
     uses_bpm: bool = False  # bpmCfg: binary phase modulation
+    uses_ddm: bool = False  # transmitters that send together are told apart by Doppler
+    platform: str = ""  # as the visualiser's header names it, in lower case
     channel: ChannelCfg | None = None
     adc: AdcCfg | None = None
     adc_buffer: AdcbufCfg | None = None
+    stream_buffer: AdcbufCfg | None = None  # testFmkCfg: the same, for the LVDS stream firmware
     profiles: list[ProfileCfg] = dataclasses.field(default_factory=list)
     chirps: list[ChirpCfg] = dataclasses.field(default_factory=list)
     frame: FrameCfg | None = None
+    chirp_common: ChirpComnCfg | None = None
+    chirp_timing: ChirpTimingCfg | None = None
+    burst_frame: BurstFrameCfg | None = None
     stream: LvdsStreamCfg = LvdsStreamCfg()
     lanes: int | None = None  # how many LVDS lanes are enabled; only Studio says
     compensation: Compensation = Compensation()
@@ -115,32 +147,16 @@ class Commands:
     azimuth_offsets: list[float] | None = None  # antGeometry0, in half wavelengths
     elevation_offsets: list[float] | None = None  # antGeometry1, in half wavelengths
     phase_signs: list[float] | None = None  # antPhaseRot
+    geometry: list[float] | None = None  # antGeometryCfg: a row and a column, then two spacings
+
+    @property
+    def is_low_power(self) -> bool:
+        """Whether they are an xWRL6432's, which has commands of its own."""
+        return self.chirp_common is not None or self.chirp_timing is not None
 
 
 def required(command: Command | None, name: str) -> Command:
     """The command, which the configuration must have."""
     if command is None:
-        raise ValueError(
-            f"it has no {name}; give the whole .cfg or .mmwave.json of an xWR14xx to xWR68xx"
-        )
+        raise ValueError(f"it has no {name}; give the radar's whole configuration")
     return command
-
-
-def parse_number(value: object, where: str) -> float:
-    """A field's value, from a number, a boolean, or decimal or hexadecimal text."""
-    try:
-        text = str(int(value) if isinstance(value, bool) else value).strip().lower()
-        number = float(int(text, 16)) if text.startswith("0x") else float(text)
-    except (ValueError, OverflowError):
-        number = math.nan
-    if not abs(number) < MAX_MAGNITUDE:
-        quoted = str(value)[:MAX_QUOTED_CHARACTERS]
-        raise ValueError(f"{where} has {quoted!r}; write a number, such as 57.14")
-    return number
-
-
-def whole_number(name: str, value: float, lowest: int, highest: int) -> int:
-    """A field that must be a whole number from `lowest` to `highest`."""
-    if value != int(value) or not lowest <= value <= highest:
-        raise ValueError(f"{name} must be a whole number from {lowest} to {highest}, got {value:g}")
-    return int(value)

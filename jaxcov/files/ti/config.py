@@ -1,43 +1,34 @@
 """What a TI configuration says of the capture and of the radar."""
 
 import dataclasses
-import os
-import warnings
-from typing import NamedTuple
 
-from jaxcov.files.errors import blamed
-from jaxcov.files.text import read_text
-from jaxcov.files.ti import sdk, studio
+from jaxcov.files.formats.settings import whole_number
+from jaxcov.files.ti import bursts
 from jaxcov.files.ti.antennas import Channels, virtual_array
-from jaxcov.files.ti.boards import MAX_ANTENNA_MASK, RX_PER_DEVICE, antennas_in, board_name
+from jaxcov.files.ti.boards import MAX_ANTENNA_MASK, RX_PER_DEVICE, antennas_in
 from jaxcov.files.ti.commands import (
     ADVANCED_FRAMES,
-    MAX_FORMAT,
     PLAIN_FRAMES,
-    REAL_FORMAT,
     Commands,
     LvdsStreamCfg,
     required,
-    whole_number,
 )
-from jaxcov.files.ti.lanes import FOUR_LANES, LANE_COUNTS, TWO_LANES
+from jaxcov.files.ti.sample_format import sample_format_of
 from jaxcov.files.ti.waveform import waveform_of
 from jaxcov.pipeline import Radar
 
-ADC_BITS = (12, 14, 16)  # by adcCfg's code
 SAMPLES_ONLY_FORMAT = 1  # of lvdsStreamCfg; higher formats add other data
-MAX_FRAMES = 2**32  # only a bound on nonsense
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Config:
-    """A TI radar and the layout of its captures, as `read_config` returns them.
+    """A radar and the layout of its captures, as `read_config` returns them.
 
     Attributes:
         radar: For `Pipeline`. Its carrier is the middle of the sampled sweep.
         shape: Of one frame, (loops, transmitters x receivers, samples).
         frames: How many were asked for; 0 is endless.
-        lanes: How many LVDS lanes the capture holds, 2 or 4.
+        lanes: How many LVDS lanes the capture holds, 2 or 4; 0 if there is no DCA1000.
         bits: The width of a sample: 12, 14 or 16.
         real: The samples have no Q.
         q_first: Q comes before I.
@@ -45,6 +36,17 @@ class Config:
         extras: What the capture holds besides samples, in words.
         antennas: Where the positions came from, in words.
         doubt: A warning that holds unless the positions are given some other way.
+        image_band: The upper half of the range cells holds no echo, as with complex 2x.
+        rdif: The samples' bits are spread over the lanes, as the xWRL6432 sends them.
+        chirps_per_block: How many chirps of one receiver come before the next receiver's. Where
+            TI's SDKs differ, each possibility, with the likeliest first.
+        format_doubt: Why the order of the words is not known, if it is not.
+        second_chirp_delay: For two transmitters that do not simply take turns: how late each
+            loop's second chirp is, in loops. `Recording` resamples it to the time of the first,
+            so `radar.transmitters` is 1.
+        bpm: Those two chirps hold the sum and the difference of the transmitters, which
+            `Recording` separates.
+        axes: Of the array that the radar's own recorder saves, if it saves one.
     """
 
     radar: Radar
@@ -58,109 +60,65 @@ class Config:
     extras: str
     antennas: str
     doubt: str = ""
+    image_band: bool = False
+    rdif: bool = False
+    chirps_per_block: tuple[int, ...] = (1,)
+    format_doubt: str = ""
+    second_chirp_delay: float | None = None
+    bpm: bool = False
+    axes: str = ""
+
+    @property
+    def transmitters(self) -> int:
+        """How many chirps make a loop."""
+        return self.radar.transmitters if self.second_chirp_delay is None else bursts.TX_PER_DEVICE
 
     @property
     def receivers(self) -> int:
         """How many receive antennas are enabled."""
         _, channels, _ = self.shape
-        return channels // self.radar.transmitters
+        return channels // self.transmitters
 
 
-class _SampleFormat(NamedTuple):
-    bits: int
-    real: bool
-    q_first: bool
-    interleaved: bool
-
-
-def read_config(path: str | os.PathLike[str], board: str | None = None) -> Config:
-    """Reads an mmWave SDK .cfg, or mmWave Studio's .mmwave.json.
-
-    With T transmitters in TDM-MIMO, the radar's `prf` is 1 / (T (idle time + ramp end time)).
-
-    Args:
-        path: The configuration that made the capture.
-        board: "1443", "1642", "1843", "6843isk", "6843ods" or "6843aop". Without one the usual
-            antennas are assumed, with a warning where boards differ.
-
-    Returns:
-        The radar and the capture's layout, for `Recording(path, config=...)`.
-
-    Raises:
-        ValueError: If the board is unknown, or the configuration is incomplete, contradicts
-            itself, or uses sub-frames, several profiles, chirp variations, BPM or a cascade.
-        OSError: If the file cannot be opened.
-
-    Examples:
-        >>> import pathlib, tempfile
-        >>> text = '''
-        ... channelCfg 15 5 0
-        ... adcCfg 2 1
-        ... adcbufCfg -1 0 1 1 1
-        ... profileCfg 0 77 40 7 60 0 0 60 1 256 5000 0 0 30
-        ... chirpCfg 0 0 0 0 0 0 0 1
-        ... chirpCfg 1 1 0 0 0 0 0 4
-        ... frameCfg 0 1 32 0 100 1 0
-        ... '''
-        >>> with tempfile.TemporaryDirectory() as folder:
-        ...     path = pathlib.Path(folder, "profile.cfg")
-        ...     _ = path.write_text(text)
-        ...     config = read_config(path, board="1843")
-        >>> config.shape, config.radar.transmitters, config.radar.prf
-        ((32, 8, 256), 2, 5000.0)
-    """
-    config = read_quietly(path, board)
-    if config.doubt:
-        warnings.warn(config.doubt, stacklevel=2)
-    return config
-
-
-def read_quietly(path: str | os.PathLike[str], board: str | None) -> Config:
-    """`read_config`, for a caller that decides for itself whether to warn of `Config.doubt`."""
-    if board is not None:
-        board = board_name(board)
-    with blamed(path):
-        text = read_text(path)
-        commands = studio.parse(text) if studio.is_json(text) else sdk.parse(text)
-        return _interpret(commands, board)
-
-
-def _interpret(commands: Commands, board: str | None) -> Config:
+def interpret(commands: Commands, board: str | None) -> Config:
+    """What the commands mean, on the board of this key of `BOARDS` if that is known."""
     _refuse_other_modes(commands)
     channel = required(commands.channel, "channelCfg")
-    if channel.cascading:
+    if commands.is_low_power:
+        bursts.check_device(channel)
+    elif channel.cascading:
         raise ValueError("channelCfg cascades several devices, and only one is supported")
     rx_mask = whole_number("channelCfg's receiver mask", channel.rx_mask, 1, MAX_ANTENNA_MASK)
-    frame = required(commands.frame, "frameCfg")
     tx_mask = whole_number("channelCfg's TX mask", channel.tx_mask, 1, MAX_ANTENNA_MASK)
 
-    waveform = waveform_of(commands, frame, tx_mask)
-    channels = Channels(tx=waveform.tx_order, rx=antennas_in(rx_mask))
-    array = virtual_array(commands, channels, board, waveform.carrier)
+    if commands.is_low_power:
+        waveform = bursts.waveform_of(commands, tx_mask)
+        channels = Channels(waveform.tx_order, antennas_in(rx_mask), bursts.RX_PER_DEVICE)
+    else:
+        waveform = waveform_of(commands, tx_mask)
+        channels = Channels(waveform.tx_order, antennas_in(rx_mask), RX_PER_DEVICE)
+    stored = sample_format_of(commands, waveform, len(channels.rx))
+    array = virtual_array(commands, channels, board, waveform.carrier, stored.lanes)
     radar = Radar(
         slope=waveform.slope,
         sample_rate=waveform.sample_rate,
         carrier=waveform.carrier,
         prf=waveform.prf,
         positions=array.positions,
-        transmitters=len(channels.tx),
+        transmitters=len(channels.tx) if waveform.second_chirp_delay is None else 1,
         calibration=array.calibration,
         range_bias=commands.compensation.range_bias_m,
     )
-    frames = whole_number("frameCfg's frames", frame.frames, 0, MAX_FRAMES)
-    sample_format = _sample_format(commands)
     return Config(
         radar=radar,
         shape=(waveform.loops, len(channels.tx) * len(channels.rx), waveform.samples),
-        frames=frames,
-        lanes=_stored_lanes(commands, rx_count=len(channels.rx)),
-        bits=sample_format.bits,
-        real=sample_format.real,
-        q_first=sample_format.q_first,
-        interleaved=sample_format.interleaved,
+        frames=waveform.frames,
         extras=_extras_in_words(commands.stream),
         antennas=array.origin,
         doubt=array.doubt,
+        second_chirp_delay=waveform.second_chirp_delay,
+        bpm=waveform.bpm,
+        **stored._asdict(),
     )
 
 
@@ -174,34 +132,6 @@ def _refuse_other_modes(commands: Commands) -> None:
         raise ValueError(f"it uses {used}, and only plain frames (frameCfg) are supported")
     if commands.uses_bpm:
         raise ValueError("it uses BPM, which is not supported; let the transmitters take turns")
-
-
-def _sample_format(commands: Commands) -> _SampleFormat:
-    adc = required(commands.adc, "adcCfg")
-    buffer = required(commands.adc_buffer, "adcbufCfg")
-    real = _switch("adcbufCfg's format", buffer.real)
-    q_first = _switch("adcbufCfg's swap", buffer.iq_swap)
-    interleaved = not _switch("adcbufCfg's interleaving", buffer.not_interleaved)
-    adc_is_real = whole_number("adcCfg's format", adc.format, 0, MAX_FORMAT) == REAL_FORMAT
-    if real != adc_is_real:
-        raise ValueError("one of adcCfg and adcbufCfg says real and one complex; make them agree")
-    bits_code = whole_number("adcCfg's bits", adc.bits_code, 0, len(ADC_BITS) - 1)
-    return _SampleFormat(ADC_BITS[bits_code], real, q_first, interleaved)
-
-
-def _switch(name: str, value: float) -> bool:
-    return bool(whole_number(name, value, 0, 1))
-
-
-def _stored_lanes(commands: Commands, rx_count: int) -> int:
-    """Only the xWR14xx has four lanes. Its adcbufCfg names no sub-frame, and it interleaves."""
-    buffer = required(commands.adc_buffer, "adcbufCfg")
-    is_xwr14xx = not buffer.names_subframe and not buffer.not_interleaved
-    if is_xwr14xx and rx_count < RX_PER_DEVICE:
-        return FOUR_LANES  # fewer receivers enable fewer lanes, and the card still stores four
-    if commands.lanes is not None and commands.lanes in LANE_COUNTS:
-        return commands.lanes
-    return FOUR_LANES if is_xwr14xx else TWO_LANES
 
 
 def _extras_in_words(stream: LvdsStreamCfg) -> str:

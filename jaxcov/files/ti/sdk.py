@@ -5,17 +5,20 @@ This is the only place that knows where on its line each field lies.
 
 import re
 
+from jaxcov.files.formats.settings import parse_number
 from jaxcov.files.ti.commands import (
     AdcbufCfg,
     AdcCfg,
+    BurstFrameCfg,
     ChannelCfg,
     ChirpCfg,
+    ChirpComnCfg,
+    ChirpTimingCfg,
     Commands,
     Compensation,
     FrameCfg,
     LvdsStreamCfg,
     ProfileCfg,
-    parse_number,
 )
 
 # The commands that are read, and the fewest and the most numbers that each takes in any SDK.
@@ -26,7 +29,11 @@ NUMBER_COUNTS = {
     "adcbufCfg": (4, 5),
     "profileCfg": (14, 14),
     "chirpCfg": (8, 8),
-    "frameCfg": (7, 8),
+    "testFmkCfg": (4, 4),
+    "chirpComnCfg": (7, 7),
+    "chirpTimingCfg": (5, 5),
+    "frameCfg": (6, 8),
+    "ddmPhaseShiftAntOrder": (0, 99),  # only its presence matters
     "advFrameCfg": (0, 99),  # only its presence matters
     "bpmCfg": (2, 4),
     "lvdsStreamCfg": (4, 4),
@@ -34,10 +41,12 @@ NUMBER_COUNTS = {
     "antGeometry0": (1, 16),
     "antGeometry1": (1, 16),
     "antPhaseRot": (1, 16),
+    "antGeometryCfg": (12, 34),  # two for each of 6 to 16 antennas, and up to two spacings
 }
 SPELLINGS = {name.lower(): name for name in NUMBER_COUNTS}
 COMMENT = re.compile(r"[%#]|//")
 PROMPT_END = ":/>"  # a log that was pasted from a terminal has "mmwDemo:/>" before each command
+PLATFORM = re.compile(r"^\W*Platform\s*:\s*(\w+)", re.IGNORECASE | re.MULTILINE)
 
 
 def parse(text: str) -> Commands:
@@ -50,10 +59,24 @@ def parse(text: str) -> Commands:
         keyword = words[0].lower()
         if keyword == "flushcfg":
             commands = Commands()
+        elif keyword == "setprofilecfg":
+            commands.stream = _stream_in_words(words[1:], line_number)
         elif keyword in SPELLINGS:
             name = SPELLINGS[keyword]
             _apply(commands, name, _numbers(name, words[1:], line_number))
+    platforms = PLATFORM.findall(text)
+    commands.platform = platforms[-1].lower() if platforms else ""
     return commands
+
+
+def _stream_in_words(words: list[str], line_number: int) -> LvdsStreamCfg:
+    """The LVDS stream firmware's form of lvdsStreamCfg."""
+    match [word.lower() for word in words]:
+        case ["enable" | "disable" as header, data, "enable" | "disable" as software]:
+            return LvdsStreamCfg(
+                header == "enable", 1 if data == "adc" else 2, software == "enable"
+            )
+    raise ValueError(f"line {line_number}: setProfileCfg takes words such as disable ADC disable")
 
 
 def _words(line: str) -> list[str]:
@@ -82,14 +105,38 @@ def _apply(commands: Commands, name: str, numbers: list[float]) -> None:
             commands.channel = ChannelCfg(rx_mask, tx_mask)
         case "adcCfg", [bits_code, sample_format]:
             commands.adc = AdcCfg(bits_code, sample_format)
-        case "adcbufCfg", [*subframe, real, iq_swap, not_interleaved, _chirp_threshold]:
-            commands.adc_buffer = AdcbufCfg(real, iq_swap, not_interleaved, bool(subframe))
+        case "adcbufCfg", [*subframe, real, iq_swap, not_interleaved, threshold]:
+            commands.adc_buffer = AdcbufCfg(
+                real, iq_swap, not_interleaved, bool(subframe), threshold
+            )
+        case "testFmkCfg", [real, iq_swap, not_interleaved, threshold]:
+            commands.stream_buffer = AdcbufCfg(
+                real, iq_swap, not_interleaved, chirp_threshold=threshold
+            )
+        case "chirpComnCfg", [
+            decimation,
+            _bits,
+            _filter,
+            samples,
+            pattern,
+            ramp_end_us,
+            _high_pass,
+        ]:
+            commands.chirp_common = ChirpComnCfg(decimation, samples, pattern, ramp_end_us)
+        case "chirpTimingCfg", [idle_us, skipped, _tx_start_us, slope, start_ghz]:
+            commands.chirp_timing = ChirpTimingCfg(idle_us, skipped, slope, start_ghz)
         case "profileCfg", _:
             commands.profiles.append(_profile(numbers))
         case "chirpCfg", [first, last, profile_id, *variations, tx_mask]:
             commands.chirps.append(ChirpCfg(first, last, profile_id, tuple(variations), tx_mask))
-        case "frameCfg", [first, last, loops, frames, *_sdk4_samples, period_ms, _trigger, _delay]:
+        case "frameCfg", [first, last, loops, frames, *sdk4_samples, period_ms, _trigger, _delay]:
             commands.frame = FrameCfg(first, last, loops, frames, period_ms)
+            # In the demos of this SDK, transmitters send together only for DDM.
+            commands.uses_ddm |= bool(sdk4_samples)
+        case "frameCfg", _:
+            commands.burst_frame = BurstFrameCfg(*numbers)
+        case "ddmPhaseShiftAntOrder", _:
+            commands.uses_ddm = True
         case "advFrameCfg", _:
             commands.has_advanced_frame = True
         case "bpmCfg", [_subframe, enabled, _first_chirp, _second_chirp]:
@@ -106,6 +153,8 @@ def _apply(commands: Commands, name: str, numbers: list[float]) -> None:
             commands.elevation_offsets = numbers
         case "antPhaseRot", _:
             commands.phase_signs = numbers
+        case "antGeometryCfg", _:
+            commands.geometry = numbers
 
 
 def _profile(numbers: list[float]) -> ProfileCfg:

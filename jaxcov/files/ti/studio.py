@@ -1,9 +1,6 @@
 """Reads mmWave Studio's .mmwave.json, which holds an SDK configuration's values under keys."""
 
-import dataclasses
-import json
-import re
-
+from jaxcov.files.formats.settings import Node
 from jaxcov.files.ti.commands import (
     ADVANCED_FRAMES,
     CONTINUOUS,
@@ -16,10 +13,8 @@ from jaxcov.files.ti.commands import (
     FrameCfg,
     LvdsStreamCfg,
     ProfileCfg,
-    parse_number,
 )
 
-COMMENT_LINE = re.compile(r"^[ \t]*(?://|%|#).*", re.MULTILINE)
 CHIRP_VARIATIONS = (
     "startFreqVar_MHz",
     "freqSlopeVar_KHz_usec",
@@ -28,48 +23,14 @@ CHIRP_VARIATIONS = (
 )
 
 
-@dataclasses.dataclass(frozen=True)
-class _Node:
-    """A value in the JSON tree. Its keys match in either case."""
-
-    value: object
-
-    def has(self, key: str) -> bool:
-        return isinstance(self.value, dict) and key.lower() in self.value
-
-    def get(self, key: str) -> object:
-        return self.value.get(key.lower()) if isinstance(self.value, dict) else None
-
-    def children(self, key: str) -> list["_Node"]:
-        """The list under a key. MATLAB rewrites a list of one as a bare object."""
-        if not self.has(key):
-            raise ValueError(f"{key} is missing; save the configuration again from mmWave Studio")
-        found = self.get(key)
-        items = found if isinstance(found, list) else [found]
-        return [_Node(item) for item in items]
-
-    def child(self, key: str) -> "_Node":
-        found = self.children(key)
-        if len(found) != 1 or not isinstance(found[0].value, dict):
-            raise ValueError(f"{key} must be one object; save the file again from mmWave Studio")
-        return found[0]
-
-    def number(self, key: str) -> float:
-        found = self.children(key)
-        return parse_number(found[0].value if found else None, key)
-
-    def number_or_zero(self, key: str) -> float:
-        return self.number(key) if self.has(key) else 0
+def is_config(root: Node) -> bool:
+    """Whether a JSON file is Studio's."""
+    return root.has("mmWaveDevices")
 
 
-def is_json(text: str) -> bool:
-    """Whether a configuration is Studio's, and not the SDK's."""
-    return _without_comments(text).startswith(("{", "["))
-
-
-def parse(text: str) -> Commands:
+def parse(root: Node) -> Commands:
     """The commands that the file's settings stand for."""
-    device = _only_device(_load(text))
+    device = _only_device(root)
     rf = device.child("rfConfig")
     capture = device.child("rawDataCaptureConfig")
 
@@ -101,34 +62,18 @@ def parse(text: str) -> Commands:
     return commands
 
 
-def _without_comments(text: str) -> str:
-    return COMMENT_LINE.sub("", text).strip()
-
-
-def _load(text: str) -> _Node:
-    def with_lower_case_keys(items: list[tuple[str, object]]) -> dict[str, object]:
-        return {key.lower(): value for key, value in items}
-
-    try:
-        return _Node(json.loads(_without_comments(text), object_pairs_hook=with_lower_case_keys))
-    except (ValueError, RecursionError) as error:
-        raise ValueError(f"this is not valid JSON ({error}); mend it, or save it again") from None
-
-
-def _only_device(root: _Node) -> _Node:
-    if isinstance(root.value, dict) and not root.has("mmWaveDevices"):
-        raise ValueError("it has no mmWaveDevices; give Studio's .mmwave.json, not its .setup.json")
+def _only_device(root: Node) -> Node:
     devices = root.children("mmWaveDevices")
     if len(devices) != 1:
         raise ValueError(f"it describes {len(devices)} devices, and only one is supported")
     return devices[0]
 
 
-def _adc(node: _Node) -> AdcCfg:
+def _adc(node: Node) -> AdcCfg:
     return AdcCfg(bits_code=node.number("b2AdcBits"), format=node.number("b2AdcOutFmt"))
 
 
-def _adc_buffer(node: _Node, adc: AdcCfg) -> AdcbufCfg:
+def _adc_buffer(node: Node, adc: AdcCfg) -> AdcbufCfg:
     return AdcbufCfg(
         real=adc.format == REAL_FORMAT,
         iq_swap=node.number("iqSwapSel"),
@@ -136,7 +81,7 @@ def _adc_buffer(node: _Node, adc: AdcCfg) -> AdcbufCfg:
     )
 
 
-def _channel(node: _Node) -> ChannelCfg:
+def _channel(node: Node) -> ChannelCfg:
     return ChannelCfg(
         rx_mask=node.number("rxChannelEn"),
         tx_mask=node.number("txChannelEn"),
@@ -144,7 +89,7 @@ def _channel(node: _Node) -> ChannelCfg:
     )
 
 
-def _profile(node: _Node) -> ProfileCfg:
+def _profile(node: Node) -> ProfileCfg:
     return ProfileCfg(
         profile_id=node.number_or_zero("profileId"),
         start_ghz=node.number("startFreqConst_GHz"),
@@ -157,7 +102,7 @@ def _profile(node: _Node) -> ProfileCfg:
     )
 
 
-def _chirp(node: _Node) -> ChirpCfg:
+def _chirp(node: Node) -> ChirpCfg:
     return ChirpCfg(
         first_index=node.number("chirpStartIdx"),
         last_index=node.number("chirpEndIdx"),
@@ -167,7 +112,7 @@ def _chirp(node: _Node) -> ChirpCfg:
     )
 
 
-def _frame(node: _Node) -> FrameCfg:
+def _frame(node: Node) -> FrameCfg:
     return FrameCfg(
         first_chirp=node.number("chirpStartIdx"),
         last_chirp=node.number("chirpEndIdx"),

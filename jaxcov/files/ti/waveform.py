@@ -8,13 +8,15 @@ One chirp, in time:
 
 from typing import NamedTuple
 
+from jaxcov.files.formats.settings import whole_number
 from jaxcov.files.ti.boards import MAX_ANTENNA_MASK, antennas_in
-from jaxcov.files.ti.commands import ChirpCfg, Commands, FrameCfg, ProfileCfg, whole_number
+from jaxcov.files.ti.commands import ChirpCfg, Commands, FrameCfg, ProfileCfg, required
 
 MAX_CHIRP_INDEX = 511  # a device holds 512 chirp definitions
 
 # These bounds are far outside what any device does. They catch wrong units and slips of the hand.
 MAX_LOOPS = 2**16
+MAX_FRAMES = 2**32
 MIN_SAMPLES = 2
 MAX_SAMPLES = 2**16
 MIN_START_GHZ = 1
@@ -37,10 +39,14 @@ class Waveform(NamedTuple):
     sample_rate: float
     carrier: float  # the middle of the sampled part of the sweep
     prf: float  # the rate of loops, and so of any one transmitter's chirps
+    frames: int  # that were asked for; 0 is endless
+    # Where the second of two slots must be resampled: how late it is, in loops.
+    second_chirp_delay: float | None = None
+    bpm: bool = False  # the two slots hold the sum and the difference of two transmitters
 
 
-def waveform_of(commands: Commands, frame: FrameCfg, enabled_tx_mask: int) -> Waveform:
-    """The waveform of the chirps that `frame` names.
+def waveform_of(commands: Commands, enabled_tx_mask: int) -> Waveform:
+    """The waveform of the chirps that frameCfg names.
 
     It is these chirps, and not channelCfg, that say which transmitters are used and in what order.
 
@@ -48,6 +54,11 @@ def waveform_of(commands: Commands, frame: FrameCfg, enabled_tx_mask: int) -> Wa
         ValueError: If the commands contradict one another, or the chirps differ in more than
             their transmitter.
     """
+    if commands.frame is None and commands.burst_frame is not None:
+        raise ValueError(
+            "frameCfg takes 7 or 8 numbers beside profileCfg, and has 6; mend the line"
+        )
+    frame = required(commands.frame, "frameCfg")
     chirps = _chirps_of_a_loop(commands, frame, enabled_tx_mask)
     profile = _common_profile(commands, chirps)
 
@@ -55,29 +66,56 @@ def waveform_of(commands: Commands, frame: FrameCfg, enabled_tx_mask: int) -> Wa
     tx_masks = [int(chirp.tx_mask) for chirp in chirps]
     slots = _shortest_period(tx_masks)
     loops = whole_number("frameCfg's loops", frame.loops, 1, MAX_LOOPS) * len(chirps) // slots
-    if slots > 1 and any(mask.bit_count() > 1 for mask in tx_masks):
+    send_together = any(mask.bit_count() > 1 for mask in tx_masks)
+    if send_together and commands.uses_ddm:
+        raise ValueError("it uses DDM, which is not supported; let the transmitters take turns")
+    if send_together and slots > 1:
         raise ValueError(
             "chirpCfg sends from several transmitters at once, and changes them from chirp to "
             "chirp, which is not supported; let them take turns"
         )
 
-    samples = whole_number("profileCfg's samples", profile.samples, MIN_SAMPLES, MAX_SAMPLES)
+    return timed(
+        profile,
+        # Transmitters that always send together act as one, at the place of the first.
+        tx_order=[antennas_in(mask)[0] for mask in tx_masks[:slots]],
+        loops=loops,
+        loop_us=slots * (profile.idle_us + profile.ramp_end_us),
+        frames=frame.frames,
+        period_ms=frame.period_ms,
+    )
+
+
+def timed(
+    profile: ProfileCfg,
+    *,
+    tx_order: list[int],
+    loops: int,
+    loop_us: float,
+    frames: float,
+    period_ms: float,
+) -> Waveform:
+    """The waveform of so many loops of one profile.
+
+    Raises:
+        ValueError: If the samples do not fit the ramp, or the loops the frame's period.
+    """
+    samples = whole_number("the profile's samples", profile.samples, MIN_SAMPLES, MAX_SAMPLES)
     _check_units(profile)
     adc_end_us = profile.adc_start_us + 1e3 * samples / profile.sample_rate_ksps
     _check_sampling_fits_ramp(profile, adc_end_us)
-    prf = 1e6 / (slots * (profile.idle_us + profile.ramp_end_us))
-    _check_chirps_fit_period(frame, chirps_ms=1e3 * loops / prf)
+    _check_chirps_fit_period(period_ms, chirps_ms=loops * loop_us / 1e3)
 
     swept_by_middle = profile.slope_mhz_per_us * 1e6 * (profile.adc_start_us + adc_end_us) / 2
     return Waveform(
-        # Transmitters that always send together act as one, at the place of the first.
-        tx_order=[antennas_in(mask)[0] for mask in tx_masks[:slots]],
+        tx_order=tx_order,
         loops=loops,
         samples=samples,
         slope=profile.slope_mhz_per_us * 1e12,
         sample_rate=profile.sample_rate_ksps * 1e3,
         carrier=profile.start_ghz * 1e9 + swept_by_middle,
-        prf=prf,
+        prf=1e6 / loop_us,
+        frames=whole_number("frameCfg's frames", frames, 0, MAX_FRAMES),
     )
 
 
@@ -135,12 +173,13 @@ def _check_units(profile: ProfileCfg) -> None:
         MIN_START_GHZ < profile.start_ghz < MAX_START_GHZ
         and profile.idle_us >= 0
         and profile.adc_start_us >= 0
+        and profile.ramp_end_us > 0
         and profile.sample_rate_ksps >= MIN_SAMPLE_RATE_KSPS
         and 0 < abs(profile.slope_mhz_per_us) < MAX_SLOPE_MHZ_PER_US
     )
     if not is_plausible:
         raise ValueError(
-            f"profileCfg starts at {profile.start_ghz:g} GHz, with a slope of "
+            f"the profile starts at {profile.start_ghz:g} GHz, with a slope of "
             f"{profile.slope_mhz_per_us:g} MHz/us, a rate of {profile.sample_rate_ksps:g} ksps and "
             f"waits of {profile.idle_us:g} and {profile.adc_start_us:g} us; check these and their "
             "units"
@@ -150,15 +189,15 @@ def _check_units(profile: ProfileCfg) -> None:
 def _check_sampling_fits_ramp(profile: ProfileCfg, adc_end_us: float) -> None:
     if adc_end_us > profile.ramp_end_us + RAMP_TOLERANCE_US:
         raise ValueError(
-            f"profileCfg samples until {adc_end_us:.4g} us, after its ramp ends at "
+            f"the profile samples until {adc_end_us:.4g} us, after its ramp ends at "
             f"{profile.ramp_end_us:g} us; give the configuration that made the capture"
         )
 
 
-def _check_chirps_fit_period(frame: FrameCfg, chirps_ms: float) -> None:
-    is_stated = frame.period_ms > 0
-    if is_stated and frame.period_ms * (1 + RELATIVE_PERIOD_TOLERANCE) < chirps_ms:
+def _check_chirps_fit_period(period_ms: float, chirps_ms: float) -> None:
+    is_stated = period_ms > 0
+    if is_stated and period_ms * (1 + RELATIVE_PERIOD_TOLERANCE) < chirps_ms:
         raise ValueError(
             f"a frame's chirps take {chirps_ms:.4g} ms, but frameCfg's period is "
-            f"{frame.period_ms:g} ms; give the configuration that made the capture"
+            f"{period_ms:g} ms; give the configuration that made the capture"
         )

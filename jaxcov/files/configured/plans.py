@@ -1,4 +1,4 @@
-"""How a TI configuration lays out a file. Whatever the user has stated comes first."""
+"""How a configuration lays out a file. Whatever the user has stated comes first."""
 
 import dataclasses
 import warnings
@@ -10,14 +10,15 @@ from jaxtyping import Int
 
 from jaxcov.files import signs
 from jaxcov.files.arrays import Source
+from jaxcov.files.configured import layouts
 from jaxcov.files.errors import with_path
 from jaxcov.files.formats import containers
 from jaxcov.files.formats.dtypes import parse_dtype
 from jaxcov.files.formats.stored import Stored
 from jaxcov.files.ti.config import Config
-from jaxcov.files.ti.lanes import FOUR_LANES, WORD_BITS, first_words
+from jaxcov.files.ti.lanes import FOUR_LANES, WORD_BITS
 
-PROBED_WORDS = 2**15  # in which a lane that is in use must show something other than zero
+STREAM_ORDER = ("frame", "pulse", "tx", "channel", "sample", "iq")
 
 
 class Plan(NamedTuple):
@@ -27,6 +28,7 @@ class Plan(NamedTuple):
     axes: list[str]
     # Which of four lanes hold the receivers, if there are fewer of those.
     live_lanes: Int[np.ndarray, " receivers"] | None = None
+    chirps_per_block: int = 1  # of one receiver, before the next receiver's
 
 
 def plan_for(source: Source, axes: list[str], config: Config) -> Plan:
@@ -63,19 +65,33 @@ def _for_raw_file(source: Source, axes: list[str], config: Config) -> Plan:
             f"the configuration streams {config.extras} with the samples, which is not supported; "
             "record with lvdsStreamCfg -1 0 1 0, or with ADC data only in mmWave Studio"
         )
-    source = _with_sample_format(source, config)
     if source.shape is not None:
         if not axes:
             raise ValueError("--shape overrides the configuration's layout, so give --axes too")
-        return Plan(source, axes)
+        return Plan(_with_sample_format(source, config), axes)
+    if config.axes:
+        raise ValueError(
+            "this configuration describes the recorder's radar.npy; for a raw file, give --dtype, "
+            "--shape and --axes too"
+        )
 
-    axes = axes or _raw_axes(source, config)
+    is_capture = source.dtype is None
+    interleaved = config.interleaved
+    chirps_per_block = config.chirps_per_block[0]
+    if is_capture:
+        source, layout = layouts.settled(source, axes, config)
+        interleaved = layout.interleaved
+        chirps_per_block = layout.chirps_per_block
+    source = _with_sample_format(source, config)
+    axes = axes or _raw_axes(source, config, interleaved)
     if "frame" not in axes:
         axes = ["frame", *axes]
-    live_lanes = _live_lanes(source, config.receivers) if axes[-1] == "channel" else None
+    if axes != sorted(axes, key=STREAM_ORDER.index):  # so the user knows of another order
+        chirps_per_block = 1
+    live_lanes = layouts.live_lanes(source, config.receivers) if axes[-1] == "channel" else None
     stored_receivers = config.receivers if live_lanes is None else FOUR_LANES
     shape = _raw_shape(axes, config, stored_receivers)
-    return Plan(dataclasses.replace(source, shape=shape), axes, live_lanes)
+    return Plan(dataclasses.replace(source, shape=shape), axes, live_lanes, chirps_per_block)
 
 
 def _with_sample_format(source: Source, config: Config) -> Source:
@@ -88,19 +104,21 @@ def _with_sample_format(source: Source, config: Config) -> Source:
         source = dataclasses.replace(source, lanes=config.lanes)
     if is_capture and source.real is None:
         source = dataclasses.replace(source, real=config.real)
+    if source.lanes == FOUR_LANES and source.rdif is None:
+        source = dataclasses.replace(source, rdif=config.rdif)
     return source
 
 
 def _bits_to_restore(source: Source, config: Config) -> int | None:
     """A device does not extend the sign of samples that are narrower than a word."""
-    if config.bits < WORD_BITS and source.signed is not False:
+    # RDIF's decoding extends it, and a recorder that saves arrays stores them as they are meant.
+    is_lvds = not config.rdif and not config.axes
+    if is_lvds and config.bits < WORD_BITS and source.signed is not False:
         return config.bits
     return None
 
 
-def _raw_axes(source: Source, config: Config) -> list[str]:
-    overrides_lanes = source.lanes not in (None, config.lanes)
-    interleaved = source.lanes == FOUR_LANES if overrides_lanes else config.interleaved
+def _raw_axes(source: Source, config: Config, interleaved: bool) -> list[str]:
     axes = ["frame", "pulse", "tx"]
     axes += ["sample", "channel"] if interleaved else ["channel", "sample"]
     is_flat_and_real = source.dtype is not None and parse_dtype(source.dtype).kind != "c"
@@ -111,7 +129,7 @@ def _raw_axes(source: Source, config: Config) -> list[str]:
 
 def _raw_shape(axes: list[str], config: Config, receivers: int) -> list[int]:
     loops, _, samples = config.shape
-    transmitters = config.radar.transmitters
+    transmitters = config.transmitters
     lengths = {
         "frame": -1,
         "pulse": loops,
@@ -128,16 +146,6 @@ def _raw_shape(axes: list[str], config: Config, receivers: int) -> list[int]:
     return [lengths[name] for name in axes]
 
 
-def _live_lanes(source: Source, receivers: int) -> Int[np.ndarray, " receivers"] | None:
-    """The card stores all four lanes, and those that are not in use as zeros."""
-    if source.lanes != FOUR_LANES or receivers == FOUR_LANES:
-        return None
-    words = first_words(source.stream(), PROBED_WORDS)
-    by_lane = words[: len(words) // FOUR_LANES * FOUR_LANES].reshape(-1, FOUR_LANES)
-    live = np.flatnonzero(by_lane.any(axis=0))
-    return live if len(live) == receivers else None
-
-
 def _for_saved_array(source: Source, axes: list[str], config: Config) -> Plan:
     """For an array that someone made of a capture."""
     stored = source.open(axes)
@@ -152,12 +160,15 @@ def _for_saved_array(source: Source, axes: list[str], config: Config) -> Plan:
 def _axes_from_lengths(stored: Stored, config: Config) -> list[str]:
     """The axes are plain if they come in the usual order, or if their lengths all differ."""
     loops, channels, samples = config.shape
-    transmitters = config.radar.transmitters
-    usual_layouts = (
+    transmitters = config.transmitters
+    usual_layouts = [
         {"pulse": loops, "channel": channels, "sample": samples},
         {"pulse": loops, "tx": transmitters, "channel": config.receivers, "sample": samples},
         {"pulse": loops * transmitters, "channel": config.receivers, "sample": samples},
-    )
+    ]
+    if config.axes:
+        frame_axes = config.axes.split(",")[1:]
+        usual_layouts.insert(0, {name: usual_layouts[0][name] for name in frame_axes})
     for lengths in usual_layouts:
         if not stored.is_complex and not config.real:
             lengths["iq"] = 2

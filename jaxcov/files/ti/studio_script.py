@@ -1,0 +1,169 @@
+"""Reads the settings out of a Lua script for mmWave Studio, which is parsed and never run."""
+
+import re
+
+from jaxcov.files.formats import lua
+from jaxcov.files.formats.settings import parse_number
+from jaxcov.files.ti.commands import (
+    ADVANCED_FRAMES,
+    PLAIN_FRAMES,
+    REAL_FORMAT,
+    AdcbufCfg,
+    AdcCfg,
+    ChannelCfg,
+    ChirpCfg,
+    Commands,
+    FrameCfg,
+    LvdsStreamCfg,
+    ProfileCfg,
+)
+from jaxcov.files.ti.lanes import FOUR_LANES, TWO_LANES
+from jaxcov.files.ti.studio_log import PACKET_FORMAT_MASK
+
+STUDIO_CALL = re.compile(r"^[^%\n]*\bar1\s*\.\s*\w+\s*\(", re.MULTILINE)
+PREFIX = "ar1."
+PART_VARIABLE = "partId"  # which TI's scripts read from the device, and then branch on
+PART_NUMBER = re.compile(r"\d+")
+# For each call that is read: how many arguments it may have, and which of them matter.
+ARGUMENTS = {
+    "ChanNAdcConfig": ((10, 11), range(11)),
+    "ProfileConfig": ((18,), (0, 1, 2, 3, 4, 11, 13, 14)),
+    "ChirpConfig": ((10, 11), range(11)),
+    "FrameConfig": ((7, 8), range(5)),
+    "DataPathConfig": ((3,), (1,)),
+    "LVDSLaneConfig": ((8,), range(1, 5)),
+    "CaptureCardConfig_Mode": ((6,), (1,)),
+}
+NEEDED_CALLS = ("ChanNAdcConfig", "ProfileConfig", "ChirpConfig", "FrameConfig")
+# The leading arguments that say which of several things a call sets.
+KEY_LENGTHS = {"ProfileConfig": 1, "ChirpConfig": 2}
+CARD_MODE_OF_FOUR_LANES = 1
+REMEDY = "give the capture's _LogFile.txt or a .mmwave.json instead"
+
+
+def is_script(text: str) -> bool:
+    """Whether it calls Studio."""
+    return bool(STUDIO_CALL.search(text))
+
+
+def parse(text: str, board: str | None) -> Commands:
+    """The commands that the script's last calls stand for.
+
+    Args:
+        text: The script.
+        board: A key of `BOARDS`, which decides the branches on the device's part number.
+
+    Raises:
+        ValueError: If a setting is missing, or only running the script would decide it.
+    """
+    known = {PART_VARIABLE: float(PART_NUMBER.findall(board)[0])} if board else {}
+    calls = [
+        call._replace(name=call.name.removeprefix(PREFIX))
+        for call in lua.calls_in(text, known)
+        if call.name.startswith(PREFIX)
+    ]
+    commands = _with_modes(calls)
+    if commands.output_mode == ADVANCED_FRAMES:
+        return commands
+    settings = _last_settings(calls)
+    for name in NEEDED_CALLS:
+        if all(each != name for each, _ in settings):
+            raise ValueError(f"this script never calls ar1.{name}; {REMEDY}")
+    for name, numbers in settings:
+        _apply(commands, name, numbers)
+
+    # A script does not set the interleaving: Studio does, for the devices with four lanes.
+    if commands.adc_buffer is not None and commands.lanes is not None:
+        not_interleaved = commands.lanes != FOUR_LANES
+        commands.adc_buffer = commands.adc_buffer._replace(not_interleaved=not_interleaved)
+    else:
+        commands.adc_buffer = None
+    return commands
+
+
+def _with_modes(calls: list[lua.Call]) -> Commands:
+    commands = Commands()
+    for call in calls:
+        if call.name.endswith("Config_mult"):
+            raise ValueError("it sets up a cascade of devices, and only one is supported")
+        if call.name == "FrameConfig" and call.is_certain:
+            commands.output_mode = PLAIN_FRAMES
+        elif call.name.startswith(("AdvanceFrameConfig", "AdvancedFrameConfig")):
+            commands.output_mode = ADVANCED_FRAMES
+        elif call.name == "BpmConfig":
+            phases = call.arguments[2:]  # after the first and the last chirp
+            commands.uses_bpm |= any(phase != 0 for phase in phases)
+    return commands
+
+
+def _last_settings(calls: list[lua.Call]) -> list[tuple[str, list[float]]]:
+    """A call that is surely made replaces the earlier ones. One that may be made must agree."""
+    rivals: dict[tuple[lua.Value, ...], list[lua.Call]] = {}
+    for call in calls:
+        if call.name in ARGUMENTS:
+            key = (call.name, *call.arguments[: KEY_LENGTHS.get(call.name, 0)])
+            earlier = rivals.pop(key, [])
+            rivals[key] = [call] if call.is_certain else [*earlier, call]
+
+    settings = []
+    for first, *others in rivals.values():
+        numbers = _numbers(first)
+        for other in others:
+            if _numbers(other) != numbers:
+                raise ValueError(
+                    f"lines {first.line} and {other.line} set ar1.{first.name} differently, and "
+                    f"only running the script would choose; name the --board if it depends on "
+                    f"{PART_VARIABLE}, or {REMEDY}"
+                )
+        settings.append((first.name, numbers))
+    return settings
+
+
+def _numbers(call: lua.Call) -> list[float]:
+    """With 0 for each argument that does not matter."""
+    where = f"line {call.line}: ar1.{call.name}"
+    counts, needed = ARGUMENTS[call.name]
+    if len(call.arguments) not in counts:
+        raise ValueError(
+            f"{where} has {len(call.arguments)} arguments, and only its form with {counts[0]} is "
+            f"known; {REMEDY}"
+        )
+    numbers = []
+    for place, value in enumerate(call.arguments):
+        if place in needed and value is None:
+            raise ValueError(
+                f"{where} has an argument, number {place + 1}, that only running the script would "
+                f"give; write it as a number, or {REMEDY}"
+            )
+        numbers.append(parse_number(value, where) if place in needed else 0)
+    return numbers
+
+
+def _mask(switches: list[float]) -> int:
+    return sum(1 << antenna for antenna, is_on in enumerate(switches) if is_on)
+
+
+def _apply(commands: Commands, name: str, numbers: list[float]) -> None:
+    match name, numbers:
+        case "ChanNAdcConfig", [*tx, rx0, rx1, rx2, rx3, bits_code, sample_format, iq_swap]:
+            commands.channel = ChannelCfg(_mask([rx0, rx1, rx2, rx3]), _mask(tx))
+            commands.adc = AdcCfg(bits_code, sample_format)
+            commands.adc_buffer = AdcbufCfg(sample_format == REAL_FORMAT, iq_swap, True)
+        case "ProfileConfig", [profile_id, start_ghz, idle_us, adc_start_us, ramp_end_us, *rest]:
+            *_powers_and_phases, slope, _tx_start, samples, rate, _hpf1, _hpf2, _gain = rest
+            commands.profiles.append(
+                ProfileCfg(
+                    profile_id, start_ghz, idle_us, adc_start_us, ramp_end_us, slope, samples, rate
+                )
+            )
+        case "ChirpConfig", [first, last, profile_id, start, slope, idle, adc_start, *tx]:
+            variations = (start, slope, idle, adc_start)
+            commands.chirps.append(ChirpCfg(first, last, profile_id, variations, _mask(tx)))
+        case "FrameConfig", [first, last, frames, loops, period_ms, *_]:
+            commands.frame = FrameCfg(first, last, loops, frames, period_ms)
+        case "DataPathConfig", [_interface, packet_format, _]:
+            commands.stream = LvdsStreamCfg(data_format=int(packet_format) & PACKET_FORMAT_MASK)
+        case "LVDSLaneConfig", [_format, *switches, _msb_first, _end_pulse, _crc]:
+            commands.lanes = _mask(switches).bit_count()
+        case "CaptureCardConfig_Mode", [_logging, device, *_]:
+            commands.lanes = FOUR_LANES if device == CARD_MODE_OF_FOUR_LANES else TWO_LANES
