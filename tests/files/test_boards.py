@@ -32,8 +32,9 @@ def strongest(frame, radar):
     snapshot = cells[doppler_index, :, range_index] * np.exp(-2j * np.pi * doppler * slots)
     snapshot = snapshot * np.array(radar.calibration or 1)
 
-    azimuth, elevation = np.radians(np.mgrid[-70:70:0.2, -30:30:0.2])
     x, _, z = np.array(radar.positions).T
+    elevations = np.arange(-30, 30, 0.2) if np.ptp(z) else [0.0]
+    azimuth, elevation = np.radians(np.meshgrid(np.arange(-70, 70, 0.2), elevations))
     path = (np.sin(azimuth) * np.cos(elevation))[..., None] * x + np.sin(elevation)[..., None] * z
     best = abs(np.exp(-2j * np.pi * path) @ snapshot).argmax()
     beat_hz = range_index / (16 * samples) * radar.sample_rate
@@ -58,6 +59,7 @@ def assert_located(capture, config, target):
         ("6843ods", {"board": "6843ods", "start": 61}),
         ("6843aop", {"board": "6843aop", "start": 60}),
         ("AWR1843BOOST", {"start": 76, "slope": 30}),
+        ("AWR1642BOOST", {"board": "1642", "tx": (0, 1)}),
         ("AWR1843AOPEVM", {"board": "1843aop"}),
         (None, {"board": "1843aop", "platform": "xWR18xx_AOP"}),
         ("AWR2944EVM", {"board": "2944", "tx": (0, 2, 3, 1), "real": True}),
@@ -66,8 +68,9 @@ def assert_located(capture, config, target):
     ids=str,
 )
 def test_a_wide_angle_is_true_at_any_carrier(tmp_path, board, changes):
-    target = TARGET | {"angle_deg": 55.0, "elevation_deg": 10.0, "velocity_m_s": 0.7}
     settings = profile(**{"tx": (0, 1, 2)} | changes)
+    elevation = 0.0 if settings.board == "1642" else 10.0
+    target = TARGET | {"angle_deg": 55.0, "elevation_deg": elevation, "velocity_m_s": 0.7}
     capture, config, _ = captures.write(tmp_path, settings, targets=[target])
     assert_located(capture, files.read_config(config, board), target)
 

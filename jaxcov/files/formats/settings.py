@@ -7,7 +7,7 @@ import re
 
 MAX_MAGNITUDE = 1e12  # no field comes near this, and products of a few such numbers stay finite
 MAX_QUOTED_CHARACTERS = 20  # of something that should have been a number, in a message
-COMMENT_LINE = re.compile(r"^[ \t]*(?://|%|#).*", re.MULTILINE)
+COMMENT_LINE = re.compile(r"^[ \t]*(?://|%|#|```).*", re.MULTILINE)  # or Markdown's fence
 JSON_START = re.compile(r'\{|\[\s*[\[{"\]]')  # and not a heading or a time in square brackets
 
 

@@ -14,7 +14,7 @@ class Card(NamedTuple):
     """What the command line did to the words before it wrote them."""
 
     path: Path
-    file_prefix: str
+    file_prefix: str  # in lower case, as Windows ignores it
     reordered: bool
     msb_toggled: bool  # which makes them offset binary
 
@@ -29,7 +29,7 @@ def beside(capture: Path) -> Card | None:
     cards = [
         card for path in sorted(capture.parent.glob("*.[jJ][sS][oO][nN]")) if (card := _read(path))
     ]
-    naming = [card for card in cards if capture.name.startswith(f"{card.file_prefix}_")]
+    naming = [card for card in cards if capture.name.lower().startswith(f"{card.file_prefix}_")]
     cards = naming or cards
     agree = len({(card.reordered, card.msb_toggled) for card in cards}) == 1
     return cards[0] if agree else None
@@ -44,7 +44,7 @@ def _read(path: Path) -> Card | None:
         reordered = bool(data_format.number("reorderEnable"))
         return Card(
             path,
-            file_prefix=str(settings.Node(root.get("captureConfig")).get("filePrefix")),
+            file_prefix=str(settings.Node(root.get("captureConfig")).get("filePrefix")).lower(),
             reordered=reordered,
             # The command line toggles only while it reorders.
             msb_toggled=reordered and bool(data_format.number_or_zero("MSBToggle")),
