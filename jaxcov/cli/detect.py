@@ -121,6 +121,8 @@ def _check_agreement(receiver: Receiver, radar: dict[str, Any], args: argparse.N
         raise ValueError(f"{args.receiver} was fitted to frames with a {axis} axis; check --axes")
     given = dataclasses.replace(design.radar, **radar)
     differing = [name for name in radar if getattr(given, name) != getattr(design.radar, name)]
+    if "positions" in differing and not args.positions and _is_rescaled(given, design.radar):
+        differing.remove("positions")
 
     settings = recordings.settings(args)
     checked = Pipeline(threshold_db=args.threshold_db, range_limits=args.range_limits)
@@ -139,3 +141,13 @@ def _check_agreement(receiver: Receiver, radar: dict[str, Any], args: argparse.N
             f"{flag} differs from what {args.receiver} was fitted "
             "with; drop the flag, or drop --receiver to fit again"
         )
+
+
+def _is_rescaled(radar: Radar, saved: Radar) -> bool:
+    """Whether the antennas differ only in scale, as 0.2 put every board's half a wave apart."""
+    if saved.positions is None or np.shape(radar.positions) != np.shape(saved.positions):
+        return False
+    ours, theirs = (
+        np.subtract(each.positions, np.array(each.positions)[0]) for each in (radar, saved)
+    )
+    return np.allclose(ours * np.linalg.norm(theirs), theirs * np.linalg.norm(ours))

@@ -74,6 +74,8 @@ def add_source(parser: Parser) -> None:
         "--shape", type=list_of(int), help="reshape first, in row-major order, such as -1,128,4,256"
     )
     add("--lanes", type=int, choices=(2, 4), help="read a raw DCA1000 capture")
+    add("--reordered", action=on_or_off, help="the DCA1000's command line had reorderEnable 1")
+    add("--rdif", action=on_or_off, help="the capture holds an xWRL6432's RDIF words")
     add("--real", action=on_or_off, help="the capture has no Q")
     add("--dtype", help="read a flat file of int16, uint16, float32, complex64, int16be, ...")
     add("--offset", type=int, metavar="BYTES", help="skip a raw file's header")
@@ -87,7 +89,11 @@ def add_source(parser: Parser) -> None:
 def add_config(parser: ParserOrGroup) -> None:
     """Adds the flags that describe a TI radar."""
     add = parser.add_argument
-    add("--config", metavar="FILE", help="a TI .cfg or .mmwave.json; a flag overrides it")
+    add(
+        "--config",
+        metavar="FILE",
+        help="TI's .cfg, mmWave Studio's JSON, log or script, or Infineon's JSON; a flag wins",
+    )
     add("--board", help=f"for the antennas: {', '.join(BOARDS)}")
 
 

@@ -19,6 +19,7 @@ from jaxcov.pipeline.modes import MODES
 from jaxcov.pipeline.radar import DOPPLER_ORDERS, TAPERS
 
 CHOSEN = "default: chosen from the data"
+RAISED_ROW_TX = 3  # TI's boards with so many transmitters are not a line
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -71,21 +72,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--positions", metavar="FILE", help="or x, y, z of each channel, in wavelengths; z is up")
     add("--transmitters", type=int, help="the channels are so many groups that take turns")
     add("--calibration", metavar="FILE", help="the complex factor that multiplies each channel")
-    on_or_off = argparse.BooleanOptionalAction
-    add("--reordered", action=on_or_off, help="the DCA1000's command line had reorderEnable 1")
-    add("--rdif", action=on_or_off, help="the capture holds an xWRL6432's RDIF words")
 
 
 def open_recording(args: argparse.Namespace) -> tuple[files.Recording, dict[str, Any]]:
     """The frames, and the fields of `Radar` that the flags and the configuration state."""
-    if len(placing := [n for n in ("board", "positions", "spacing") if vars(args)[n]]) > 1:
+    placing = [name for name in ("board", "positions", "spacing") if vars(args)[name]]
+    if len(placing) > 1:
         raise ValueError(f"--{' and --'.join(placing)} both place the channels; give one of them")
     readers = {"positions": files.read_positions, "calibration": files.read_calibration}
     given = options.fields_of(Radar, args)
     given |= {name: read(given[name]) for name, read in readers.items() if name in given}
     config = read_quietly(args.config, args.board) if args.config else None
     frames = files.Recording(axes=args.axes, config=config, **options.fields_of(files.Source, args))
-    if config and config.doubt and not (args.calibration if args.board else placing):
+    is_settled = args.calibration if args.board else placing
+    if config and config.doubt and not is_settled:
         warnings.warn(config.doubt, stacklevel=1)
     stated = {k: value for k, value in vars(frames.radar).items() if value != getattr(Radar, k)}
     stated["compressed"] = frames.compressed
@@ -95,7 +95,7 @@ def open_recording(args: argparse.Namespace) -> tuple[files.Recording, dict[str,
         stated["positions"] = np.multiply(stated["positions"], args.carrier / stated["carrier"])
     if args.board and not config:
         stated |= _whole_board(args.board, frames.shape[1], args.carrier)
-    elif not (config or placing) and (stated | given).get("transmitters") == 3:
+    elif not (config or placing) and (stated | given).get("transmitters") == RAISED_ROW_TX:
         warnings.warn(
             "the three transmitters' channels are taken as one line, but on most TI boards one "
             "row is raised; give --board or --positions, or --spacing to confirm a line",

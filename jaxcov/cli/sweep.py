@@ -13,7 +13,7 @@ from jaxtyping import Array, Complex, Float
 
 import jaxcov
 from jaxcov import checks, simulation
-from jaxcov.cli import options
+from jaxcov.cli import hosts, options
 from jaxcov.files import Checkpoint, Source, read_array
 from jaxcov.files.store.writing import csv_rows, staged
 from jaxcov.simulation import paper
@@ -59,7 +59,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_estimator_fields(parser)
     _add_detection_flags(parser)
     _add_scenario_flags(parser)
-    _add_host_flags(parser)
+    hosts.add_arguments(parser)
 
 
 def _add_detection_flags(parser: argparse.ArgumentParser) -> None:
@@ -113,22 +113,8 @@ def _add_scenario_flags(parser: argparse.ArgumentParser) -> None:
     add("--secondary-covariance", metavar="FILE", help="or their own matrix, noise included")
 
 
-def _add_host_flags(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("several hosts").add_argument
-    add("--distributed", action="store_true", help="join a SLURM or MPI launch")
-    add("--coordinator", metavar="HOST:PORT", help="or join by hand, with the next two")
-    add("--processes", type=int)
-    add("--process-id", type=int)
-
-
 def run(args: argparse.Namespace) -> None:
-    if args.distributed or args.coordinator:
-        jax.distributed.initialize(
-            coordinator_address=args.coordinator,
-            num_processes=args.processes,
-            process_id=args.process_id,
-            coordinator_bind_address=args.coordinator,
-        )
+    hosts.join(args)
     study = _study(args)
     dimension = len(study.scenario.covariance)
     estimators = options.build_estimators(

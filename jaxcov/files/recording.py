@@ -1,11 +1,12 @@
 """`Recording`: the frames of a file, one at a time."""
 
+import copy
 import dataclasses
 import math
 import os
 import warnings
 from collections.abc import Iterator
-from typing import NamedTuple, Unpack
+from typing import NamedTuple, Unpack, overload
 
 import numpy as np
 from jaxtyping import Bool, Num, Shaped
@@ -24,7 +25,8 @@ from jaxcov.files.ti.lanes import FOUR_LANES, first_words
 from jaxcov.pipeline import Radar
 
 AXIS_ORDER = ("frame", "pulse", "tx", "channel", "sample")
-AXIS_NAMES = (*AXIS_ORDER, "range", "iq")
+AXIS_NAMES = (*AXIS_ORDER, "range", "doppler", "iq")
+BEFORE_FFT = {"range": "sample", "doppler": "pulse"}
 MAX_LISTED_LOSSES = 20  # frames that are warned of; one more warning says that the list ends
 MIN_SAMPLES_FOR_SYMPTOMS = 16  # a shorter chirp has too few range cells to judge a scene by
 MAX_FRAMES = 2_000_000  # over five hours at 100 frames a second
@@ -45,18 +47,20 @@ class Doubt(NamedTuple):
 class Recording:
     """The frames of a file, each as (pulse, channel, sample), loaded one at a time.
 
-    It has a length, and can be indexed and iterated over. The samples of a capture's lost packets
-    are filled in, with a warning.
+    It has a length, and can be indexed, sliced and iterated over. The samples of a capture's lost
+    packets are filled in, with a warning.
 
     Args:
         path: A file that `read_array` can read.
         axes: The stored axes in order, such as "frame,pulse,channel,sample,iq". Only `sample` is
             required; call it `range` if it is compressed already. A `tx` axis joins the channels.
+            A range-Doppler cube has `doppler` in place of `pulse`, and `range`.
         config: A `Config`, or the path of one. It gives the axes and every option left out.
         **options: Those of `Source`.
 
     Attributes:
         shape: Of one frame.
+        numbers: Of its frames in the file, which a slice keeps.
         radar: What the configuration and the axes say of the radar, for `Pipeline`.
         config: The configuration, if one was given.
         compressed: The last axis holds range cells, and not samples.
@@ -90,7 +94,13 @@ class Recording:
         if names and ("sample" in names) == ("range" in names):
             raise ValueError(f"--axes must name either sample or range, got {axes}")
         self.compressed = "range" in names
-        names = ["sample" if name == "range" else name for name in names]
+        self._is_cube = "doppler" in names
+        if self._is_cube and ("pulse" in names or not self.compressed):
+            raise ValueError(
+                "a range-Doppler cube has the axes doppler and range, in place of pulse and "
+                f"sample; got {axes}"
+            )
+        names = [BEFORE_FFT.get(name, name) for name in names]
         self.config = config if isinstance(config, Config | None) else read_config(config)
 
         stated = Source(path, **options)
@@ -106,6 +116,7 @@ class Recording:
             self._live_lanes = plan.live_lanes
             self._chirps_per_block = plan.chirps_per_block
             self._name, self._stored, self._axes = plan.source.locate(plan.axes)
+            self.numbers = range(self._length("frame"))
 
             self.shape = self._frame_shape()
             self._check_size()
@@ -117,10 +128,16 @@ class Recording:
 
     def __len__(self) -> int:
         """How many frames there are."""
-        return self._length("frame")
+        return len(self.numbers)
 
-    def __getitem__(self, frame: int) -> Frame:
-        """Loads one frame.
+    @overload
+    def __getitem__(self, frame: int) -> Frame: ...
+
+    @overload
+    def __getitem__(self, frame: slice) -> "Recording": ...
+
+    def __getitem__(self, frame: int | slice) -> "Frame | Recording":
+        """Loads one frame. A slice loads nothing, and gives a recording of those frames.
 
         Args:
             frame: Its number from 0, or from the end if it is negative.
@@ -130,9 +147,12 @@ class Recording:
 
         Raises:
             IndexError: If there is no such frame.
-            ValueError: If its samples look wrapped, are not finite, or are over `max_gib`.
+            ValueError: If its samples look wrapped, are not finite, or are over `max_gib`; or if
+                a slice is empty.
         """
-        frame = range(len(self))[frame]
+        if isinstance(frame, slice):
+            return self._part(frame)
+        frame = self.numbers[frame]
         with self._source.blamed():
             stored = self._read_stored(frame)
             samples = self._source.decode(stored, self._axes, AXIS_ORDER)
@@ -170,13 +190,13 @@ class Recording:
             radar: In place of `self.radar`, if more is known.
 
         Returns:
-            The nearest and the farthest in metres, or None if every range cell can.
+            The nearest and the farthest, as `Pipeline` takes them; or None if every cell can.
         """
         if self.config is None or not self.config.image_band:
             return None
         radar = radar or self.radar
         pulses, _, samples = self.shape
-        _, step = radar.units(pulses, samples)["range_m"]
+        _, step = radar.units(pulses, samples).get("range_m", ("range_bin", 1.0))
         last_cell = (samples - 1) // 2
         return 0.0, (last_cell + 0.5) * step - radar.range_bias
 
@@ -200,6 +220,16 @@ class Recording:
         limits = limits_in_words(radar, self.shape, real, self.config)
         return f"{summary}\n{limits}".strip()
 
+    def _part(self, frames: slice) -> "Recording":
+        part = copy.copy(self)
+        part.numbers = self.numbers[frames]
+        if not part.numbers:
+            raise ValueError(
+                f"no frame lies in that span; there are {len(self):,}, so give --frames within "
+                f"0:{len(self)}"
+            )
+        return part
+
     def _length(self, axis: str) -> int:
         """Of a stored axis; 1 if there is none of that name."""
         return self._stored.shape[self._axes.index(axis)] if axis in self._axes else 1
@@ -217,9 +247,8 @@ class Recording:
         return pulses, channels, self._length("sample")
 
     def _known_radar(self) -> Radar:
-        if self.config is None:
-            return Radar(compressed=self.compressed, transmitters=self._length("tx"))
-        return dataclasses.replace(self.config.radar, compressed=self.compressed)
+        radar = Radar(transmitters=self._length("tx")) if self.config is None else self.config.radar
+        return dataclasses.replace(radar, compressed=self.compressed, range_doppler=self._is_cube)
 
     def _check_size(self) -> None:
         if len(self) > MAX_FRAMES:
@@ -257,7 +286,7 @@ class Recording:
 
     def _read_stored(self, frame: int) -> Num[np.ndarray, "..."]:
         max_gib = self._source.max_gib
-        if len(self) > 1:
+        if self._length("frame") > 1:
             stored = self._stored.read(max_gib, self._axes.index("frame"), slice(frame, frame + 1))
         else:
             stored = self._stored.read(max_gib)
@@ -305,7 +334,10 @@ class Recording:
     def _frames_in_words(self, transmitters: int, real: bool) -> str:
         pulses, channels, samples = self.shape
         frames = "frames" if len(self) > 1 else "frame"
-        text = f"{len(self):,} {frames} of {pulses} {'chirps' if self.config else 'pulses'}"
+        slow_time = "chirps" if self.config else "pulses"
+        if self._is_cube:
+            slow_time = "Doppler bins"
+        text = f"{len(self):,} {frames} of {pulses} {slow_time}"
         text += f" x {channels} channels"
         if transmitters > 1:
             text += f" ({transmitters} TX x {channels // transmitters} RX)"
@@ -340,7 +372,7 @@ def layout_doubt(recording: Recording, radar: Radar) -> Doubt | None:
     _, _, samples = recording.shape
     # A file that stores complex numbers as such leaves no room for these mistakes.
     is_joined_here = source.lanes or source.dtype is not None or "iq" in recording._axes
-    is_raw_fmcw = not radar.compressed and not radar.chirp_duration
+    is_raw_fmcw = not (radar.compressed or radar.chirp_duration or radar.range_doppler)
     if not is_joined_here or not is_raw_fmcw or samples < MIN_SAMPLES_FOR_SYMPTOMS:
         return None
     frame = recording[0]

@@ -59,6 +59,7 @@ class Tuning(NamedTuple):
     conventional_db: ArrayLike
     confirm_db: ArrayLike
     censor_db: ArrayLike | None = None
+    allowance_db: ArrayLike = 0.0
 
 
 class Evidence(NamedTuple):
@@ -101,6 +102,10 @@ def process(
         confirm=linear(tuning.confirm_db),
     )
     level = adaptive_level(evidence, tuning, design)
+    # Where the interference is white, the adaptive filter is the conventional one with an error
+    # of estimation. It is allowed that much, so that it loses no target to its own error.
+    seconded = conventional.level * (thresholds.adaptive / thresholds.conventional)
+    level = jnp.clip(seconded, level, level * linear(tuning.allowance_db))
     adaptive = View(divide(filtered.matched, filtered.gain) / design.mode.echo_gain, level)
 
     picked_from = jax.lax.stop_gradient((conventional, adaptive, filtered.gain))

@@ -146,7 +146,7 @@ class Pipeline:
         """
         warn_of_layout(frames, self.radar)
         empty = None if background is None else as_frames(background)
-        return steps.fit(self, as_frames(frames), empty)
+        return steps.fit(self._within_band_of(frames), as_frames(frames), empty)
 
     def __call__(self, frame: Frame, thresholds: tuple[float, float] | None = None) -> Maps:
         """Fits to one frame and processes it.
@@ -185,6 +185,19 @@ class Pipeline:
         limits = Thresholds((receiver.conventional_db, receiver.threshold_db))
         limits.receiver = receiver
         return limits
+
+    def _within_band_of(self, frames: object) -> "Pipeline":
+        """A `Recording` may know that its far ranges are an image band, which holds no echo."""
+        band = frames.range_limits(self.radar) if hasattr(frames, "range_limits") else None
+        if band is None:
+            return self
+        near, far = self.range_limits or band
+        if near > band[1]:
+            raise ValueError(
+                f"range_limits start at {near:g} m, and the ranges past {band[1]:.4g} m are this "
+                "capture's image band; give nearer limits"
+            )
+        return dataclasses.replace(self, range_limits=(near, min(far, band[1])))
 
     def _fit_with(self, frame: Frame, thresholds: tuple[float, float] | None) -> Receiver:
         if thresholds is None:

@@ -149,7 +149,7 @@ class Plan:
             detection = with_threshold_error(detection)
 
         sinr = Average(average.mean[..., columns.sinr], average.stderr[..., columns.sinr])
-        return Sweep(
+        result = Sweep(
             estimators=tuple(self.estimators),
             snapshots=self.counts,
             bound=bound,
@@ -158,8 +158,9 @@ class Plan:
             converged=average.mean[..., columns.converged.start],
             error=quantity(columns.error),
             detection=detection,
-            thresholds=thresholds,
-            false_alarm=false_alarm,
-            target_sinr_db=tuple(self.targets_db.astype(float).tolist()),
-            pfa=self.rates,
         )
+        result.thresholds = thresholds
+        result.false_alarm = false_alarm
+        result.target_sinr_db = tuple(self.targets_db.astype(float).tolist())
+        result.pfa = self.rates
+        return result

@@ -10,7 +10,20 @@ from jaxcov.simulation.averaging import Average, Record, records
 TABLE_AXES = "EKATP"  # the order in which `to_records` runs through them
 
 
-class Sweep(NamedTuple):
+class _Unpacked(NamedTuple):
+    """The fields that a `Sweep` unpacks to, which are fixed by its first release."""
+
+    estimators: tuple[str, ...]
+    snapshots: tuple[int, ...]
+    bound: Float[np.ndarray, " A"]
+    sinr: Average
+    loss: Average
+    converged: Float[np.ndarray, "E K"]
+    error: Average | None
+    detection: Average | None
+
+
+class Sweep(_Unpacked):
     """What `sweep` returns: linear averages over the trials.
 
     Each `Average` has a `mean` and its `stderr`. The axes are E estimators, K snapshot counts,
@@ -33,14 +46,6 @@ class Sweep(NamedTuple):
         pfa: (P,): the rates that the thresholds were calibrated for; None if they were given.
     """
 
-    estimators: tuple[str, ...]
-    snapshots: tuple[int, ...]
-    bound: Float[np.ndarray, " A"]
-    sinr: Average
-    loss: Average
-    converged: Float[np.ndarray, "E K"]
-    error: Average | None
-    detection: Average | None
     thresholds: Average | None = None
     false_alarm: Average | None = None
     target_sinr_db: tuple[float, ...] = ()

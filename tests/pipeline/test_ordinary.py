@@ -131,7 +131,7 @@ def test_a_deaf_channel_costs_no_more_than_it_does_the_conventional_beams(rng):
     with pytest.warns(faults.RecordingWarning, match="deaf.*channel 5"):
         found, false = outcome(frames, faint, LOUD)
         conventional, _ = outcome(frames, faint, LOUD, conventional=True)
-    assert found >= max(0.8, conventional - 1 / 80) and false <= MAX_FALSE
+    assert found >= max(0.8, conventional) and false <= MAX_FALSE
 
 
 @slow
@@ -174,7 +174,7 @@ def test_faults_are_named_with_their_channels_and_frames(rng):
     frames[:, :, 3] = 0
     (message,) = warnings_of(frames)
     assert "dead channel" in message and "channel 3, in frames 0 to 15" in message
-    radar = dataclasses.replace(Design(shape=SHAPE).radar, calibration=np.arange(8) != 3)
+    radar = dataclasses.replace(Design(shape=SHAPE).radar, calibration=1.0 * (np.arange(8) != 3))
     assert warnings_of(frames, radar=radar) == []
 
 

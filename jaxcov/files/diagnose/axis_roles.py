@@ -10,6 +10,7 @@ from jaxtyping import Inexact
 
 from jaxcov.files.arrays import Source
 from jaxcov.files.formats.stored import Stored
+from jaxcov.pipeline.fitting import domain
 
 CUBE_AXES = 3  # pulse, channel and sample
 MIN_LONG_AXES = 2  # pulse and sample
@@ -35,6 +36,7 @@ class Guess(NamedTuple):
 
     axes: list[str]
     obstacle: str = ""
+    doppler_order: str | None = None  # of a range-Doppler cube, if its echoes at rest show it
 
 
 def guess(stored: Stored, max_gib: float) -> Guess:
@@ -48,6 +50,8 @@ def guess(stored: Stored, max_gib: float) -> Guess:
     if probe is None:
         return Guess(axes)
 
+    if domain.looks_transformed(probe):
+        return _as_cube(probe, axes, stored)
     obstacle = _obstacle(probe, axes, stored.shape)
     if obstacle or not _could_be_transmitters(stored, axes):
         return Guess(axes, obstacle)
@@ -64,6 +68,24 @@ def guess(stored: Stored, max_gib: float) -> Guess:
         f"whether the axis of length {stored.shape[axes.index('frame')]} counts frames or "
         f"transmitters; give --axes {','.join(axes)} or --axes {','.join(as_transmitters)}",
     )
+
+
+def _as_cube(probe: Probe, axes: list[str], stored: Stored) -> Guess:
+    """Echoes at rest lie on a line at zero Doppler. Only that axis can have one in its middle."""
+    names = {"pulse": "doppler", "sample": "range"}
+    order = domain.doppler_order(probe)
+    if order != "centred" and domain.doppler_order(probe.swapaxes(1, 3)) == "centred":
+        names = {"pulse": "range", "sample": "doppler"}
+        order = "centred"
+    axes = [names.get(name, name) for name in axes]
+    if _could_be_transmitters(stored, axes):
+        as_transmitters = ["tx" if name == "frame" else name for name in axes]
+        return Guess(
+            axes,
+            f"whether the short axis of this range-Doppler cube counts frames or transmitters; "
+            f"give --axes {','.join(axes)} or --axes {','.join(as_transmitters)}",
+        )
+    return Guess(axes, doppler_order=order)
 
 
 def _from_lengths(stored: Stored) -> list[str] | None:

@@ -88,6 +88,7 @@ def _try_out(path: Path, max_gib: float, report: Report) -> None:
 def _open_as_suggested(path: Path, max_gib: float, report: Report) -> Recording:
     flags = dict(report.flags)
     axes = cast(str | None, flags.pop("axes", None))
+    flags.pop("doppler_order", None)  # the radar's, and not the file's
     board = cast(str | None, flags.pop("board", None))
     config_path = cast(str | Path | None, flags.pop("config", None))
     options = cast(SourceOptions, flags | {"max_gib": max_gib})  # all the rest are `Source`'s

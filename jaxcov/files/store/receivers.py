@@ -16,6 +16,7 @@ from jaxcov.pipeline.design import Design
 
 TREES = "estimator", "network"
 NUMBERS = "blend", "local", "threshold_db", "conventional_db", "confirm_db", "pfa"
+LATER_NUMBERS = "censor_db", "allowance_db"
 WORDS = "basis", "clutter", "reason"
 
 
@@ -56,8 +57,9 @@ def encoded(receiver: Receiver) -> Json:
     content |= {name: encode(getattr(receiver, name)) for name in TREES}
     content |= {name: float(getattr(receiver, name)) for name in NUMBERS}
     content |= {name: getattr(receiver, name) for name in WORDS}
-    if receiver.censor_db is not None:
-        content["censor_db"] = float(receiver.censor_db)
+    for name in LATER_NUMBERS:
+        if getattr(receiver, name) is not None:
+            content[name] = float(getattr(receiver, name))
     return content
 
 
@@ -65,8 +67,7 @@ def decoded(content: Json) -> Receiver:
     fields: dict[str, Json] = {name: decode(content[name]) for name in TREES}
     fields |= {name: float(content[name]) for name in NUMBERS}
     fields |= {name: str(content[name]) for name in WORDS if name in content}
-    if "censor_db" in content:
-        fields["censor_db"] = float(content["censor_db"])
+    fields |= {name: float(content[name]) for name in LATER_NUMBERS if name in content}
     return Receiver(design=_decoded_design(content["design"]), **fields)
 
 

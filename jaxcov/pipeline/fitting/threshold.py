@@ -37,6 +37,8 @@ MAX_RATE = 0.05  # for the deepest: any higher, and the others would leave the t
 CONFIRM_SHARE = 0.1
 MAX_CONFIRM_RATE = 1e-5
 CELLS_PER_SAMPLE = 1.5  # a Hann taper's noise bandwidth, by which it correlates range cells
+MAX_CENSOR_RATE = 1e-5  # any higher, and censoring would bias the covariance of clutter
+ALLOWANCE_DB = 1.0  # what estimating a covariance from K = 4 N snapshots costs in white noise
 
 
 class Line(NamedTuple):
@@ -52,9 +54,21 @@ class Line(NamedTuple):
 def in_gaussian_interference(receiver: Receiver, surrogates: Trial) -> Receiver:
     design = receiver.design
     live = surrogates.adaptive_db > EMPTY_DB
-    conventional_db = level_at(surrogates.conventional_db[live], receiver.pfa)
-    threshold_db = level_at(surrogates.adaptive_db[live], receiver.pfa)
-    confirm_db = level_at(surrogates.conventional_db[live], _confirm_rate(receiver.pfa))
+    own_db = surrogates.adaptive_db[live]
+    beams_db = surrogates.conventional_db[live]
+    threshold_db = level_at(own_db, receiver.pfa)
+    conventional_db = level_at(beams_db, receiver.pfa)
+
+    allowance_db = ALLOWANCE_DB if design.scale_free else 0.0
+    if allowance_db:
+        # Either filter may pass a cell, so both thresholds rise until together they have the rate.
+        seconded_db = beams_db + (threshold_db - conventional_db)
+        joint_db = np.clip(seconded_db, own_db, own_db + allowance_db)
+        rise_db = level_at(joint_db, receiver.pfa) - threshold_db
+        threshold_db += rise_db
+        conventional_db += rise_db
+
+    confirm_db = level_at(beams_db, _confirm_rate(receiver.pfa))
     if design.cfar != "none" and design.channels > 1:
         confirm_db = max(confirm_db, jammed_db(design, _confirm_rate(receiver.pfa)))
     return dataclasses.replace(
@@ -62,7 +76,8 @@ def in_gaussian_interference(receiver: Receiver, surrogates: Trial) -> Receiver:
         threshold_db=threshold_db,
         conventional_db=conventional_db,
         confirm_db=max(confirm_db, conventional_db),
-        censor_db=conventional_db,
+        censor_db=level_at(beams_db, min(receiver.pfa, MAX_CENSOR_RATE)),
+        allowance_db=allowance_db,
         basis=f"from {int(live.sum()):,} cells of Gaussian surrogates",
     )
 
@@ -97,6 +112,7 @@ def adaptive_in_spiky_clutter(
     how = "extrapolated" if receiver.pfa < reached else "set"
     return dataclasses.replace(
         receiver,
+        allowance_db=0.0,
         threshold_db=line(level_at(surrogate_db, receiver.pfa)),
         basis=f"{how} from the measured tail of {measured_db.size:,} cells, down to {reached:.1g}",
     )

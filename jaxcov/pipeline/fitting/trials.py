@@ -56,7 +56,7 @@ class Trial(NamedTuple):
 
 def run(receiver: Receiver, frames: Iterable[Frame], batch: int) -> Trial:
     """`batch` is the number of frames that the receiver is compiled for."""
-    apart = dataclasses.replace(receiver, confirm_db=NEVER_DB)
+    apart = dataclasses.replace(receiver, confirm_db=NEVER_DB, allowance_db=0.0)
     parts = []
     total = 0
     for count, stack in batches(frames, batch):

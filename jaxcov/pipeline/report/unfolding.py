@@ -47,6 +47,8 @@ def folds(
     return count - transmitters * np.rint(turns).astype(int)
 
 
-def phases(count: Real[np.ndarray, "*cell"], design: Design) -> Complex[np.ndarray, "*cell channel"]:
+def phases(
+    count: Real[np.ndarray, "*cell"], design: Design
+) -> Complex[np.ndarray, "*cell channel"]:
     """What so many folds leave on each channel."""
     return np.exp(2j * np.pi * count[..., None] * design.radar.delays(design.channels))

@@ -37,6 +37,7 @@ MIN_FLOOR_REACH = 8  # range cells on each side, so that a person does not lift 
 MAX_LIFT = 3.0  # the range window is not this much too low by chance, so its bin is just quiet
 MIN_CLUTTER = 1.4  # times the floor: an array's neighbours in plain noise stay under this
 CLUTTER_MARGIN = 1.5  # 1.8 dB, which is about what surrogates of ground clutter need
+JAMMER_MARGIN = 1.1  # 0.4 dB, which is what surrogates of one or two jammers need
 
 GAP_REACH = 2  # cells on each side: a Hann taper's main lobe ends there
 RAYLEIGH_OVER_GAPS = 4.0  # the lowest of five tapered cells of Rayleigh clutter is this much down,
@@ -76,6 +77,9 @@ def adaptive_level(
         return statistic
     own = _background(output._replace(statistic=statistic), beams, design)
     if design.scale_free and design.channels > 1 and has_doppler_arm(design):
+        # Nulling a jammer lengthens the tail, so a threshold that was set without one would fail.
+        nulling = along_doppler(abs(output.gain / design.channels - 1), design)
+        own *= jnp.minimum(1 + nulling, JAMMER_MARGIN)
         own += phase_noise.through_null(output, beams, design)
     return divide(statistic, local * own + (1 - local) * typical(statistic))
 
@@ -98,31 +102,32 @@ def _background(output: FilterOutput, beams: FilterOutput, design: Design) -> Ma
     if not has_doppler_arm(design):
         return _between_reflectors(output.statistic, design)
 
-    own = _arms(output, beams, design)
+    own = _arms(output.statistic, design)
     # A false alarm mostly comes where the range window is low by chance. The floor rests on many
     # more cells, so the greater of the two allows a threshold close to that of known noise.
     level = own.shape * jnp.clip(own.floor, own.neighbours, MAX_LIFT * own.neighbours)
+    level = jnp.maximum(level, own.floor * phase_noise.ridges(output, beams, design))
     if design.channels == 1:
         return level
 
-    # A bin with clutter has no such help, and its covariance is harder to estimate. It pays for
-    # that itself, so that the threshold of the clear bins need not.
-    conventional = _arms(beams, beams, design)
-    clutter = divide(conventional.neighbours, MIN_CLUTTER * conventional.floor)
-    level *= jnp.clip(clutter, 1, CLUTTER_MARGIN)
+    if design.mode.after_doppler_fft:
+        # A bin with clutter has no such help, and its covariance is harder to estimate. It pays
+        # for that itself, so that the threshold of the clear bins need not.
+        conventional = _arms(beams.statistic, design)
+        clutter = divide(conventional.neighbours, MIN_CLUTTER * conventional.floor)
+        level *= jnp.clip(clutter, 1, CLUTTER_MARGIN)
     return level + phase_noise.from_one_direction(output, beams, design)
 
 
 class _Arms(NamedTuple):
-    shape: Profile  # of the noise along range, from the IF filter and phase noise
+    shape: Profile  # of the noise along range, as the IF filter leaves it
     neighbours: Map  # in range, relative to that shape
     floor: Profile  # the same in the clear Doppler bins
 
 
-def _arms(output: FilterOutput, beams: FilterOutput, design: Design) -> _Arms:
-    profile = along_doppler(output.statistic, design)
-    shape = jnp.maximum(_smoothed(profile, design), phase_noise.ridges(output, beams, design))
-    neighbours = _between_reflectors(divide(output.statistic, shape), design)
+def _arms(statistic: Map, design: Design) -> _Arms:
+    shape = _smoothed(along_doppler(statistic, design), design)
+    neighbours = _between_reflectors(divide(statistic, shape), design)
     return _Arms(shape, neighbours, along_doppler(neighbours, design))
 
 
