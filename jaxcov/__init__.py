@@ -2,7 +2,8 @@
 
 An estimator, such as `AutoFNE`, takes snapshots to a `Covariance`. A beamformer or a detector, such
 as `mvdr` or `amf`, takes that with steering vectors, and `scan` does both along the range axis.
-`project` is the projection alone, from matrix to matrix.
+`project` is the projection alone, from matrix to matrix. `export` turns any of them into a program
+that runs without jaxcov.
 
 The receiver, the simulations and the training are in `jaxcov.pipeline`, `jaxcov.simulation` and
 `jaxcov.learning`, which are imported by name.
@@ -10,6 +11,7 @@ The receiver, the simulations and the training are in `jaxcov.pipeline`, `jaxcov
 
 from jaxcov._core.covariance import Covariance
 from jaxcov._core.projection import project, project_eigenvalues, sample_covariance
+from jaxcov._export import export
 from jaxcov.detection import (
     ace,
     amf,
@@ -74,6 +76,7 @@ __all__ = [
     "array_steering",
     "capon",
     "doppler_steering",
+    "export",
     "forward_backward",
     "kelly",
     "line_steering",

@@ -148,6 +148,7 @@ def as_weights(
 
 def broadcast_batches(shapes: dict[str, Shape]) -> Shape:
     """The common batch shape. Each key is what the message calls that shape's owner."""
+    check_fixed_shapes(*shapes.values())
     try:
         return np.broadcast_shapes(*shapes.values())
     except ValueError:
@@ -155,6 +156,16 @@ def broadcast_batches(shapes: dict[str, Shape]) -> Shape:
         raise ValueError(
             f"batch shapes do not broadcast: {found}; give one value, or one per batch element"
         ) from None
+
+
+def check_fixed_shapes(*shapes: Shape) -> None:
+    """Refuses the symbolic lengths of `jax.export`, as back ends and chunks are chosen by size."""
+    for shape in shapes:
+        if any(jax.export.is_symbolic_dim(length) for length in shape):
+            raise ValueError(
+                f"the shape {shape} is symbolic; to export a program for any batch size, use "
+                "jaxcov.export(function, example) in place of jax.export.export"
+            )
 
 
 def transposition(shape: Shape, n: int, k: object = None) -> str:

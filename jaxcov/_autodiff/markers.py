@@ -60,7 +60,13 @@ def _identity_primitive(name: str) -> Primitive:
     primitive.def_impl(lambda *arrays: arrays)
     primitive.def_abstract_eval(lambda *types: types)
     mlir.register_lowering(primitive, lambda context, *arrays: arrays)
-    batching.primitive_batchers[primitive] = lambda arrays, axes: (primitive.bind(*arrays), axes)
+
+    def batch(
+        mapped_axis: object, arrays: Sequence[Array], axes: Sequence[int | None]
+    ) -> tuple[list[Array], Sequence[int | None]]:
+        return primitive.bind(*arrays), axes
+
+    batching.fancy_primitive_batchers[primitive] = batch
     return primitive
 
 

@@ -175,10 +175,17 @@ def _deferred_transpose(
 
 
 def _deferred_batch(
-    operands: Leaves, batch_axes: Sequence[int | None], *, term: Term, layout: _Layout
-) -> tuple[Leaves, list[int]]:
+    mapped_axis: object,
+    operands: Leaves,
+    batch_axes: Sequence[int | None],
+    *,
+    term: Term,
+    layout: _Layout,
+) -> tuple[Leaves, Sequence[int | None]]:
     value, point, linear = layout.split(operands)
     axes = layout.split(batch_axes)
+    if all(axis is None for axis in batch_axes):
+        return _defer(term, value, point, linear), axes.value
     size = next(
         operand.shape[axis]
         for operand, axis in zip(operands, batch_axes, strict=True)
@@ -209,4 +216,4 @@ mlir.register_lowering(
 )
 ad.primitive_jvps[_deferred] = _deferred_jvp
 ad.primitive_transposes[_deferred] = _deferred_transpose
-batching.primitive_batchers[_deferred] = _deferred_batch
+batching.fancy_primitive_batchers[_deferred] = _deferred_batch

@@ -6,9 +6,10 @@ means by that kernel. Vectors are rows throughout.
 """
 
 from jaxcov.linalg.backends import Backend, check_backend, describe_backends, if_needed
-from jaxcov.linalg.batching import by_platform, chunk_length, in_chunks, in_ranges, over_shards
+from jaxcov.linalg.batching import in_chunks, in_ranges, over_shards
 from jaxcov.linalg.decomposition import Eigenpairs, eigh, principal, resolution
 from jaxcov.linalg.draws import normal_in_lanes
+from jaxcov.linalg.platforms import by_platform, chunk_length, exporting, per_platform
 from jaxcov.linalg.polar import polar_factor
 from jaxcov.linalg.products import (
     combine,
@@ -32,6 +33,7 @@ from jaxcov.linalg.projection import (
     shrink,
 )
 from jaxcov.linalg.selection import slide_in_lanes, strongest, support
+from jaxcov.linalg.solvers import without_deadlock
 
 __all__ = [
     "Backend",
@@ -45,6 +47,7 @@ __all__ = [
     "combine",
     "describe_backends",
     "eigh",
+    "exporting",
     "filtered",
     "frobenius_with_tangent",
     "gram",
@@ -57,6 +60,7 @@ __all__ = [
     "normal_in_lanes",
     "outer",
     "over_shards",
+    "per_platform",
     "polar_factor",
     "power",
     "principal",
@@ -69,4 +73,5 @@ __all__ = [
     "strongest",
     "support",
     "unit_scale",
+    "without_deadlock",
 ]

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxcov.linalg import simd
+from jaxcov.linalg import platforms, simd
 
 Backend = Literal["auto", "xla", "simd"]
 Result = TypeVar("Result")
@@ -34,12 +34,13 @@ def check_backend(backend: str) -> None:
     """
     if backend not in get_args(Backend):
         raise ValueError(f'backend must be "auto", "xla" or "simd", got {backend!r}')
-    if backend == "simd" and not has_kernel():
+    if backend == "simd" and simd.status().instruction_set is None:
         raise ValueError(f'no SIMD kernel: {simd.status().reason}. backend="auto" runs without it')
 
 
 def has_kernel() -> bool:
-    return simd.status().instruction_set is not None
+    """Whether the program that is being traced may call the kernel."""
+    return not platforms.exporting.value and simd.status().instruction_set is not None
 
 
 def lane_count(like: Shaped) -> int:
@@ -57,6 +58,8 @@ def fills_lanes(batch_size: int, like: Shaped) -> bool:
 
 def decomposes_in_lanes(matrices: Shaped, backend: Backend) -> bool:
     """Whether the kernel is to decompose these matrices, of shape (batch, N, N)."""
+    if not has_kernel():
+        return False
     if backend != "auto":
         return backend == "simd"
     instruction_set = simd.status().instruction_set
@@ -76,7 +79,7 @@ def choose(
     is_empty = any(0 in operand.shape for operand in operands)
     if is_empty or not use_kernel:
         return xla(*operands)
-    return jax.lax.platform_dependent(*operands, cpu=kernel, default=xla)
+    return platforms.per_platform(*operands, cpu=kernel, default=xla)
 
 
 def if_needed(
@@ -102,7 +105,7 @@ def if_needed(
     def only_if_needed() -> Result:
         return jax.lax.cond(needed, always, lambda: state)
 
-    return jax.lax.platform_dependent(cpu=only_if_needed, default=always)
+    return platforms.per_platform(cpu=only_if_needed, default=always)
 
 
 def describe_backends() -> list[str]:
@@ -115,6 +118,8 @@ def describe_backends() -> list[str]:
     platform = jax.default_backend()
     if platform != "cpu":
         path = f"xla, as the default device is a {platform.upper()}"
+    elif platforms.runs_as_gpu():
+        path = "xla, with a GPU's branches and chunk sizes, as JAXCOV_AS_GPU=1 is set"
     elif instruction_set is None:
         path = "xla, as there is no kernel"
     else:

@@ -10,14 +10,12 @@ import jax.numpy as jnp
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, Int, PyTree
 
+from jaxcov import checks
 from jaxcov._autodiff.markers import first_order_only
+from jaxcov.linalg import platforms
 
 Result = TypeVar("Result")
 Shape = tuple[int, ...]
-
-# How many numbers to work on at a time: about what a CPU's cache holds, and what fills a GPU.
-CPU_CHUNK_ENTRIES = 2**20
-ACCELERATOR_CHUNK_ENTRIES = 2**24
 
 
 def with_equal_ranks(arrays: Sequence[Array]) -> list[Array]:
@@ -79,6 +77,7 @@ def over_shards(
     Returns:
         `function(*args)`, sharded like the first argument that has the whole batch and is sharded.
     """
+    _check_no_symbols(args)
     batches = [arg.shape[: arg.ndim - core] for arg, core in zip(args, core_axes, strict=True)]
     for arg, batch in zip(args, batches, strict=True):
         is_traced = isinstance(arg, jax.core.Tracer)
@@ -114,36 +113,10 @@ def _batch_spec(batch: Shape, mesh_axes: list[str | None]) -> PartitionSpec:
     return PartitionSpec(*(None if length == 1 else axis for length, axis in pairs))
 
 
-def chunk_length(entries: int, platform: str | None = None) -> int:
-    """How many items to take at a time.
-
-    Args:
-        entries: How many numbers are in one item's working set.
-        platform: Where the work runs. By default, JAX's default back end.
-
-    Returns:
-        A count of at least 1.
-    """
-    on_cpu = (platform or jax.default_backend()) == "cpu"
-    budget = CPU_CHUNK_ENTRIES if on_cpu else ACCELERATOR_CHUNK_ENTRIES
-    return max(budget // max(entries, 1), 1)
-
-
-def by_platform(function: Callable[[str], Result], like: Array) -> Result:
-    """Calls a function with the name of the platform that will run it.
-
-    Args:
-        function: It takes a name such as "cpu" or "gpu".
-        like: An array that is on that platform. If it is traced, the program gets a version for a
-            CPU and one for the rest.
-
-    Returns:
-        `function(platform)`.
-    """
-    if not isinstance(like, jax.core.Tracer):
-        device = next(iter(like.devices()))
-        return function(device.platform)
-    return jax.lax.platform_dependent(cpu=lambda: function("cpu"), default=lambda: function("gpu"))
+def _check_no_symbols(args: Sequence[Array]) -> None:
+    """Only in `jaxcov.export` may a length be unknown, as nothing there chooses a back end by it."""
+    if not platforms.exporting.value:
+        checks.check_fixed_shapes(*(arg.shape for arg in args))
 
 
 def in_ranges(chunk: Callable[[Int[Array, ""], int], Result], total: int, limit: int) -> Result:
@@ -153,29 +126,36 @@ def in_ranges(chunk: Callable[[Int[Array, ""], int], Result], total: int, limit:
 
     Args:
         chunk: `chunk(start, size)` gives a pytree of arrays, each with `size` on its first axis.
-        total: How many items there are.
+        total: How many items there are. In `jaxcov.export` it may be a symbol.
         limit: The most items in one range.
 
     Returns:
         The same pytree, with `total` on each first axis.
     """
     origin = jnp.zeros((), int)
-    if total <= limit:
+    if _fits(total, limit):
         return chunk(origin, total)
-    range_count = math.ceil(total / limit)
-    size = math.ceil(total / range_count)
+    range_count = _divide_up(total, limit)
+    if jax.export.is_symbolic_dim(total):
+        size = jax.core.min_dim(total, limit)  # a form that JAX can prove is within both
+    else:
+        size = _divide_up(total, range_count)
 
-    def fill_range(index: Int[Array, ""], results: Result) -> Result:
+    def fill_range(state: tuple[Array, Result], _: None) -> tuple[tuple[Array, Result], None]:
+        index, results = state
         start = jnp.minimum(index * size, total - size)
         paste = functools.partial(jax.lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
-        return jax.tree.map(paste, results, chunk(start, size))
+        results = jax.tree.map(paste, results, chunk(start, size))
+        return (index + 1, results), None
 
     def blank_like(part: Array) -> Array:
         # Unlike zeros, zeros_like keeps the axes that its argument varies over inside shard_map.
         return jnp.zeros_like(part, shape=(total, *part.shape[1:]))
 
     blank = jax.tree.map(blank_like, chunk(origin, size))
-    return jax.lax.fori_loop(0, range_count, fill_range, blank)
+    # A scan has a gradient even where its length is a symbol, which fori_loop has not.
+    (_, results), _ = jax.lax.scan(fill_range, (origin, blank), length=range_count)
+    return results
 
 
 def in_chunks(function: Callable[..., Result], limit: int, *args: Array) -> Result:
@@ -189,17 +169,33 @@ def in_chunks(function: Callable[..., Result], limit: int, *args: Array) -> Resu
     Returns:
         `function(*args)`.
     """
-    total = max(len(arg) for arg in args)
-    if total <= limit:
+    total = batch_size(args)
+    if _fits(total, limit):
         return function(*args)
     # Held as plain rows, or XLA copies a whole argument into the layout that LAPACK wants.
-    tables = [arg.reshape(len(arg), -1) for arg in args]
+    tables = [arg.reshape(arg.shape[0], math.prod(arg.shape[1:])) for arg in args]
 
     def chunk(start: Int[Array, ""], size: int) -> Result:
         parts = []
         for table, arg in zip(tables, args, strict=True):
-            rows = table if len(table) == 1 else jax.lax.dynamic_slice_in_dim(table, start, size)
-            parts.append(rows.reshape(-1, *arg.shape[1:]))
+            is_shared = arg.shape[0] == 1
+            rows = table if is_shared else jax.lax.dynamic_slice_in_dim(table, start, size)
+            parts.append(rows.reshape(rows.shape[0], *arg.shape[1:]))
         return function(*parts)
 
     return in_ranges(chunk, total, limit)
+
+
+def batch_size(operands: Sequence[Array]) -> int:
+    """The length of the first axis, along which an operand of length 1 is shared."""
+    (size,) = jnp.broadcast_shapes(*(operand.shape[:1] for operand in operands))
+    return size
+
+
+def _fits(total: int, limit: int) -> bool:
+    """Whether `total`, which may be a symbol, is sure to be within the limit."""
+    return jax.core.max_dim(total, limit) == limit
+
+
+def _divide_up(top: int, bottom: int) -> int:
+    return (top + bottom - 1) // bottom

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
 from jaxcov._autodiff.arithmetic import power_of_two
-from jaxcov.linalg import backends, batching, simd
+from jaxcov.linalg import backends, batching, simd, solvers
 from jaxcov.linalg.products import XLA, outer, scaled
 
 # cuSOLVER's batched solvers are reported to fail near 32,768 matrices, and do not split a batch.
@@ -120,7 +120,7 @@ def _eigh_in_xla(matrices: Inexact[Array, "batch N N"]) -> Eigenpairs:
     is_finite = factor > 0
 
     cleared = jnp.where(jnp.isfinite(matrices), matrices, 0)
-    values, columns = jnp.linalg.eigh(scaled(cleared, factor))
+    values, columns = solvers.eigh(scaled(cleared, factor))
     return Eigenpairs(
         values=jnp.where(is_finite[:, 0], values / factor[:, 0], jnp.nan),
         vectors=jnp.where(is_finite, columns.mT, jnp.nan),

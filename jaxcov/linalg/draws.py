@@ -48,7 +48,7 @@ def _draw(
     general: General, shape: tuple[int, int], key: Key, trials: Trials, *optional_root: Root
 ) -> Draws:
     def kernel(*operands: Array) -> Draws:
-        result_type = jax.ShapeDtypeStruct((simd.batch_size(operands), *shape), jnp.complex64)
+        result_type = jax.ShapeDtypeStruct((batching.batch_size(operands), *shape), jnp.complex64)
         return simd.call_for_one("normal", result_type, *operands)
 
     def xla(trials: Array, keys: Array, *optional_root: Root) -> Draws:

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
 from jaxcov._autodiff.markers import first_order_only
+from jaxcov.linalg import solvers
 from jaxcov.linalg.products import matmul, scaled
 
 Rows = Inexact[Array, "*batch R N"]
@@ -23,7 +24,7 @@ def polar_factor(rows: Rows) -> Rows:
     Returns:
         Matrices of the same shape. They have first derivatives only.
     """
-    left, _, right = jnp.linalg.svd(jnp.nan_to_num(rows), full_matrices=False)
+    left, _, right = solvers.svd(jnp.nan_to_num(rows))
     return matmul(left, right)
 
 
@@ -33,7 +34,7 @@ def _polar_factor_jvp(primals: tuple[Rows], tangents: tuple[Rows]) -> tuple[Rows
     (rows,) = primals
     (rows_tangent,) = tangents
     rows = jnp.nan_to_num(first_order_only(rows))
-    left, singular, right = jnp.linalg.svd(rows, full_matrices=False)
+    left, singular, right = solvers.svd(rows)
     is_resolved = singular > MIN_SINGULAR_RATIO * singular[..., :1]
     singular = jnp.where(is_resolved, singular, jnp.inf)[..., None]
 

@@ -194,7 +194,7 @@ def _on_faster_backend(name: str, *operands: Array) -> Array:
         return simd.call_for_one(name, jax.eval_shape(XLA[name], *operands), *operands)
 
     def flat(*operands: Array) -> Array:
-        use_kernel = backends.fills_lanes(simd.batch_size(operands), like=operands[0])
+        use_kernel = backends.fills_lanes(batching.batch_size(operands), like=operands[0])
         return backends.choose(use_kernel, kernel, XLA[name], *operands)
 
     entries = max(operand.shape[-2] * operand.shape[-1] for operand in operands)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
 from jaxcov._autodiff.markers import together
-from jaxcov.linalg import backends, batching, products, simd
+from jaxcov.linalg import backends, batching, platforms, products, simd
 from jaxcov.linalg.decomposition import chunk_size, eigh
 
 Matrices = Inexact[Array, "*batch N N"]
@@ -154,7 +154,7 @@ def _shrink_step_by_step(
     eigenvalues, vectors = eigh(matrices, backend)
     values = rule(eigenvalues, sigma2[:, 0, 0], kappa[:, 0, 0])
     # On a GPU, picking out the least value would take a launch of its own, and sigma2 will do.
-    floor = jax.lax.platform_dependent(
+    floor = platforms.per_platform(
         cpu=lambda: values[:, :1], default=lambda: sigma2[:, 0] + jnp.zeros_like(eigenvalues[:, :1])
     )
     return rebuild(values, vectors, backend, floor)
@@ -235,7 +235,7 @@ def _apply_linear_map(operation: str, point: _Linearisation, changes: list[Array
         values_change = jnp.zeros(point.sample_values.shape[-2:], point.sample_values.dtype)
 
     def flat(*operands: Array) -> list[Array]:
-        shape = (simd.batch_size(operands), *matrix_change.shape[-2:])
+        shape = (batching.batch_size(operands), *matrix_change.shape[-2:])
         square = jax.ShapeDtypeStruct(shape, matrix_change.dtype)
         return simd.call(operation, [square, _row_type_of(square)], *operands)
 

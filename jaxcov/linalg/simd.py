@@ -112,11 +112,6 @@ def _choose_instruction_set(library: ctypes.CDLL, requested: str) -> Status:
     return Status(names[widest], "the widest that this CPU runs")
 
 
-def batch_size(operands: Sequence[Array]) -> int:
-    """The batch of a call, in which an operand whose own batch is 1 is shared."""
-    return max(len(operand) for operand in operands)
-
-
 def call(
     operation: str, result_types: Sequence[jax.ShapeDtypeStruct], *operands: Array
 ) -> list[Array]:

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
+from jaxcov import linalg
 from jaxcov.rules.bounds import Clipped, Flag, Mask, Scalar, Vector, clip, times_kappa
 
 Length = Int[Array, ""]
@@ -118,9 +119,7 @@ def _find_sides(
         return index < under, index < within
 
     on_accelerator = all_at_once if dimension <= MAX_BREAKPOINTS_AT_ONCE else by_bisection
-    under_floor, within_ceiling = jax.lax.platform_dependent(
-        cpu=by_bisection, default=on_accelerator
-    )
+    under_floor, within_ceiling = linalg.per_platform(cpu=by_bisection, default=on_accelerator)
     at_floor = pinned | (eigenvalues < sigma2) | (lifted & under_floor)
     at_ceiling = ~at_floor & (eigenvalues > kappa * sigma2) & (~lifted | ~within_ceiling)
     return _Sides(at_floor, at_ceiling, lifted)
