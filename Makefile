@@ -1,12 +1,15 @@
 PYTHON ?= python3
 BIN := .venv/bin
-PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+NEWEST_PYTHON ?= python3.13
+PYTEST_FLAGS := -q -n auto --maxprocesses 4 --dist worksteal
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest $(PYTEST_FLAGS)
 KERNEL := $(wildcard $(addprefix jaxcov/linalg/kernel/,*.h *.cc build.py))
 
 # Installs skip compiling bytecode, so Python must be free to write what it uses.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-all lint bench stress gpu-check platforms install-check dist docs
+.PHONY: demo test test-slow test-all test-as-gpu test-newest lint bench stress gpu-check platforms
+.PHONY: install-check dist docs
 
 demo: .venv/has-core
 	$(BIN)/jaxcov demo --out out/demo
@@ -20,6 +23,22 @@ test-slow: .venv/has-test
 
 test-all: .venv/has-test
 	$(PYTEST)
+
+# The numerical tests, with the branches and chunk sizes that a GPU gets.
+test-as-gpu: .venv/has-test
+	JAXCOV_AS_GPU=1 $(PYTEST) -m "not slow" $(addprefix tests/,core estimators detection pipeline simulation)
+	JAXCOV_AS_GPU=1 $(PYTEST) tests/linalg/test_platforms.py
+
+# The quick tests on the newest JAX, which needs a newer Python. The editable install is copied,
+# so that the kernel is not built again. The one warning let through is pyRiemann's own.
+test-newest: .venv/has-test
+	test -x .venv/newest/bin/pip || $(NEWEST_PYTHON) -m venv .venv/newest
+	.venv/newest/bin/pip install -q --no-compile --upgrade -r .venv/needs-test
+	cp -r .venv/lib/*/site-packages/*jaxcov* .venv/newest/lib/python3.*/site-packages/
+	.venv/newest/bin/python -m jaxcov info
+	OPENBLAS_NUM_THREADS=1 .venv/newest/bin/pytest $(PYTEST_FLAGS) -m "not slow" \
+		-W error::DeprecationWarning -W error::PendingDeprecationWarning -W error::FutureWarning \
+		-W 'ignore:`xpx.expand_dims` is deprecated:DeprecationWarning'
 
 lint: .venv/has-lint
 	$(BIN)/ruff check .

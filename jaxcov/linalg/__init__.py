@@ -33,7 +33,6 @@ from jaxcov.linalg.projection import (
     shrink,
 )
 from jaxcov.linalg.selection import slide_in_lanes, strongest, support
-from jaxcov.linalg.solvers import without_deadlock
 
 __all__ = [
     "Backend",
@@ -73,5 +72,4 @@ __all__ = [
     "strongest",
     "support",
     "unit_scale",
-    "without_deadlock",
 ]

@@ -114,7 +114,7 @@ def _batch_spec(batch: Shape, mesh_axes: list[str | None]) -> PartitionSpec:
 
 
 def _check_no_symbols(args: Sequence[Array]) -> None:
-    """Only in `jaxcov.export` may a length be unknown, as nothing there chooses a back end by it."""
+    """A length may be unknown only in `jaxcov.export`, where it chooses no back end."""
     if not platforms.exporting.value:
         checks.check_fixed_shapes(*(arg.shape for arg in args))
 
@@ -136,26 +136,27 @@ def in_ranges(chunk: Callable[[Int[Array, ""], int], Result], total: int, limit:
     if _fits(total, limit):
         return chunk(origin, total)
     range_count = _divide_up(total, limit)
-    if jax.export.is_symbolic_dim(total):
-        size = jax.core.min_dim(total, limit)  # a form that JAX can prove is within both
-    else:
-        size = _divide_up(total, range_count)
+    is_symbolic = jax.export.is_symbolic_dim(total)
+    # For a symbol, JAX must be able to prove that the size is within both `total` and `limit`.
+    size = jax.core.min_dim(total, limit) if is_symbolic else _divide_up(total, range_count)
 
-    def fill_range(state: tuple[Array, Result], _: None) -> tuple[tuple[Array, Result], None]:
-        index, results = state
+    def fill_range(index: Int[Array, ""], results: Result) -> Result:
         start = jnp.minimum(index * size, total - size)
         paste = functools.partial(jax.lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
-        results = jax.tree.map(paste, results, chunk(start, size))
-        return (index + 1, results), None
+        return jax.tree.map(paste, results, chunk(start, size))
 
     def blank_like(part: Array) -> Array:
         # Unlike zeros, zeros_like keeps the axes that its argument varies over inside shard_map.
         return jnp.zeros_like(part, shape=(total, *part.shape[1:]))
 
     blank = jax.tree.map(blank_like, chunk(origin, size))
-    # A scan has a gradient even where its length is a symbol, which fori_loop has not.
-    (_, results), _ = jax.lax.scan(fill_range, (origin, blank), length=range_count)
-    return results
+    if not is_symbolic:
+        return jax.lax.fori_loop(0, range_count, fill_range, blank)
+    # With a symbol for its length, only a scan has a gradient.
+    filled, _ = jax.lax.scan(
+        lambda results, index: (fill_range(index, results), None), blank, jnp.arange(range_count)
+    )
+    return filled
 
 
 def in_chunks(function: Callable[..., Result], limit: int, *args: Array) -> Result:
