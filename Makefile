@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-NEWEST_PYTHON ?= python3.13
+JAXCOV_NEWEST_PYTHON ?= python3.13
 PYTEST_FLAGS := -q -n auto --maxprocesses 4 --dist worksteal
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest $(PYTEST_FLAGS)
 KERNEL := $(wildcard $(addprefix jaxcov/linalg/kernel/,*.h *.cc build.py))
@@ -32,7 +32,7 @@ test-as-gpu: .venv/has-test
 # The quick tests on the newest JAX, which needs a newer Python. The editable install is copied,
 # so that the kernel is not built again. The one warning let through is pyRiemann's own.
 test-newest: .venv/has-test
-	test -x .venv/newest/bin/pip || $(NEWEST_PYTHON) -m venv .venv/newest
+	test -x .venv/newest/bin/pip || $(JAXCOV_NEWEST_PYTHON) -m venv .venv/newest
 	.venv/newest/bin/pip install -q --no-compile --upgrade -r .venv/needs-test
 	cp -r .venv/lib/*/site-packages/*jaxcov* .venv/newest/lib/python3.*/site-packages/
 	.venv/newest/bin/python -m jaxcov info

@@ -15,6 +15,7 @@ from jaxcov._core.covariance import Covariance
 Example = ArrayLike | jax.ShapeDtypeStruct
 
 PLATFORMS = "cpu", "cuda", "rocm", "tpu"
+VALUE_WAS_READ = jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError
 # Sizes the default chunk: an allowance for the numbers that are held while one batch element is
 # worked on, over those in its arguments and results.
 WORKING_SET_FACTOR = 2
@@ -51,8 +52,8 @@ def export(
         `Covariance` a dictionary of "matrix", "eigenvalues" and "converged".
 
     Raises:
-        ValueError: If `function` cannot be called or refuses the examples, there is no example, a
-            platform is unknown, or `chunk` is under 1.
+        ValueError: If `function` is not a pure function or refuses the examples, there is no
+            example, a platform is unknown, or `chunk` is under 1.
 
     Examples:
         >>> from jaxcov import FML
@@ -64,7 +65,13 @@ def export(
     element_types = [_type_of(example) for example in examples]
 
     def on_element(*elements: Array) -> PyTree:
-        return _in_plain_types(function(*elements))
+        try:
+            return _in_plain_types(function(*elements))
+        except VALUE_WAS_READ as error:
+            raise ValueError(
+                "the function reads its arguments' values in Python, and only pure JAX can be "
+                "exported; for a Pipeline, export the receiver that its fit returns"
+            ) from error
 
     if chunk is None:
         chunk = _default_chunk(on_element, element_types, platforms)

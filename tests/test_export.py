@@ -130,6 +130,7 @@ def test_a_fitted_receiver_runs_where_there_is_no_jaxcov(rng, tmp_path, adapt):
     ("arguments", "options", "message"),
     [
         ((jaxcov.AutoFNE, np.ones((3, 2))), {}, "expected an estimator such as AutoFNE"),
+        ((Pipeline(), np.ones((8, 4, 64), "c8")), {}, "the receiver that its fit returns"),
         ((jaxcov.AutoFNE(),), {}, "needs an example"),
         ((jaxcov.AutoFNE(), np.ones(2)), {}, "snapshots must have shape"),
         ((jaxcov.AutoFNE(), np.ones((3, 2))), {"platforms": ["gpu"]}, "for an NVIDIA GPU"),
