@@ -83,8 +83,10 @@ def _order_statistic(train: int, guard: int, rank: int, power: Map) -> Map:
     """The value of this rank among each cell's training cells, where the lowest has rank 0."""
 
     def select(windows: Windows) -> Rows:
+        # NaN ranks above every number, as in a sort. top_k puts it there only if its sign is clear.
+        windows = jnp.where(jnp.isnan(windows), jnp.nan, windows)
         from_rank_up, _ = jax.lax.top_k(windows, 2 * train - rank)
-        return from_rank_up.min(-1)
+        return jnp.nanmin(from_rank_up, -1)
 
     in_plain_jax = functools.partial(_reduce_windows, select, train, guard)
     return linalg.slide_in_lanes(in_plain_jax, train, guard, rank, power)

@@ -193,3 +193,15 @@ def test_a_detectors_name_is_refused_with_the_remedy():
     ):
         with pytest.raises(TypeError, match=r"such as jaxcov\.amf; got 'amf'"):
             call(detector="amf")
+
+
+@pytest.mark.parametrize("nan", [np.nan, -np.nan])
+@pytest.mark.parametrize("quantile", [0.5, 0.99])
+def test_the_order_statistic_ranks_nan_highest_without_the_kernel(rng, nan, quantile):
+    power = rng.uniform(1, 2, 12)
+    power[4] = nan
+    windows = power[[nearest_outside_guard(cell, 12, 2, 1) for cell in range(12)]]
+    wanted = power / np.sort(windows)[:, round(4 * quantile) - 1]
+    with linalg.exporting(True):  # which keeps the kernel out
+        got = jc.normalise(power, train=2, guard=1, quantile=quantile)
+    np.testing.assert_allclose(got, wanted)
