@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from benchmarks.harness import compiled, peak_mib, race, row, table
-from jaxcov.pipeline import Pipeline
+from jaxcov.pipeline import Pipeline, Radar
 from tests import scenes
 
 TARGET = 40, 5, 17, -10
@@ -19,12 +19,21 @@ def ours(receiver, frames):
     return maps.level_db, maps.angle_deg, maps.detected
 
 
+def transformed(frame):
+    pulses, _, samples = frame.shape
+    taper = np.outer(np.hanning(pulses + 2)[1:-1], np.hanning(samples + 2)[1:-1])
+    return jnp.fft.fft2(frame * taper.astype("f4")[:, None], axes=(0, 2))
+
+
 def tight(frame):
     """Tapered range and Doppler FFTs, 64 beams, and a cell-averaging CFAR along range."""
-    pulses, channels, samples = frame.shape
-    taper = np.outer(np.hanning(pulses), np.hanning(samples)).astype("f4")[:, None]
+    return tight_on_cube(transformed(frame))
+
+
+def tight_on_cube(cube):
+    channels = cube.shape[1]
     beams = np.exp(-1j * np.pi * np.outer(np.arange(channels), np.arange(-32, 32) / 32))
-    output = jnp.fft.fft2(frame * taper, axes=(0, 2)).mT @ beams.astype("c8")
+    output = cube.mT @ beams.astype("c8")
     power = jnp.fft.fftshift((output.real**2 + output.imag**2).max(-1), 0)
     window = np.r_[np.ones(16), np.zeros(7), np.ones(16)].astype("f4") / 32
     level = power / jax.vmap(lambda cells: jnp.convolve(cells, window, "same"))(power)
@@ -64,6 +73,16 @@ def speed():
         row(" x ".join(map(str, shape)), *times, *ratios, runs["ours"].compile_seconds)
 
 
+def cubes():
+    table("Range-Doppler cubes of 128 x 8 x 128, a second", "receiver", "tight chain")
+    cube = transformed(scenes.frame(np.random.default_rng(0), [TARGET], (128, 8, 128)).astype("c8"))
+    receiver = Pipeline(radar=Radar(range_doppler=True, doppler_order="fft")).fit(cube)
+    runs = {"ours": compiled(ours, receiver, cube), "tight": compiled(tight_on_cube, cube)}
+    if any(run()[0].argmax() != (64 + 5) * 128 + 40 for run in runs.values()):
+        raise SystemExit("a contender does not find the target in the cube")
+    row(*(1 / seconds for seconds in race(runs, 9).values()))
+
+
 def growth():
     frame = scenes.frame(np.random.default_rng(0), [TARGET], (128, 8, 128)).astype("c8")
     receiver, counts = Pipeline().fit(frame), (16, 160)
@@ -97,5 +116,6 @@ def faults():
 
 def main():
     speed()
+    cubes()
     growth()
     faults()

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import jaxcov as jc
+from benchmarks import sensitivity
 from benchmarks.own_threshold import judge
 from benchmarks.recordings import measured, rooms_and_roads
 from jaxcov import AutoFNE, capon
@@ -17,6 +18,7 @@ from tests import reference as ref
 from tests.captures import pairs
 from tests.commands import jaxcov, table
 from tests.files.test_files import ways
+from tests.pipeline.test_cubes import assert_same_rows, cube_of
 from tests.pipeline.test_fit import fit, gain_db, realised
 from tests.reference import nearest_outside_guard
 
@@ -138,8 +140,20 @@ def test_ipix_rates_hold_on_the_other_half_of_the_cells(data, single_precision, 
 )
 def test_sensitivity(data, single_precision, name, least):
     case = measured()[name]
-    # An unweighted chirp leaves a known gap (docs/sensitivity.md).
-    assert gain_db(case, fit(case, pfa=3e-3), may_lose=5 * bool(case.radar.chirp_duration)) > least
+    assert gain_db(case, fit(case, pfa=3e-3), is_monotonic=not case.radar.chirp_duration) > least
+
+
+@pytest.mark.slow
+def test_self_nulling_under_an_unweighted_chirp_is_rare_and_ends_once_confirmed(
+    data, single_precision
+):
+    """The limit that docs/receiver.md names. Powers are over the recording's mean."""
+    case = measured()["Mountain Top, channels"]
+    receiver = fit(case, pfa=3e-3)
+    threshold, at = sensitivity.level_of_targets(case, receiver, sensitivity.adaptive_db, 100)
+    found = np.array([at(db) > threshold for db in range(-30, 31, 5)])
+    lost_again = np.logical_or.accumulate(found) & ~found
+    assert lost_again.sum(1).max() <= 5 and found[-3:].all()
 
 
 @pytest.mark.slow
@@ -165,6 +179,28 @@ def test_the_road_and_the_walker_through_the_command(data, tmp_path):
     assert jaxcov("detect", data / "infineon/walker/radar.npy", flags, tmp_path) == 0
     movers = near(table(tmp_path / "detections.csv"), range(4, 46), {*range(-32, 32)} - {-1, 0, 1})
     assert len({row["frame"] for row in movers}) >= 192
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("order", ["centred", "fft"])
+def test_the_road_as_a_cube_gives_its_raw_frames_rows(data, tmp_path, capsys, order):
+    raw = data / "road/000012.mat"
+    assert jaxcov("detect", raw, "--axes sample,pulse,channel,tx --out", tmp_path / "raw") == 0
+    cube = cube_of(rooms_and_roads()["road"].frames, order)[0]
+    np.save(path := tmp_path / "cube.npy", cube)
+    assert jaxcov("inspect", path) == 0
+    assert f"--axes doppler,channel,range --doppler-order {order}" in capsys.readouterr().out
+    np.save(path, cube.T)
+    flags = f"--axes range,channel,doppler --doppler-order {order} --transmitters 2 --out"
+    assert jaxcov("detect", path, flags, tmp_path) == 0 and not capsys.readouterr().err
+    got, wanted = (
+        [
+            {name: float(value) for name, value in row.items()}
+            for row in table(folder / "detections.csv")
+        ]
+        for folder in (tmp_path, tmp_path / "raw")
+    )
+    assert_same_rows(got, wanted)
 
 
 def test_the_corner_reflector_is_the_strongest_row_of_every_frame(data, single_precision):

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 
+import jax
 import numpy as np
 import pytest
 
@@ -166,4 +167,6 @@ def test_the_self_check_passes_and_catches_a_wrong_answer(capsys, monkeypatch):
     assert capsys.readouterr().out.count("| right |") == 12
     monkeypatch.setattr("jaxcov._core.projection.project", lambda s, **bounds: s)
     monkeypatch.setattr(selfcheck, "run", lambda run=selfcheck.run: [next(run())])
+    jax.clear_caches()
     assert main(["info", "--check"]) == 1 and "| WRONG |" in capsys.readouterr().out
+    jax.clear_caches()

@@ -41,8 +41,8 @@ def realised(receiver, frames):
     return float((maps.level_db > maps.threshold_db).mean()) / receiver.pfa
 
 
-def gain_db(case, receiver, count=100, may_lose=0):
-    """Over the plain scan; and at any greater strength it finds all but `may_lose` targets."""
+def gain_db(case, receiver, count=100, is_monotonic=True):
+    """Over the plain scan; and if `is_monotonic`, no target is lost again at a greater strength."""
     plain = {"train": training_cells.default_train(receiver.design), **sensitivity.PLAIN}
     plain["scale_free"] = False
     design = dataclasses.replace(receiver.design, block=1, stride=1, censor=False, steps=1, **plain)
@@ -54,7 +54,7 @@ def gain_db(case, receiver, count=100, may_lose=0):
         threshold, at = sensitivity.level_of_targets(case, each, sensitivity.adaptive_db, count)
         needed.append(sensitivity.needed_db(threshold, at, count))
     for db in needed[1] + 6, needed[1] + 20, needed[1] + 40, 30.0:
-        assert (at(db) <= threshold).sum() <= may_lose
+        assert not is_monotonic or (at(db) > threshold).all()
     return np.median(needed[0] - needed[1])
 
 
@@ -111,7 +111,8 @@ def test_a_rate_that_the_data_cannot_show_is_called_extrapolated():
 )
 def test_sensitivity_on_simulated_scenes(name, least):
     case = simulated(name, 32)
-    assert gain_db(case, fit(case, pfa=3e-3)) > least
+    clutter = "spiky" if name == "drifting ridge" else None  # as for its rate, above
+    assert gain_db(case, fit(case, pfa=3e-3, clutter=clutter)) > least
 
 
 @pytest.mark.parametrize(("name", "short"), [("ridge", False), ("drifting ridge", True)])
@@ -139,7 +140,7 @@ def test_tails_against_a_closed_form(rng, power, targets):
     simulated_db, measured_db = 10 * np.log10(rng.exponential(size=(2, 64, 32, 128)))
     measured_db *= power
     measured_db[::4, 3:30:9, 50] += targets * rng.uniform(30, 60, (16, 3))
-    line = threshold.fitted_line(measured_db.ravel(), simulated_db.ravel(), threshold.DEEPEST_RATE)
+    line = threshold.fitted_line(measured_db.ravel(), simulated_db.ravel(), threshold.CROWDED_RATE)
     for rate in 1e-3, 1e-4:
         level_db = line(threshold.level_at(simulated_db.ravel(), rate))
         assert 0.5 < np.exp(-(10 ** (level_db / 10 / power))) / rate < 2

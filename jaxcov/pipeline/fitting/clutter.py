@@ -23,6 +23,7 @@ MIN_CLUTTER_DB = 4.0  # of the Doppler spectrum's peak over its floor. Rooms and
 FLOOR_QUANTILE = 0.25  # of the Doppler spectrum, so that clutter may fill three quarters of it
 MEDIAN_ERROR_DB = 6.3  # 10 / (ln 10 ln 2): of the median of n exponential variates, times sqrt(n)
 FLOOR_SIGMAS = 0.7  # by which that quantile lies under the middle in noise
+TAIL_RATE = 3e-3  # at which tails are compared: an eighth of a few frames can show it
 MIN_EXCESS_DB = 1.5  # of the tail over the surrogates'. Less is within what real noise shows
 # Clutter has much the same tail everywhere, so holding the rate costs about what its quiet parts
 # show. Measured seas cost up to 1.2 dB more than that. Targets, being local, cost far more.
@@ -61,7 +62,7 @@ def tail_excess_db(
         levels_db = measured.adaptive_db[..., part][usable[..., part]]
         if not levels_db.size:
             continue
-        rate = threshold.measurable(threshold.DEEPEST_RATE, levels_db.size)
+        rate = threshold.measurable(TAIL_RATE, levels_db.size)
         excess_db.append(np.quantile(levels_db, 1 - rate) - threshold.level_at(surrogate_db, rate))
     return _nearly_everywhere(excess_db)
 

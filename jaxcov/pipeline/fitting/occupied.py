@@ -13,10 +13,10 @@ HostMap = Float[np.ndarray, "frame doppler range"]
 
 GLARING = 300  # times the median power of a Doppler bin: 25 dB, past the spikes of sea clutter
 QUIET_QUANTILE = 0.3  # of the power along range, as a background that many targets leave alone
-# That Gaussian interference lies as close to a steering vector as a target must. It is this low as
-# real sea spikes are nearly pure tones: at 1e-5, they would pass for targets in 8% of IPIX's cells.
-CHANCE = 1e-20
-MIN_RESIDUAL = 0.05  # about what a real array's errors leave of a true point target
+# The share of a cell's whitened energy that may lie off its steering vector. A real array leaves
+# the first of a point target. The spikes of a real sea are nearly pure tones, and reach the second.
+SURE_RESIDUAL = 0.05
+LIKELY_RESIDUAL = 0.1
 PEAK_DB = 10  # over the median level, for a cell to be taken for a target
 EXTENT_DB = 4  # over the median level, for a cell beside a target to be part of it
 
@@ -35,16 +35,13 @@ def by_glaring_echoes(
     return peaks | (leak**2 > background)
 
 
-def by_point_targets(adaptive: FilterOutput, level_db: HostMap, design: Design) -> Mask:
+def by_point_targets(
+    adaptive: FilterOutput, level_db: HostMap, design: Design, max_residual: float = SURE_RESIDUAL
+) -> Mask:
     """Raised cells that match a steering vector too closely for clutter, with their extents."""
     if design.dimension == 1:
         return np.zeros(level_db.shape, bool)
-    # In whitened interference, the share of a cell's energy off one steering vector is
-    # Beta(N - 1, 1), whatever its texture.
-    searched = design.steps * design.grid.size
-    residual_by_chance = (CHANCE / searched) ** (1 / (design.dimension - 1))
-    limit = max(residual_by_chance, MIN_RESIDUAL)
-    is_point_like = np.asarray(adaptive.residual < limit * adaptive.energy)
+    is_point_like = np.asarray(adaptive.residual < max_residual * adaptive.energy)
     usual_db = float(np.median(level_db))
     return extents(is_point_like & (level_db > usual_db + PEAK_DB), level_db > usual_db + EXTENT_DB)
 

@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 KAPPA = 1e10  # for a pooled floor: no ceiling, short of what rounding would swamp
 MAX_CONTEST_CELLS = 1.5e5  # that each candidate statistic is tried on: 450 alarms
 MIN_USABLE_CELLS = 600  # for a tail to be measured at all: 30 alarms at the highest rate
-TRUSTED_EXTRAPOLATION = 30  # times below the measured rate, to which the tests hold the threshold
+TRUSTED_EXTRAPOLATION = 30  # times below the measured rate, within which the line is a fair guide
 
 
 class Material(NamedTuple):
@@ -42,6 +42,11 @@ class Material(NamedTuple):
     batch: int  # the number of frames that the receiver is compiled for
     has_moving_clutter: bool
     is_background: bool  # the user says that they hold no target of interest
+
+
+class TailCells(NamedTuple):
+    usable: occupied.Mask  # the cells whose tail is the clutter's
+    deepest_rate: float  # down to which it can be trusted
 
 
 def fit(settings: "Pipeline", frames: Frames, background: Frames | None) -> Receiver:
@@ -168,7 +173,8 @@ def _with_thresholds(settings: "Pipeline", receiver: Receiver, material: Materia
         return gaussian("as no moving clutter fills the range")
 
     measured = trials.run(receiver, material.frames, material.batch)
-    usable = usable_cells(measured, design, material.has_moving_clutter)
+    tail = _tail_cells(measured, receiver, material)
+    usable = tail.usable
     if usable.sum() < MIN_USABLE_CELLS:
         return gaussian(f"as {usable.sum()} cells are too few to show a tail")
     everywhere = not material.is_background
@@ -177,21 +183,30 @@ def _with_thresholds(settings: "Pipeline", receiver: Receiver, material: Materia
     if is_open and excess_db < clutter.MIN_EXCESS_DB:
         return gaussian(f"as the tail is no heavier {where}")
 
-    spiky, cost_db = _in_spiky_clutter(settings, receiver, material, surrogates, measured, usable)
+    spiky, cost_db = _in_spiky_clutter(settings, receiver, material, surrogates, measured, tail)
     if is_open and everywhere and cost_db > excess_db + clutter.MAX_EXTRA_COST_DB:
         return gaussian("as the strong echoes gather at some ranges, as targets do")
-    _warn_if_far_extrapolated(settings, spiky, usable, material)
+    _warn_if_far_extrapolated(settings, spiky, tail)
     reason = f"as the tail is {excess_db:.1f} dB over a Gaussian one {where}"
     return dataclasses.replace(spiky, clutter="spiky", reason=reason if is_open else "as given")
 
 
-def usable_cells(measured: Trial, design: Design, has_moving_clutter: bool) -> occupied.Mask:
-    """The cells whose tail is the clutter's: not point targets, nor a room's walls."""
-    targets = occupied.by_point_targets(measured.evidence.adaptive, measured.adaptive_db, design)
+def _tail_cells(measured: Trial, receiver: Receiver, material: Material) -> TailCells:
+    """Leaves out point targets and, unless there is moving clutter, a room's walls."""
+    design = receiver.design
+    found = measured.evidence.adaptive, measured.adaptive_db, design
+    targets = occupied.by_point_targets(*found)
+    deepest_rate = threshold.DEEPEST_RATE
+    if material.is_background:
+        deepest_rate = min(receiver.pfa, deepest_rate)
+    elif targets.mean() > threshold.CROWDED_RATE:
+        # Under so many sure targets lie weaker ones, which would pass for the clutter's tail.
+        targets = occupied.by_point_targets(*found, occupied.LIKELY_RESIDUAL)
+        deepest_rate = threshold.CROWDED_RATE
     usable = measured.counted(design) & ~targets
-    if not has_moving_clutter and design.is_moving.any():
+    if not material.has_moving_clutter and design.is_moving.any():
         usable &= design.is_moving[:, None]
-    return usable
+    return TailCells(usable, deepest_rate)
 
 
 def _in_spiky_clutter(
@@ -200,11 +215,11 @@ def _in_spiky_clutter(
     material: Material,
     surrogates: Trial,
     measured: Trial,
-    usable: occupied.Mask,
+    tail: TailCells,
 ) -> tuple[Receiver, float]:
     """The receiver that holds the rate, and the dB that this costs a target in a typical cell."""
     design = receiver.design
-    rate = _deepest_rate(settings, material)
+    usable, rate = tail
     receiver = threshold.conventional_in_spiky_clutter(receiver, surrogates, measured, usable, rate)
     if design.censor:  # the spikes now train
         measured = trials.run(receiver, material.frames, material.batch)
@@ -225,18 +240,9 @@ def _in_spiky_clutter(
     return receiver, cost_db
 
 
-def _deepest_rate(settings: "Pipeline", material: Material) -> float:
-    """With no target to fear, the tail is measured as deep as the rate that was asked for."""
-    if material.is_background:
-        return min(settings.pfa, threshold.DEEPEST_RATE)
-    return threshold.DEEPEST_RATE
-
-
-def _warn_if_far_extrapolated(
-    settings: "Pipeline", receiver: Receiver, usable: occupied.Mask, material: Material
-) -> None:
-    reached = threshold.measurable(_deepest_rate(settings, material), int(usable.sum()))
-    if settings.threshold_db is None and receiver.pfa * TRUSTED_EXTRAPOLATION < reached * 0.999:
+def _warn_if_far_extrapolated(settings: "Pipeline", receiver: Receiver, tail: TailCells) -> None:
+    reached = threshold.measurable(tail.deepest_rate, int(tail.usable.sum()))
+    if settings.threshold_db is None and receiver.pfa * TRUSTED_EXTRAPOLATION < reached:
         warnings.warn(
             f"the interference is not Gaussian, and the threshold for {receiver.pfa:g} is "
             f"{receiver.basis}, so the realised rate may differ; a long recording with no target, "

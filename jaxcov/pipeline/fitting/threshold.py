@@ -27,7 +27,8 @@ from jaxcov.simulation.calibration import Tail
 Levels = Float[np.ndarray, " cell"]
 
 MIN_ALARMS = 30  # cells over a level, for its rate to count as measured: good to about 30%
-DEEPEST_RATE = 3e-3  # that is measured in frames that may hold targets
+DEEPEST_RATE = 1e-3  # that is measured in frames that may hold a few targets,
+CROWDED_RATE = 3e-3  # and in those that are known to hold many
 RATE_SPAN = 10  # the line is fitted from the deepest rate up to this many times it,
 RATE_COUNT = 5  # at so many rates
 MAX_RATE = 0.05  # for the deepest: any higher, and the others would leave the tail
@@ -102,7 +103,7 @@ def adaptive_in_spiky_clutter(
     surrogates: Trial,
     measured: Trial,
     usable: Mask,
-    deepest_rate: float = DEEPEST_RATE,
+    deepest_rate: float = CROWDED_RATE,
 ) -> Receiver:
     """Both trials are under the receiver's own statistic."""
     surrogate_db = surrogates.adaptive_db[surrogates.adaptive_db > EMPTY_DB]

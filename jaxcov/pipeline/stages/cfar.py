@@ -10,9 +10,11 @@ Doppler, at the cell's own range:
                  D
 """
 
+import functools
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -52,7 +54,7 @@ def conventional_level(beams: FilterOutput, design: Design) -> Map:
     if design.cfar == "none":
         return beams.statistic
     level = _background(beams, beams, design)
-    rounding = DYNAMIC_RANGE * beams.statistic.max((-2, -1), keepdims=True)
+    rounding = DYNAMIC_RANGE * jax.lax.stop_gradient(beams.statistic).max((-2, -1), keepdims=True)
     return divide(beams.statistic, jnp.maximum(level, rounding))
 
 
@@ -138,7 +140,7 @@ def _between_reflectors(values: Map, design: Design) -> Map:
     rail's, leaves gaps, and so they do not hide each other.
     """
     neighbours = along_range(values, design)
-    gaps = along_range(beside(values, GAP_REACH, design).min(-1), design)
+    gaps = along_range(functools.reduce(jnp.minimum, beside(values, GAP_REACH, design)), design)
     return jnp.where(neighbours > MAX_OVER_GAPS * gaps, RAYLEIGH_OVER_GAPS * gaps, neighbours)
 
 

@@ -43,13 +43,13 @@ def of_all(values: Float[Array, "... n"], quantile: float) -> Float[Array, "... 
     return background(values, half, 0, quantile)[..., half : half + 1]
 
 
-def extended(profile: Profile, reach: int, design: Design) -> Profile:
+def extended(values: Map, reach: int, design: Design) -> Map:
     """Past its ends, the range of a complex FFT wraps round, and any other is mirrored."""
     mode = "wrap" if design.is_complex_fmcw else "reflect"
-    return jnp.pad(profile, [(0, 0), (0, 0), (reach, reach)], mode)
+    return jnp.pad(values, [(0, 0), (0, 0), (reach, reach)], mode)
 
 
-def beside(values: Map, reach: int, design: Design) -> Float[Array, "frame doppler range near"]:
-    """Each value, with so many on each side of it in range."""
+def beside(values: Map, reach: int, design: Design) -> list[Map]:
+    """The values shifted along range, by every step up to so many cells either way."""
     longer = extended(values, reach, design)
-    return longer[..., np.arange(design.cells)[:, None] + np.arange(2 * reach + 1)]
+    return [longer[..., start : start + design.cells] for start in range(2 * reach + 1)]

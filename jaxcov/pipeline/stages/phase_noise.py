@@ -52,7 +52,7 @@ def from_one_direction(output: FilterOutput, beams: FilterOutput, design: Design
     all_round = along_doppler(output.residual, design)
     ratio = divide(profile, all_round)
     rise = divide(ratio, of_all(ratio, CLEAR_QUANTILE)) - 1
-    broad_rise = beside(rise, BROAD_REACH, design).mean(-1)
+    broad_rise = sum(beside(rise, BROAD_REACH, design)) / (2 * BROAD_REACH + 1)
     chance = _chance(design)
     stands_out = (rise > chance) | (broad_rise > chance / math.sqrt(BROAD_REACH))
     rise = jnp.where(stands_out, jnp.maximum(rise, broad_rise), 0)
@@ -66,13 +66,21 @@ def through_null(output: FilterOutput, beams: FilterOutput, design: Design) -> M
     The null is as deep as the phase noise is in the training cells, and it is stronger here.
     """
     passed = output.gain / design.channels
-    return from_one_direction(beams, beams, design) * passed * jnp.maximum(1 - passed, 0)
+    # About the gain at the bottom of the null. On its sides, the square of their ratio leaks.
+    trained_on = along_range(along_doppler(beams.statistic, design), design)
+    bottom = divide(along_doppler(output.residual, design), trained_on)
+    leaks = jnp.minimum(divide(bottom, passed), 1) ** 2
+    in_null = jnp.maximum(1 - passed, 0)
+    return from_one_direction(beams, beams, design) * passed * leaks * in_null
 
 
 def _explicable_share(beams: FilterOutput, design: Design) -> Profile:
     """Of the profile at each range, the share that the strongest echo near it could cause."""
     power = beams.statistic
-    source = beside(power.max(-2, keepdims=True), design.reach, design).max(-1)
+    # By index, as the derivative of `max` is NaN if a compiler rounds its argument twice, two ways.
+    strongest = jnp.take_along_axis(power, power.argmax(-2, keepdims=True), -2)
+    near = jnp.concatenate(beside(strongest, design.reach, design), -2)
+    source = jnp.take_along_axis(near, near.argmax(-2, keepdims=True), -2)
     return divide(source * (MAX_SPREAD / design.pulses), along_doppler(power, design))
 
 
