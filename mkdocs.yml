@@ -44,6 +44,7 @@ nav:
   - From a recording to targets:
       - captures.md
       - files.md
+      - cubes.md
       - receiver.md
       - threshold.md
       - sensitivity.md
@@ -55,6 +56,7 @@ nav:
       - detection.md
       - learning.md
       - monte-carlo.md
+      - exporting.md
   - Evidence:
       - performance.md
       - gpu.md
@@ -71,6 +73,7 @@ nav:
       - reference/simulation.md
   - The project:
       - installing.md
+      - limits.md
       - compatibility.md
       - changelog.md
       - architecture.md

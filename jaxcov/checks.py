@@ -76,9 +76,19 @@ ESTIMATOR_FIELDS = "sigma2", "load", "kappa", "shrinkage"
 # Arrays, which may be traced
 
 
+def check_unmasked(x: object) -> None:
+    """NumPy and JAX would drop a mask, and use the values under it."""
+    if isinstance(x, np.ma.MaskedArray) and np.ma.is_masked(x):
+        raise ValueError(
+            "this is a masked array, whose mask would be ignored; pass x.filled(0), and to leave "
+            "snapshots out of an estimate, give them weights of 0"
+        )
+
+
 def as_inexact(x: ArrayLike) -> Inexact[Array, "..."]:
     """Keeps single or double precision; integers take JAX's default, and halves become single."""
     if not isinstance(x, jax.Array):
+        check_unmasked(x)
         x = np.asarray(x)
         if x.dtype.kind in NON_NUMERIC_KINDS:
             raise ValueError(f"expected an array of numbers, got dtype {x.dtype}; convert it first")

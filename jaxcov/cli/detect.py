@@ -145,9 +145,10 @@ def _check_agreement(receiver: Receiver, radar: dict[str, Any], args: argparse.N
 
 def _is_rescaled(radar: Radar, saved: Radar) -> bool:
     """Whether the antennas differ only in scale, as 0.2 put every board's half a wave apart."""
-    if saved.positions is None or np.shape(radar.positions) != np.shape(saved.positions):
+    ours = np.array(radar.positions, float)
+    theirs = np.array(saved.positions, float)
+    if ours.shape != theirs.shape:
         return False
-    ours, theirs = (
-        np.subtract(each.positions, np.array(each.positions)[0]) for each in (radar, saved)
-    )
+    ours -= ours[0]
+    theirs -= theirs[0]
     return np.allclose(ours * np.linalg.norm(theirs), theirs * np.linalg.norm(ours))

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Inexact, Num
 from numpy.typing import ArrayLike
 
+from jaxcov import checks
 from jaxcov.pipeline.radar import Radar
 
 Frame = Num[np.ndarray, "pulse channel sample"]
@@ -33,11 +34,7 @@ def as_frames(frames: Frames | ArrayLike) -> Frames:
     is_array = isinstance(frames, list | tuple | jax.Array | np.ndarray)
     if not is_array and hasattr(frames, "__len__"):
         return cast(Frames, frames)
-    if np.ma.is_masked(frames):
-        raise ValueError(
-            "the frames are a masked array, and a receiver needs every sample; fill the masked "
-            "ones, as with frames.filled(0), or leave out their frames"
-        )
+    checks.check_unmasked(frames)
     array = np.asarray(frames)
     if array.ndim < 3 or not array.size or array.dtype.kind not in "iufc":
         raise ValueError(

@@ -166,6 +166,7 @@ class Pipeline:
                 f"a frame has the shape {FRAME_AXES}, got {np.shape(frame)}; "
                 "for a stack, call the receiver that fit gives"
             )
+        checks.check_unmasked(frame)
         frame = np.asarray(frame)
         checks.check_finite(frame, FRAME_AXES)
         sampling.check_scale(frame)
