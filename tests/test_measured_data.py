@@ -206,7 +206,9 @@ def test_the_road_as_a_cube_gives_its_raw_frames_rows(data, tmp_path, capsys, or
 def test_the_corner_reflector_is_the_strongest_row_of_every_frame(data, single_precision):
     case = rooms_and_roads()["corner reflector"]
     rows = (receiver := fit(case)).rows(receiver(case.frames))
-    strongest = {row["frame"]: row["range_bin"] for row in reversed(rows)}
+    strongest = {
+        row["frame"]: row["range_bin"] for row in sorted(rows, key=lambda row: row["power_db"])
+    }
     assert strongest == dict.fromkeys(range(113), abs(case.frames).mean((0, 1, 2)).argmax())
 
 

@@ -1,4 +1,4 @@
-"""The conventional beamformer: the strongest of the fixed beams in each range-Doppler cell."""
+"""The conventional beamformer: its strongest beam in each range-Doppler cell."""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Complex
