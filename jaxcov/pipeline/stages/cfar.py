@@ -20,11 +20,10 @@ from jaxtyping import Array, Float
 
 from jaxcov._autodiff.arithmetic import divide
 from jaxcov.detection.maps import background
-from jaxcov.pipeline.design import MAX_CFAR_REACH, Design
+from jaxcov.pipeline.design import Design
 from jaxcov.pipeline.search import FilterOutput, Map
 from jaxcov.pipeline.stages import phase_noise
 from jaxcov.pipeline.stages.neighbours import (
-    RANGE_QUANTILE,
     Profile,
     along_doppler,
     along_range,
@@ -141,13 +140,7 @@ def _between_reflectors(values: Map, design: Design) -> Map:
     rail's, leaves gaps, and so they do not hide each other.
     """
     neighbours = along_range(values, design)
-    lowest = functools.reduce(jnp.minimum, beside(values, GAP_REACH, design))
-    # Neighbours share most of their lowest cells, so on a long axis only some need be ranked.
-    step = 2 * GAP_REACH if design.reach == MAX_CFAR_REACH else 1
-    gaps = background(
-        lowest[..., ::step], design.reach // step, design.guard // step, RANGE_QUANTILE
-    )
-    gaps = jnp.repeat(gaps, step, -1)[..., : design.cells]
+    gaps = along_range(functools.reduce(jnp.minimum, beside(values, GAP_REACH, design)), design)
     return jnp.where(neighbours > MAX_OVER_GAPS * gaps, RAYLEIGH_OVER_GAPS * gaps, neighbours)
 
 
