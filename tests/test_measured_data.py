@@ -179,6 +179,10 @@ def test_the_road_and_the_walker_through_the_command(data, tmp_path):
     assert jaxcov("detect", data / "infineon/walker/radar.npy", flags, tmp_path) == 0
     movers = near(table(tmp_path / "detections.csv"), range(4, 46), {*range(-32, 32)} - {-1, 0, 1})
     assert len({row["frame"] for row in movers}) >= 192
+    limited = "--axes frame,channel,pulse,sample --range-limits 10,20 --out"
+    assert jaxcov("detect", data / "infineon/walker/radar.npy", limited, tmp_path) == 0
+    kept = near(table(tmp_path / "detections.csv"), range(10, 21), {*range(-32, 32)} - {-1, 0, 1})
+    assert kept == near(movers, range(10, 21), range(-32, 32)) != []
 
 
 @pytest.mark.slow
@@ -189,7 +193,8 @@ def test_the_road_as_a_cube_gives_its_raw_frames_rows(data, tmp_path, capsys, or
     cube = cube_of(rooms_and_roads()["road"].frames, order)[0]
     np.save(path := tmp_path / "cube.npy", cube)
     assert jaxcov("inspect", path) == 0
-    assert f"--axes doppler,channel,range --doppler-order {order}" in capsys.readouterr().out
+    said = capsys.readouterr().out
+    assert f"--doppler-order {order}" in said and "--axes range" not in said
     np.save(path, cube.T)
     flags = f"--axes range,channel,doppler --doppler-order {order} --transmitters 2 --out"
     assert jaxcov("detect", path, flags, tmp_path) == 0 and not capsys.readouterr().err

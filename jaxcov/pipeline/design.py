@@ -29,6 +29,7 @@ MAX_CFAR_REACH = 24
 # Transmit leakage lies within a few cells of zero beat frequency, on either side. In a complex FFT
 # the negative side is this last share of the range, which a receiver's IF filter cuts anyway.
 LEAKAGE_SHARE = 1 / 32
+MIN_FITTED_CELLS = 64  # in fewer, a person who walks about would fill the range as clutter does
 MIN_PULSES_TO_REMOVE_STATIC = 3  # with fewer, the taper leaves no Doppler bin clear of the notch
 
 NO_PHASE = (
@@ -197,9 +198,23 @@ class Design:
         return (start <= cell) & (cell < stop)
 
     @property
+    def is_fitted(self) -> Bool[np.ndarray, " range"]:
+        """The reported range cells and, if they are few, enough of those round them."""
+        start, stop = self.reported or (0, self.cells)
+        length = min(max(stop - start, MIN_FITTED_CELLS), self.cells)
+        start = int(np.clip((start + stop - length) // 2, 0, self.cells - length))
+        cell = np.arange(self.cells)
+        return (start <= cell) & (cell < start + length)
+
+    @property
     def can_hold_target(self) -> Bool[np.ndarray, "doppler range"]:
-        """The reported cells, less those that hold the ADC's offset or the transmit leakage."""
-        allowed = np.tile(self.is_reported, (self.pulses, 1))
+        """The reported cells that are clear of the radar's own signals."""
+        return self.is_clear & self.is_reported
+
+    @property
+    def is_clear(self) -> Bool[np.ndarray, "doppler range"]:
+        """Of the ADC's offset and the transmit leakage."""
+        allowed = np.ones((self.pulses, self.cells), bool)
         if self.is_fmcw:
             allowed[:, 0] = False
         if self.is_complex_fmcw:

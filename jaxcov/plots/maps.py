@@ -113,7 +113,8 @@ def receiver_maps(
 
     panels = [figure.add_subplot(grid[0, column]) for column in range(2)]
     image = _both_maps(panels, views, range_scale, doppler_scale)
-    bar = figure.add_axes((BAR_LEFT, layout.bottom, BAR_WIDTH, layout.top - layout.bottom))
+    beside = panels[-1].get_position()
+    bar = figure.add_axes((BAR_LEFT, beside.y0, BAR_WIDTH, beside.height))
     figure.colorbar(image, cax=bar, label="Level over the background (dB)", extend="both")
     start, stop = design.reported or (0, maps.level_db.shape[1])
     shown = range_scale.edges(start, stop - start)
@@ -183,9 +184,12 @@ def _over_time(
     extent = numbers[0] - 0.5, numbers[-1] + 0.5, *range_scale.edges(0, level_db.shape[1])
     low = min(float(np.median(level_db)), threshold_db)
     high = max(float(level_db.max()), threshold_db + OVER_THRESHOLD_DB)
-    axes.imshow(level_db.T, extent=extent, vmin=low, vmax=high, **SHADING)
+    image = axes.imshow(level_db.T, extent=extent, vmin=low, vmax=high, **SHADING)
+    beside = axes.get_position()
+    bar = axes.figure.add_axes((BAR_LEFT, beside.y0, BAR_WIDTH, beside.height))
+    axes.figure.colorbar(image, cax=bar, label="Highest level (dB)", extend="min")
     what = "of what moves" if design.is_moving.any() else "at each range"
-    axes.set_title(f"Highest level {what}, {low:.0f} to {high:.0f} dB")
+    axes.set_title(f"Highest level {what}")
     axes.set(xlabel="Frame", ylabel=range_scale.label)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
 

@@ -95,7 +95,7 @@ def write_results(
 
     if is_writer:
         overview.faults.warn(stacklevel=2)
-        cells = design.pulses * design.cells
+        cells = design.pulses * int(design.is_reported.sum())
         if flood := describe_flood(overview.counts, cells, receiver.pfa, run.numbers):
             warnings.warn(flood, stacklevel=2)
     return Results(int(overview.counts.sum()), overview.strongest, pictured)

@@ -86,6 +86,7 @@ def test_the_flags_and_a_saved_receiver(frames, rng, tmp_path, monkeypatch, caps
         (lambda x: Pipeline(range_limits=(3,)), "two numbers"),
         (lambda x: Pipeline().fit(np.ma.masked_greater(x.real, 1)), "masked array"),
         (lambda x: AutoFNE()(np.ma.masked_greater(x.real[0, 0].T, 1)), "masked array.*weights"),
+        (lambda x: Pipeline().fit(x, background=0 * x), "all zeros"),
         (lambda x: Pipeline(angles=10**6), "over the limit"),
         (lambda x: Pipeline(range_limits=(70, 90)).fit(x), "span 0 to 63 bins"),
         (lambda x: Pipeline().fit(x, background=x[..., :32]), "the same settings"),

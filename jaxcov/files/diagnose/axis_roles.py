@@ -77,6 +77,12 @@ def _as_cube(probe: Probe, axes: list[str], stored: Stored) -> Guess:
     if order != "centred" and domain.doppler_order(probe.swapaxes(1, 3)) == "centred":
         names = {"pulse": "range", "sample": "doppler"}
         order = "centred"
+    elif order == "fft" == domain.doppler_order(probe.swapaxes(1, 3)):
+        return Guess(
+            axes,
+            "which axis of this range-Doppler cube is which, as each starts with a line of echoes; "
+            "name them doppler and range in --axes, and give --doppler-order fft",
+        )
     axes = [names.get(name, name) for name in axes]
     if _could_be_transmitters(stored, axes):
         as_transmitters = ["tx" if name == "frame" else name for name in axes]

@@ -1,8 +1,8 @@
-"""Whether a heavy tail of levels is targets, to be reported, or clutter, whose rate must be held.
+"""Whether a heavy tail of levels is targets, to be fitted, or clutter, whose rate must be held.
 
 A walker's levels and a spiky sea's have much the same histogram. Their places differ: clutter is
 everywhere in range, and targets are local. So each sign of clutter is measured in each eighth of
-the range, and counts only if all but one of them show it. When in doubt, the echo is reported.
+the range, and counts only if all but one of them show it. When in doubt, the echo is fitted.
 """
 
 import dataclasses
@@ -68,8 +68,8 @@ def tail_excess_db(
 
 
 def _parts(design: Design) -> list[Int[np.ndarray, " cell"]]:
-    reported = np.flatnonzero(design.is_reported)
-    return np.array_split(reported, min(PARTS, len(reported)))
+    fitted = np.flatnonzero(design.is_fitted)
+    return np.array_split(fitted, min(PARTS, len(fitted)))
 
 
 def _nearly_everywhere(values: list[float]) -> float:

@@ -59,7 +59,15 @@ def fit(settings: "Pipeline", frames: Frames, background: Frames | None) -> Rece
     if background is not None:
         _check_background(np.asarray(background[0]), design)
         sample = sampling.sample(background, max_count)
+        if not sample.frames.any():
+            raise ValueError("the background is all zeros; record the scene with no target in it")
         sampling.check_scale(sample.frames)
+        with warnings.catch_warnings(record=True) as doubts:
+            warnings.simplefilter("always")
+            domain.check(sample.frames, design)
+            faults.warn_of_sample(sample, design)
+        for doubt in doubts:
+            warnings.warn(f"in the background, {doubt.message}", stacklevel=3)
 
     cells = sampling.range_cells(sample.frames, design)
     has_moving_clutter = clutter.moving_clutter_db(cells, design) > clutter.MIN_CLUTTER_DB

@@ -23,7 +23,7 @@ def surrogates(cells: Cells, design: Design, dtype: np.dtype) -> Iterator[Frame]
     They are white along their samples, so compression leaves the same correlation along range as
     it does on the recording.
     """
-    roots = _roots(doppler_spectra(cells, design)[:, :, design.is_reported])
+    roots = _roots(doppler_spectra(cells, design)[:, :, design.is_fitted])
     if design.radar.calibration is not None:  # it will be applied again
         factors = np.array(design.radar.calibration)
         roots = roots / np.where(factors == 0, 1, factors)[:, None]

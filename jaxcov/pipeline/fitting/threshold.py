@@ -1,7 +1,7 @@
 """The thresholds. `docs/threshold.md` gives the same rule in words.
 
 In Gaussian interference the threshold is the level that the surrogates pass at the false-alarm
-rate. The recording's own levels play no part, so no target can raise it.
+rate. The recording's own levels play no part, so targets hardly move it.
 
 In spiky clutter the measured levels at a few high rates are fitted, as a straight line in dB, to
 the surrogates' at the same rates. The line carries the surrogates' threshold over to the clutter.

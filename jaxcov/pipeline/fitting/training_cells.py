@@ -79,7 +79,7 @@ def without_targets(
     """`lines`, with zeros where targets fill them; None if that leaves too little to choose by."""
     filled = design.mode.snapshots_holding(occupied.by_glaring_echoes(spectra, design))
     clear = np.where(filled.reshape(-1, design.cells, 1), 0, lines)
-    return clear if clear[:, design.is_reported].any(-1).mean() >= MIN_CLEAR_SHARE else None
+    return clear if clear[:, design.is_fitted].any(-1).mean() >= MIN_CLEAR_SHARE else None
 
 
 def choose_window(lines: Lines | None, design: Design, shared: bool, stride: int) -> Design:
@@ -94,7 +94,7 @@ def choose_window(lines: Lines | None, design: Design, shared: bool, stride: int
     if design.scale_free:  # the noise's level along range is the CFAR's to follow
         noise = np.median((abs(lines) ** 2).mean(-1, keepdims=True), axis=0)
         lines = lines / np.sqrt(np.where(noise > 0, noise, 1))
-    floor = noise_floor(lines[:, design.is_reported])
+    floor = noise_floor(lines[:, design.is_fitted])
     shortest = {each.block: each.train for each in reversed(candidates)}
 
     def cost_db(candidate: Design) -> float:
@@ -111,9 +111,9 @@ def pooled_floor(lines: Lines, design: Design) -> float:
     A window of fewer snapshots than N sees little of the noise, so the floors of neighbouring
     blocks would differ by chance, and their levels with them.
     """
-    if not lines[:, design.is_reported].any():
+    if not lines[:, design.is_fitted].any():
         return 1.0
-    floor = FIRST_FLOOR * noise_floor(lines[:, design.is_reported])
+    floor = FIRST_FLOOR * noise_floor(lines[:, design.is_fitted])
     needed_db = _needed_db(lines, design, floor)
     for _ in range(MAX_FLOOR_STEPS):
         lower_db = _needed_db(lines, design, floor / FLOOR_STEP)
@@ -182,7 +182,7 @@ def _needed_db(lines: Lines, design: Design, floor: float) -> float:
     rng = np.random.default_rng(0)
     _, cells, n = lines.shape
     count = int(np.clip(TESTED_ENTRIES // n, *TESTED_CELLS))
-    usable = np.flatnonzero(lines.any(-1) & design.is_reported)
+    usable = np.flatnonzero(lines.any(-1) & design.is_fitted)
     line, cell = np.divmod(rng.choice(usable, count), cells)
     steering = _some_steering(rng, design)
     tested = lines[line, cell] / math.sqrt(floor)

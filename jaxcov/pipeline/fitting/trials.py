@@ -37,7 +37,7 @@ class Trial(NamedTuple):
 
     def counted(self, design: Design) -> Mask:
         """The cells that a false-alarm rate is taken over."""
-        return (self.adaptive_db > EMPTY_DB) & design.can_hold_target
+        return (self.adaptive_db > EMPTY_DB) & design.is_clear & design.is_fitted
 
     def first(self, frames: int) -> "Trial":
         return jax.tree.map(lambda values: values[:frames], self)

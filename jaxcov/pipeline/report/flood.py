@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Int
 
 MAX_TARGET_SHARE = 1 / 200  # of a frame's cells: more than a busy room or road holds
+MIN_TARGETS = 10  # in a frame, however few cells it has: one person gives so many rows
 RATE_TOLERANCE = 2  # the factor within which the false-alarm rate is held
 MIN_SURPLUS = 100  # detections beyond those, so that no single busy moment counts
 
@@ -15,7 +16,7 @@ def describe_flood(
 
     `counts` are the detections in the frames with these numbers, each of so many cells.
     """
-    expected = (MAX_TARGET_SHARE + RATE_TOLERANCE * pfa) * cells
+    expected = (RATE_TOLERANCE * pfa) * cells + max(MAX_TARGET_SHARE * cells, MIN_TARGETS)
     total = np.concatenate([[0], np.cumsum(counts - expected)])
     surplus = total - np.minimum.accumulate(total)
     stop = int(surplus.argmax())
@@ -26,6 +27,6 @@ def describe_flood(
     return (
         f"from frame {numbers[start]} to frame {numbers[stop - 1]}, {share:.1%} of the cells are "
         "detections. Unless targets are that many, the interference differs there from what the "
-        "receiver was made for; fit or train it again on those frames (--frames), or try "
-        "--clutter spiky"
+        "receiver was made for, or its threshold is too low; fit or train it again on those "
+        "frames (--frames), or try --clutter spiky"
     )

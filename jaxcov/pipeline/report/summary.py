@@ -18,6 +18,8 @@ def training(estimator: PyTree, design: Design) -> str:
     words.append(f"on {design.snapshots} snapshots of N = {design.dimension}")
     if design.stride > 1:
         words.append(f"spread over {2 * design.train} cells")
+    if design.dimension == 1:
+        words.append("(one channel, so nothing is nulled)")
     shared_by = f"{design.block} cells" if design.block > 1 else "cell"
     return f"{' '.join(words)}, one estimate for each {shared_by}"
 

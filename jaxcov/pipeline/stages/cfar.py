@@ -36,6 +36,7 @@ Scalar = Float[Array, ""]
 
 FLOOR_CELLS = 512  # that set the noise floor at one range, to about 0.3 dB for one channel
 MIN_FLOOR_REACH = 8  # range cells on each side, so that a person does not lift the floor
+NOISE_OVER_SHAPE = 1.8  # at most: the 60% quantile of one channel's noise over the 40% one
 MAX_LIFT = 3.0  # the range window is not this much too low by chance, so its bin is just quiet
 MIN_CLUTTER = 1.4  # times the floor: an array's neighbours in plain noise stay under this
 CLUTTER_MARGIN = 1.5  # 1.8 dB, which is about what surrogates of ground clutter need
@@ -129,7 +130,10 @@ class _Arms(NamedTuple):
 
 def _arms(statistic: Map, design: Design) -> _Arms:
     shape = _smoothed(along_doppler(statistic, design), design)
-    neighbours = _between_reflectors(divide(statistic, shape), design)
+    flattened = divide(statistic, shape)
+    # Plain noise shows gaps by chance, so they take the level no lower than its own.
+    as_noise = jnp.minimum(along_range(flattened, design), NOISE_OVER_SHAPE)
+    neighbours = jnp.maximum(_between_reflectors(flattened, design), as_noise)
     return _Arms(shape, neighbours, along_doppler(neighbours, design))
 
 

@@ -63,7 +63,10 @@ def from_one_direction(output: FilterOutput, beams: FilterOutput, design: Design
 def through_null(output: FilterOutput, beams: FilterOutput, design: Design) -> Map:
     """The same for cells whose best direction lies in a null of a scale-free adaptive filter.
 
-    The null is as deep as the phase noise is in the training cells, and it is stronger here.
+    The null is as deep as the phase noise is in the training cells, and it is stronger here. If the
+    conventional beamformer sees a power P, the statistic holds P times `passed`, the filter's
+    relative gain, times the share that `leaks` through the null. Outside any null the filter's own
+    profile shows the phase noise, so `in_null` fades this out.
     """
     passed = output.gain / design.channels
     # About the gain at the bottom of the null. On its sides, the square of their ratio leaks.
