@@ -15,8 +15,7 @@ from jaxcov.pipeline.stages import sidelobes
 
 MIN_CHANNELS = 4  # with fewer, whatever is left after a projection passes for a plane wave
 MAX_DOPPLER_BINS = 1  # from the source. Farther off, its Doppler spread may have another direction
-MIN_PURITY = 0.9  # the share of what is left that one plane wave must explain
-MIN_SHARE = 0.03  # of the cell's energy, as a real array's errors leave about 2%
+MIN_SHARE = 0.005  # of the cell's energy. The error of the source's own direction leaves less
 MIN_PASSED = 0.1  # of a beam's energy survives the projection, or it is too near the source
 MARGIN = 2.0  # over the threshold, as a second search of the same cells would add false alarms
 
@@ -42,7 +41,9 @@ def shadowed(found: Echoes, maps: FrameMaps, design: Design) -> Echoes:
     background_db = np.asarray(beams.power_db - beams.level_db, float)[doppler, range_]
     needed = MARGIN * design.channels * 10 ** ((background_db + beams.threshold_db.item()) / 10)
     energy = (abs(snapshots) ** 2).sum(-1)
-    stands_out = power > np.maximum(needed, np.maximum(MIN_PURITY * left, MIN_SHARE * energy))
+    # What an array's errors leave of the source is random, and is seldom this near a plane wave.
+    purity = 1 - (doa.DOUBT / design.grid.size) ** (1 / (design.channels - 2))
+    stands_out = power > np.maximum(needed, np.maximum(purity * left, MIN_SHARE * energy))
     other = np.zeros(maps.detected.shape)
     other[doppler, range_] = power
     kept = np.flatnonzero(stands_out & (power >= sidelobes.highest_near(other)[doppler, range_]))
