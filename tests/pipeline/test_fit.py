@@ -105,6 +105,7 @@ def test_a_rate_that_the_data_cannot_show_is_called_extrapolated():
         ("noise", -0.3),
         ("jammers", 1),
         ("drifting ridge", -0.3),
+        ("spiky ridge", 3),
         ("sea, calm", 0.5),
         ("sea, spiky", 6),
     ],

@@ -168,7 +168,9 @@ def _with_training(settings: "Pipeline", design: Design, cells: sampling.Cells) 
 def _with_thresholds(settings: "Pipeline", receiver: Receiver, material: Material) -> Receiver:
     """Decides whether the clutter is spiky, and sets the statistic and the thresholds to suit."""
     design = receiver.design
-    surrogates = trials.on_surrogates(receiver, material.frames, material.batch)
+    surrogates = trials.on_surrogates(
+        receiver, material.frames, material.batch, pooled=not material.has_moving_clutter
+    )
     receiver = threshold.in_gaussian_interference(receiver, surrogates)
 
     def gaussian(reason: str) -> Receiver:
@@ -181,7 +183,7 @@ def _with_thresholds(settings: "Pipeline", receiver: Receiver, material: Materia
         return gaussian("as no moving clutter fills the range")
 
     measured = trials.run(receiver, material.frames, material.batch)
-    tail = _tail_cells(measured, receiver, material)
+    tail = _tail_cells(measured, receiver, material, is_told=material.is_background or not is_open)
     usable = tail.usable
     if usable.sum() < MIN_USABLE_CELLS:
         return gaussian(f"as {usable.sum()} cells are too few to show a tail")
@@ -199,13 +201,18 @@ def _with_thresholds(settings: "Pipeline", receiver: Receiver, material: Materia
     return dataclasses.replace(spiky, clutter="spiky", reason=reason if is_open else "as given")
 
 
-def _tail_cells(measured: Trial, receiver: Receiver, material: Material) -> TailCells:
-    """Leaves out point targets and, unless there is moving clutter, a room's walls."""
+def _tail_cells(
+    measured: Trial, receiver: Receiver, material: Material, is_told: bool
+) -> TailCells:
+    """Leaves out point targets and, unless there is moving clutter, a room's walls.
+
+    `is_told` if the user says that the tail is interference, which is then trusted to its end.
+    """
     design = receiver.design
     found = measured.evidence.adaptive, measured.adaptive_db, design
     targets = occupied.by_point_targets(*found)
     deepest_rate = threshold.DEEPEST_RATE
-    if material.is_background:
+    if is_told:
         deepest_rate = min(receiver.pfa, deepest_rate)
     elif targets.mean() > threshold.CROWDED_RATE:
         # Under so many sure targets lie weaker ones, which would pass for the clutter's tail.

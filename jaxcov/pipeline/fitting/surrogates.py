@@ -17,13 +17,19 @@ MAX_SPREAD = 0.5  # of N / K, which keeps the lower edge of the noise eigenvalue
 DEAD = 1e-13  # of the top eigenvalue: under this lies a dead channel's rounding error
 
 
-def surrogates(cells: Cells, design: Design, dtype: np.dtype) -> Iterator[Frame]:
+def surrogates(cells: Cells, design: Design, dtype: np.dtype, pooled: bool) -> Iterator[Frame]:
     """Raw frames without end, from a fixed seed, with each Doppler bin's spatial covariance.
 
     They are white along their samples, so compression leaves the same correlation along range as
-    it does on the recording.
+    it does on the recording. `pooled` gives all bins the one covariance of those that move, for
+    noise and jammers. That is far steadier, and no target's spread of Doppler shows in it.
     """
-    roots = _roots(doppler_spectra(cells, design)[:, :, design.is_fitted])
+    spectra = doppler_spectra(cells, design)[:, :, design.is_fitted]
+    if pooled and design.is_moving.any():
+        one_bin = spectra[:, design.is_moving].reshape(len(spectra), 1, -1, design.channels)
+        roots = np.repeat(_roots(one_bin), design.pulses, 0)
+    else:
+        roots = _roots(spectra)
     if design.radar.calibration is not None:  # it will be applied again
         factors = np.array(design.radar.calibration)
         roots = roots / np.where(factors == 0, 1, factors)[:, None]

@@ -70,12 +70,12 @@ def run(receiver: Receiver, frames: Iterable[Frame], batch: int) -> Trial:
     return trial
 
 
-def on_surrogates(receiver: Receiver, frames: Stack, batch: int) -> Trial:
+def on_surrogates(receiver: Receiver, frames: Stack, batch: int, pooled: bool = False) -> Trial:
     """The receiver on Gaussian surrogates of the frames, enough for its false-alarm rate."""
     design = receiver.design
     cells = float(np.clip(SURROGATE_ALARMS / receiver.pfa, *SURROGATE_CELLS))
     calls = min(math.ceil(sampling.affordable(design, cells) / batch), MAX_CALLS)
-    source = surrogates(sampling.range_cells(frames, design), design, working_dtype(frames))
+    source = surrogates(sampling.range_cells(frames, design), design, working_dtype(frames), pooled)
     return run(receiver, itertools.islice(source, calls * batch), batch)
 
 

@@ -54,7 +54,7 @@ def conventional_level(beams: FilterOutput, design: Design) -> Map:
     """The conventional beamformer's power over its background."""
     if design.cfar == "none":
         return beams.statistic
-    level = _background(beams, beams, design)
+    level = _background(beams, beams, True, design)
     rounding = DYNAMIC_RANGE * jax.lax.stop_gradient(beams.statistic).max((-2, -1), keepdims=True)
     return divide(beams.statistic, jnp.maximum(level, rounding))
 
@@ -78,12 +78,15 @@ def adaptive_level(
         statistic = divide(statistic, 1 - blend + blend * swell)
     if design.cfar == "none":
         return statistic
-    own = _background(output._replace(statistic=statistic), beams, design)
+    # A bounded statistic is as high in a strong target's Doppler sidelobes as at its peak, so they
+    # would pass for phase noise and hide it.
+    is_power = (blend == 0) & (design.detector is None)
+    own = _background(output._replace(statistic=statistic), beams, is_power, design)
     if design.scale_free and design.channels > 1 and has_doppler_arm(design):
         # Nulling a jammer lengthens the tail, so a threshold that was set without one would fail.
         nulling = along_doppler(abs(output.gain / design.channels - 1), design)
         own *= jnp.minimum(1 + nulling, JAMMER_MARGIN)
-        own += phase_noise.through_null(output, beams, design)
+        own += jnp.where(is_power, phase_noise.through_null(output, beams, design), 0)
     return divide(statistic, local * own + (1 - local) * typical(statistic))
 
 
@@ -99,7 +102,9 @@ def decibels(power: Array) -> Array:
     return 10 * jnp.log10(jnp.maximum(power, MIN_POWER))
 
 
-def _background(output: FilterOutput, beams: FilterOutput, design: Design) -> Map:
+def _background(
+    output: FilterOutput, beams: FilterOutput, with_phase_noise: Array | bool, design: Design
+) -> Map:
     if design.cfar != "cross":
         return along_range(output.statistic, design)
     if not has_doppler_arm(design):
@@ -109,7 +114,8 @@ def _background(output: FilterOutput, beams: FilterOutput, design: Design) -> Ma
     # A false alarm mostly comes where the range window is low by chance. The floor rests on many
     # more cells, so the greater of the two allows a threshold close to that of known noise.
     level = own.shape * jnp.clip(own.floor, own.neighbours, MAX_LIFT * own.neighbours)
-    level = jnp.maximum(level, own.floor * phase_noise.ridges(output, beams, design))
+    ridges = jnp.where(with_phase_noise, phase_noise.ridges(output, beams, design), 0)
+    level = jnp.maximum(level, own.floor * ridges)
     if design.channels == 1:
         return level
 
@@ -119,7 +125,8 @@ def _background(output: FilterOutput, beams: FilterOutput, design: Design) -> Ma
         conventional = _arms(beams.statistic, design)
         clutter = divide(conventional.neighbours, MIN_CLUTTER * conventional.floor)
         level *= jnp.clip(clutter, 1, CLUTTER_MARGIN)
-    return level + phase_noise.from_one_direction(output, beams, design)
+    one_way = phase_noise.from_one_direction(output, beams, design)
+    return level + jnp.where(with_phase_noise, one_way, 0)
 
 
 class _Arms(NamedTuple):
