@@ -60,6 +60,7 @@ class Tuning(NamedTuple):
     confirm_db: ArrayLike
     censor_db: ArrayLike | None = None
     allowance_db: ArrayLike = 0.0
+    offset_db: ArrayLike = 0.0
 
 
 class Evidence(NamedTuple):
@@ -104,7 +105,7 @@ def process(
     level = adaptive_level(evidence, tuning, design)
     # Where the interference is white, the adaptive filter is the conventional one with an error
     # of estimation. It is allowed that much, so that it loses no target to its own error.
-    seconded = conventional.level * (thresholds.adaptive / thresholds.conventional)
+    seconded = conventional.level * linear(tuning.offset_db)
     level = jnp.clip(seconded, level, level * linear(tuning.allowance_db))
     adaptive = View(divide(filtered.matched, filtered.gain) / design.mode.echo_gain, level)
 

@@ -27,7 +27,7 @@ COPIES_OF_FRAME = 8  # about how many arrays of a frame's size the stages hold a
 class Receiver:
     """What `Pipeline.fit` returns: a frozen pytree, whose call is pure JAX.
 
-    The fields down to `allowance_db` are its leaves, so `jax.grad` reaches them.
+    The fields down to `offset_db` are its leaves, so `jax.grad` reaches them.
 
     Attributes:
         estimator: From each block's training cells to a covariance.
@@ -39,6 +39,7 @@ class Receiver:
         confirm_db: Over this stricter level, the conventional beamformer's word is enough.
         censor_db: Cells whose conventional level is over this do not train; None for `confirm_db`.
         allowance_db: How far the conventional beamformer may lift a level that it rates higher.
+        offset_db: From a conventional level to the adaptive one with the same rate, for that.
         design: What is compiled in: the radar, the frame's shape and the windows.
         pfa: The false-alarm rate that the thresholds were set for.
         basis: What the threshold rests on, in words.
@@ -55,6 +56,7 @@ class Receiver:
     confirm_db: float = NEVER_DB
     censor_db: float | None = None
     allowance_db: float = 0.0
+    offset_db: float = 0.0
     design: Design = static()
     pfa: float = static()
     basis: str = static(default=summary.GIVEN)

@@ -58,7 +58,7 @@ def test_realised_false_alarm_rate_with_the_angle_search(rng, clutter):
         limits = Pipeline(pfa=pfa).thresholds(frames[0])
         levels = np.array([Pipeline()(frame, limits).adaptive.level_db for frame in frames])
         assert 0.5 < (levels > limits[1]).mean() / pfa < 2
-    given = Pipeline()(frames[0], (99, 98))
+    given = Pipeline(pfa=pfa)(frames[0], (99, 98))
     assert [view.threshold_db for view in given] == [99, 98] and not given.adaptive.detections
     np.testing.assert_allclose(given.adaptive.level_db, levels[0], atol=0.5)
 

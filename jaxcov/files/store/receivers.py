@@ -16,7 +16,7 @@ from jaxcov.pipeline.design import Design
 
 TREES = "estimator", "network"
 NUMBERS = "blend", "local", "threshold_db", "conventional_db", "confirm_db", "pfa"
-LATER_NUMBERS = "censor_db", "allowance_db"
+LATER_NUMBERS = "censor_db", "allowance_db", "offset_db"
 WORDS = "basis", "clutter", "reason"
 
 

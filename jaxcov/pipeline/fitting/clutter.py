@@ -52,6 +52,20 @@ def moving_clutter_db(cells: Cells, design: Design) -> float:
     return _nearly_everywhere(peaks_db) - sigmas * MEDIAN_ERROR_DB / math.sqrt(independent)
 
 
+def is_flat_in_doppler(cells: Cells, design: Design) -> bool:
+    """Whether no moving clutter fills the range, not even under a jammer.
+
+    The channels are whitened first, which takes a jammer down to the noise.
+    """
+    if design.pulses < MIN_PULSES_TO_REMOVE_STATIC:
+        return True
+    rows = compression.without_static(cells, design).swapaxes(-1, -2).reshape(-1, design.channels)
+    whitening = np.linalg.pinv(rows.T @ rows.conj(), hermitian=True)
+    values, vectors = np.linalg.eigh(whitening)
+    whitened = (vectors * np.sqrt(values.clip(min=0))).conj().T @ cells
+    return max(moving_clutter_db(each, design) for each in (cells, whitened)) <= MIN_CLUTTER_DB
+
+
 def tail_excess_db(
     measured: Trial, surrogates: Trial, usable: Mask, design: Design, everywhere: bool
 ) -> float:

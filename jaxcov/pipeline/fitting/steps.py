@@ -41,6 +41,7 @@ class Material(NamedTuple):
     frames: Stack
     batch: int  # the number of frames that the receiver is compiled for
     has_moving_clutter: bool
+    is_flat_in_doppler: bool
     is_background: bool  # the user says that they hold no target of interest
 
 
@@ -87,6 +88,7 @@ def fit(settings: "Pipeline", frames: Frames, background: Frames | None) -> Rece
         frames=thinned(sample.frames, sampling.affordable(design, sampling.MAX_CELLS)),
         batch=batch_size(len(frames), batch_length(design)),
         has_moving_clutter=has_moving_clutter,
+        is_flat_in_doppler=clutter.is_flat_in_doppler(cells, design),
         is_background=background is not None,
     )
     receiver = _with_thresholds(settings, receiver, material)
@@ -169,7 +171,7 @@ def _with_thresholds(settings: "Pipeline", receiver: Receiver, material: Materia
     """Decides whether the clutter is spiky, and sets the statistic and the thresholds to suit."""
     design = receiver.design
     surrogates = trials.on_surrogates(
-        receiver, material.frames, material.batch, pooled=not material.has_moving_clutter
+        receiver, material.frames, material.batch, pooled=material.is_flat_in_doppler
     )
     receiver = threshold.in_gaussian_interference(receiver, surrogates)
 

@@ -79,6 +79,7 @@ def in_gaussian_interference(receiver: Receiver, surrogates: Trial) -> Receiver:
         confirm_db=max(confirm_db, conventional_db),
         censor_db=level_at(beams_db, min(receiver.pfa, MAX_CENSOR_RATE)),
         allowance_db=allowance_db,
+        offset_db=threshold_db - conventional_db,
         basis=f"from {int(live.sum()):,} cells of Gaussian surrogates",
     )
 
