@@ -1,8 +1,8 @@
-"""Whether a heavy tail of levels is targets, to be fitted, or clutter, whose rate must be held.
+"""Whether a heavy tail of levels is targets, to report, or clutter, whose rate must be held.
 
 A walker's levels and a spiky sea's have much the same histogram. Their places differ: clutter is
 everywhere in range, and targets are local. So each sign of clutter is measured in each eighth of
-the range, and counts only if all but one of them show it. When in doubt, the echo is fitted.
+the range, and counts only if all but one of them show it. When in doubt, the echo is reported.
 """
 
 import dataclasses
@@ -15,7 +15,7 @@ from jaxcov.pipeline.design import MIN_PULSES_TO_REMOVE_STATIC, Design
 from jaxcov.pipeline.fitting import threshold
 from jaxcov.pipeline.fitting.occupied import Mask
 from jaxcov.pipeline.fitting.sampling import Cells
-from jaxcov.pipeline.fitting.trials import EMPTY_DB, Trial
+from jaxcov.pipeline.fitting.trials import Trial
 from jaxcov.pipeline.stages import compression, doppler
 
 PARTS = 8  # of the range. The quietest is passed over, as the IF filter or a shore may empty it
@@ -70,7 +70,7 @@ def tail_excess_db(
     measured: Trial, surrogates: Trial, usable: Mask, design: Design, everywhere: bool
 ) -> float:
     """How far the measured tail lies over the surrogates': nearly `everywhere`, or as a whole."""
-    surrogate_db = surrogates.adaptive_db[surrogates.adaptive_db > EMPTY_DB]
+    surrogate_db = surrogates.live_db
     excess_db = []
     for part in _parts(design) if everywhere else [np.arange(design.cells)]:
         levels_db = measured.adaptive_db[..., part][usable[..., part]]

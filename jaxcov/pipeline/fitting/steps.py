@@ -246,7 +246,7 @@ def _in_spiky_clutter(
     choice = statistic.choose(receiver, measured.first(few), usable[:few], pooled, material.batch)
     cost_db = 0.0
     if design.dimension > 1 and design.detector is None:
-        surrogate_db = surrogates.adaptive_db[surrogates.adaptive_db > trials.EMPTY_DB]
+        surrogate_db = surrogates.live_db
         compared_at = threshold.measurable(statistic.RATE, int(usable[:few].sum()))
         cost_db = choice.needed_db - threshold.level_at(surrogate_db, compared_at)
 

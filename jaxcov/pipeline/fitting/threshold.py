@@ -107,7 +107,7 @@ def adaptive_in_spiky_clutter(
     deepest_rate: float = CROWDED_RATE,
 ) -> Receiver:
     """Both trials are under the receiver's own statistic."""
-    surrogate_db = surrogates.adaptive_db[surrogates.adaptive_db > EMPTY_DB]
+    surrogate_db = surrogates.live_db
     measured_db = measured.adaptive_db[usable]
     line = fitted_line(measured_db, surrogate_db, deepest_rate)
     reached = measurable(deepest_rate, measured_db.size)

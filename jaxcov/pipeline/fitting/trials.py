@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from jaxcov.pipeline import chain
 from jaxcov.pipeline.design import Design
@@ -34,6 +35,11 @@ class Trial(NamedTuple):
     conventional_db: HostMap
     adaptive_db: HostMap
     evidence: chain.Evidence
+
+    @property
+    def live_db(self) -> Float[np.ndarray, " cell"]:
+        """The adaptive levels of the cells that are not empty."""
+        return self.adaptive_db[self.adaptive_db > EMPTY_DB]
 
     def counted(self, design: Design) -> Mask:
         """The cells that a false-alarm rate is taken over."""
