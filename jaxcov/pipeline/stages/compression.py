@@ -17,7 +17,19 @@ def range_cells(
     subtracting it would plant a ghost.
     """
     if design.radar.range_doppler:
-        return cubes.pulses_of(cubes.cleaned(frames, design), design)
+        cells = cubes.pulses_of(cubes.cleaned(frames, design), design)
+    else:
+        cells = _compressed(frames, design)
+    if design.is_fmcw and design.offset_per_chirp:
+        # The offset was all that cell 0 held. The rounding error that is left must not pass for a
+        # snapshot, nor for a level.
+        cells = times(cells, np.minimum(np.arange(cells.shape[-1]), 1.0))
+    return cells
+
+
+def _compressed(
+    frames: Inexact[AnyArray, "... pulse channel sample"], design: Design
+) -> Complex[AnyArray, "... pulse channel range"]:
     if design.is_fmcw:
         weights = taper(design.window, frames.shape[-1])
         offset = times(frames, weights / weights.sum()).sum(-1, keepdims=True)
