@@ -34,7 +34,8 @@ class Covariance:
 
     Each method takes one vector `(N,)` or rows `(..., A, N)`. For K < N the estimate is a floor
     times I plus a low-rank part, and only `matrix` and second derivatives form anything of size
-    N x N. A singular estimate uses its pseudo-inverse and pseudo-determinant.
+    N x N. A singular estimate uses its pseudo-inverse and pseudo-determinant. `Autoregressive`
+    gives one with the same methods, which is held as a band.
 
     Attributes:
         converged: Per batch element, False where an iterative estimator missed its tolerance
@@ -72,6 +73,11 @@ class Covariance:
     def __repr__(self) -> str:
         # JAX may put anything in a pytree's leaves, so they need not have a shape.
         return f"Covariance(eigenvalues of shape {getattr(self._estimate.values, 'shape', '?')})"
+
+    @property
+    def _dimension(self) -> int:
+        """N."""
+        return self._estimate.spectrum.vectors.shape[-1]
 
     @property
     def count(self) -> Count:
@@ -162,7 +168,7 @@ def as_covariance(cov: CovarianceLike) -> Covariance:
     if callable(cov):
         raise ValueError(f"expected a covariance, got {cov!r}; call the estimator on snapshots")
     matrices = checks.as_hermitian("the covariance", cov)
-    wrapped = linalg.over_shards(_wrap, [matrices], core_axes=[2])
+    wrapped = linalg.over_shards(of_definite, [matrices], core_axes=[2])
 
     eigenvalues = estimate_of(wrapped).spectrum.values
     is_concrete = not isinstance(eigenvalues, jax.core.Tracer)
@@ -177,7 +183,7 @@ def as_rows(cov: Covariance, v: ArrayLike) -> Inexact[Array, "... A N"]:
     """`v` as rows in the estimate's precision, complex if either is."""
     rows = checks.as_inexact(v)
     vectors = cov._estimate.spectrum.vectors
-    dimension = vectors.shape[-1]
+    dimension = cov._dimension
     if rows.shape[-1:] != (dimension,):
         hint = checks.transposition(rows.shape, dimension, cov.count)
         raise ValueError(
@@ -218,7 +224,7 @@ def projected(
 def derived(cov: Covariance, sample: Sample, converged: Bool[Array, "*batch"]) -> Covariance:
     """`cov`, which an iteration made from reworked snapshots, as an estimate from `sample`."""
     tally = jax.tree.map(lambda count: jnp.broadcast_to(count, cov.converged.shape), sample.tally)
-    return Covariance(cov._estimate, tally, cov.converged & converged)
+    return dataclasses.replace(cov, _tally=tally, converged=cov.converged & converged)
 
 
 def _assemble(
@@ -243,7 +249,7 @@ def _assemble(
 
 
 @jax.jit
-def _wrap(matrices: Inexact[Array, "*batch N N"]) -> Covariance:
+def of_definite(matrices: Inexact[Array, "*batch N N"]) -> Covariance:
     """A definite matrix is its own projection, under any floor below its eigenvalues.
 
     Saying so gives it second derivatives.

@@ -16,9 +16,21 @@ from typing import NoReturn
 
 import jax
 
-from jaxcov.cli import demo, detect, info, inspect, project, reproduce, start_up, sweep, train
+from jaxcov.cli import (
+    demo,
+    detect,
+    info,
+    inspect,
+    pretrain,
+    project,
+    reproduce,
+    start_up,
+    sweep,
+    train,
+)
 
-SUBCOMMANDS = demo, detect, inspect, train, project, sweep, reproduce, info  # in the help's order
+# In the order of the help.
+SUBCOMMANDS = demo, detect, inspect, train, project, sweep, reproduce, pretrain, info
 DRAWING_SUBCOMMANDS = demo, detect, train  # for these, matplotlib loads in the background
 
 EXIT_SUCCESS = 0

@@ -5,6 +5,7 @@ offered by the command line and by `save_estimator`.
 """
 
 from jaxcov.estimators.automatic import AutoFNE
+from jaxcov.estimators.autoregressive import Autoregressive
 from jaxcov.estimators.base import Estimator
 from jaxcov.estimators.linear import OAS, SCM, DiagonalLoading, LedoitWolf
 from jaxcov.estimators.low_rank import LRE
@@ -23,6 +24,7 @@ __all__ = [
     "SCM",
     "SNE",
     "AutoFNE",
+    "Autoregressive",
     "DiagonalLoading",
     "Estimator",
     "LedoitWolf",

@@ -17,7 +17,7 @@ import numpy as np
 from jaxcov import estimators, rules
 from jaxcov.estimators import Estimator
 from jaxcov.files.store.documents import read_document, write_document
-from jaxcov.learning import LearnedFNE, Unconstrained, WeightedFNE
+from jaxcov.learning import LearnedFNE, LearnedToeplitz, Unconstrained, WeightedFNE
 
 # What these hold depends on the file, so no narrower type can be stated.
 Json: TypeAlias = Any  # what the json module reads and writes
@@ -32,6 +32,7 @@ ESTIMATORS: dict[str, StorableClass] = {
 STORABLE_CLASSES: dict[str, StorableClass] = {
     **ESTIMATORS,
     "LearnedFNE": LearnedFNE,
+    "LearnedToeplitz": LearnedToeplitz,
     "Unconstrained": Unconstrained,
     "WeightedFNE": WeightedFNE,
     "KyFan": rules.KyFan,

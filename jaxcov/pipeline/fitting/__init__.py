@@ -3,12 +3,14 @@
 sampling         which frames are read, and whether their numbers are usable
 domain           whether they are raw samples or range-Doppler cubes, as the radar says
 faults           clipping, and dead or deaf channels
+held_out         a quick forecast of how strong a target must be
 training_cells   the window of secondary data, and a pooled noise floor
 surrogates       Gaussian frames with the recording's interference
 trials           the receiver's levels on measured frames and on surrogates
 clutter          whether a heavy tail is targets or spiky clutter
 statistic        in spiky clutter, the statistic that needs the weakest target
 threshold        the thresholds
+structure        whether `Autoregressive` finds more added targets than the default estimator
 
 `occupied` marks the cells that targets fill, which must sway none of these.
 """

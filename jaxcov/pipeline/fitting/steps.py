@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from jaxcov.detection.windows import check_window
-from jaxcov.estimators import FNE, AutoFNE
+from jaxcov.estimators import FNE, AutoFNE, Autoregressive
 from jaxcov.estimators.base import as_pytree, parameters
 from jaxcov.pipeline.design import Design
 from jaxcov.pipeline.fitting import (
@@ -17,6 +17,7 @@ from jaxcov.pipeline.fitting import (
     occupied,
     sampling,
     statistic,
+    structure,
     threshold,
     training_cells,
     trials,
@@ -43,6 +44,13 @@ class Material(NamedTuple):
     has_moving_clutter: bool
     is_flat_in_doppler: bool
     is_background: bool  # the user says that they hold no target of interest
+
+
+class Candidates(NamedTuple):
+    """Receivers with no thresholds yet."""
+
+    default: Receiver
+    rival: Receiver | None  # one that uses structure, if it is worth a trial
 
 
 class TailCells(NamedTuple):
@@ -82,7 +90,7 @@ def fit(settings: "Pipeline", frames: Frames, background: Frames | None) -> Rece
         image=faults.image_amplitude(cells, design),
     )
 
-    receiver = _with_training(settings, design, cells)
+    receiver, rival = _with_training(settings, design, cells)
     design = receiver.design
     material = Material(
         frames=thinned(sample.frames, sampling.affordable(design, sampling.MAX_CELLS)),
@@ -91,7 +99,10 @@ def fit(settings: "Pipeline", frames: Frames, background: Frames | None) -> Rece
         is_flat_in_doppler=clutter.is_flat_in_doppler(cells, design),
         is_background=background is not None,
     )
-    receiver = _with_thresholds(settings, receiver, material)
+    if rival is None:
+        receiver = _with_thresholds(settings, receiver, material)
+    else:
+        receiver = _better_of(settings, receiver, rival, material)
     if settings.threshold_db is not None:
         return threshold.given(receiver, float(settings.threshold_db), None)
     return receiver
@@ -99,11 +110,15 @@ def fit(settings: "Pipeline", frames: Frames, background: Frames | None) -> Rece
 
 def first_design(settings: "Pipeline", frame: np.ndarray) -> Design:
     """What follows from the settings and the frame's shape, before any value is looked at."""
+    adapt = settings.adapt or "channels"
+    if settings.adapt is None and isinstance(settings.estimator, Autoregressive):
+        is_space_time = settings.estimator.channels > settings.radar.transmitters
+        adapt = "both" if is_space_time else "pulses"
     design = Design(
         shape=frame.shape,  # type: ignore[arg-type]
         real=not np.iscomplexobj(frame),
         radar=settings.radar,
-        adapt=settings.adapt or "channels",
+        adapt=adapt,
         window=settings.window,
         cfar=settings.cfar or "cross",
         angles=settings.angles,
@@ -149,22 +164,51 @@ def _check_background(frame: np.ndarray, design: Design) -> None:
         )
 
 
-def _with_training(settings: "Pipeline", design: Design, cells: sampling.Cells) -> Receiver:
-    """A receiver with its estimator and training cells, and no thresholds yet."""
+def _with_training(settings: "Pipeline", design: Design, cells: sampling.Cells) -> Candidates:
+    """Chooses the estimator and the training cells."""
     estimator = as_pytree(settings.estimator or AutoFNE())
     spectra = doppler_spectra(cells, design)
     lines = design.mode.snapshots(cells, spectra).reshape(-1, design.cells, design.dimension)
+    model = estimator if isinstance(estimator, Autoregressive) else None
+    if model is not None:
+        structure.check_suits(model, design)
+
+    clear = None
+    stride = 1
     if settings.train is None:
         clear = training_cells.without_targets(lines, spectra, design)
         fields = parameters(estimator).values()
         varies_by_cell = any(np.shape(value)[-1:] > (1,) for value in fields)
         stride = training_cells.decorrelation(lines)
-        design = training_cells.choose_window(clear, design, not varies_by_cell, stride)
+        design = training_cells.choose_window(clear, design, not varies_by_cell, stride, model)
         if settings.estimator is None and design.snapshots < design.dimension:
             floor = training_cells.pooled_floor(lines if clear is None else clear, design)
             estimator = FNE(floor, KAPPA)
     sampling.check_span(lines, design.snapshots)
-    return Receiver(estimator=estimator, design=design, pfa=settings.pfa, censor_db=NEVER_DB)
+
+    default = Receiver(estimator=estimator, design=design, pfa=settings.pfa, censor_db=NEVER_DB)
+    # A threshold in dB was meant for the levels of one estimator, so that must not change.
+    if clear is None or not _has_own_filter(settings) or settings.threshold_db is not None:
+        return Candidates(default, None)
+    return Candidates(default, structure.rival(default, clear, stride))
+
+
+def _better_of(
+    settings: "Pipeline", default: Receiver, rival: Receiver, material: Material
+) -> Receiver:
+    """Sets the thresholds of both, and keeps the one that wins, with its own warnings alone."""
+    with warnings.catch_warnings(record=True) as default_doubts:
+        warnings.simplefilter("always")
+        default = _with_thresholds(settings, default, material)
+    with warnings.catch_warnings(record=True) as rival_doubts:
+        warnings.simplefilter("always")
+        rival = _with_thresholds(settings, rival, material)
+
+    contest = structure.contest(default, rival, material.frames, material.batch)
+    print("CONTEST", contest.describe(default), contest.is_won, rival.describe())
+    for doubt in rival_doubts if contest.is_won else default_doubts:
+        warnings.warn(doubt.message, stacklevel=4)
+    return rival if contest.is_won else default
 
 
 def _with_thresholds(settings: "Pipeline", receiver: Receiver, material: Material) -> Receiver:
