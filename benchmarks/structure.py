@@ -95,7 +95,7 @@ def output_power(cov, cell, steering):
 
 
 def held_out_db(estimator, lines, k):
-    """Averaged over the cells of `lines` (line, range, N), put in dB, and averaged over 32 tones."""
+    """Averaged over `lines` (line, range, N), put in dB, and averaged over 32 tones."""
     tones = hard_scenes.tones(lines.shape[-1])
     power = jaxcov.scan(lines, tones, estimator, train=k // 2, guard=GUARD, detector=output_power)
     return float(np.mean(10 * np.log10(np.asarray(power).mean((0, 1)))))

@@ -9,6 +9,7 @@ import jaxcov
 from jaxcov.pipeline import Pipeline
 from jaxcov.results import write_results
 from tests import scenes
+from tests.commands import jaxcov as command
 from tests.commands import table
 
 pytestmark = pytest.mark.usefixtures("single_precision", "unoptimised")
@@ -29,3 +30,17 @@ def test_a_receiver_that_meets_other_interference_warns_and_still_writes(tmp_pat
     with pytest.warns(UserWarning, match="the interference differs"):
         results = write_results(receiver, spiky.astype(np.complex64), tmp_path)
     assert len(table(tmp_path / "detections.csv")) == results.detections > 100
+
+
+@pytest.mark.slow
+def test_the_detections_alone_are_the_same_rows_and_old_maps_are_named(rng, tmp_path, capsys):
+    np.save(path := tmp_path / "frame.npy", scenes.frame(rng, [(20, 3, 10, 5)], (16, 4, 64)))
+    detect = "detect", path, "--axes pulse,channel,sample --out"
+    assert command(*detect, tmp_path / "all") == 0
+    rows = table(tmp_path / "all/detections.csv")
+    assert command(*detect, tmp_path / "rows", "--detections-only") == 0
+    assert [file.name for file in (tmp_path / "rows").iterdir()] == ["detections.csv"]
+    assert table(tmp_path / "rows/detections.csv") == rows != []
+    assert "earlier run" not in capsys.readouterr().err
+    assert command(*detect, tmp_path / "all", "--detections-only") == 0
+    assert "earlier run" in capsys.readouterr().err

@@ -26,10 +26,11 @@ OUTPUTS = "detections.csv", "maps.npz", "maps.png"
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--out", type=Path, required=True, metavar="DIR")
+    add("--detections-only", action="store_true", help="write detections.csv, and no maps")
     recordings.add_arguments(parser)
     add("--receiver", metavar="FILE", help="use this saved receiver, and fit nothing")
     add("--save-receiver", type=Path, metavar="FILE", help="also write the receiver, as JSON")
-    add("--estimator", help=f"a name, such as AutoFNE, or a saved .json ({CHOSEN})")
+    add("--estimator", help=f"{options.ESTIMATOR_NAMES} ({CHOSEN})")
     add("--detector", choices=options.DETECTORS, help=f"{CHOSEN}, between amf and ace")
     options.add_estimator_fields(parser)
     hosts.add_arguments(parser)
@@ -43,19 +44,23 @@ def run(args: argparse.Namespace) -> None:
         frames = recordings.chosen_frames(frames, args)
         title = Path(args.path).name
         if jax.process_index() > 0:
-            write_results(_from_first_process(None), frames, args.out)
+            write_results(
+                _from_first_process(None), frames, args.out, maps=not args.detections_only
+            )
             return
         receiver = _loaded(frames, radar, args) if args.receiver else _fitted(frames, radar, args)
         if args.save_receiver:
             files.save_receiver(args.save_receiver, receiver)
         if jax.process_count() > 1:
             receiver = _from_first_process(receiver)
-        report(receiver, frames, args.out, title)
+        report(receiver, frames, args.out, title, maps=not args.detections_only)
 
 
-def report(receiver: Receiver, frames: Frames | np.ndarray, out: Path, title: str) -> Results:
-    """Writes the three files, and prints what was chosen and the strongest rows."""
-    results = write_results(receiver, frames, out, title=title, progress=True)
+def report(
+    receiver: Receiver, frames: Frames | np.ndarray, out: Path, title: str, maps: bool = True
+) -> Results:
+    """Writes the files, and prints what was chosen and the strongest rows."""
+    results = write_results(receiver, frames, out, title=title, progress=True, maps=maps)
     rows = results.strongest
     print(receiver.describe())
     rate = "" if receiver.basis == GIVEN else f", for a false-alarm rate of {receiver.pfa:g}"
@@ -63,14 +68,20 @@ def report(receiver: Receiver, frames: Frames | np.ndarray, out: Path, title: st
     options.print_table(list(rows[0]) if rows else [], [list(row.values()) for row in rows])
     if results.detections > len(rows):
         print(f"and {results.detections - len(rows)} weaker")
-    print(f"wrote detections.csv, maps.npz and maps.png in {out}")
+    written = "detections.csv, maps.npz and maps.png" if maps else "detections.csv"
+    print(f"wrote {written} in {out}")
     return results
 
 
 def _fitted(frames: files.Recording, radar: dict[str, Any], args: argparse.Namespace) -> Receiver:
     settings = recordings.settings(args)
     if args.estimator or _estimator_flags(args):
-        (settings["estimator"],) = options.build_estimators([args.estimator or "AutoFNE"], args)
+        # Across pulses, a snapshot holds one beam for each transmitter.
+        channels = Radar(**radar).transmitters if args.adapt != "channels" else 1
+        if args.adapt == "both":
+            _, channels, _ = np.shape(frames[0])
+        names = [args.estimator or "AutoFNE"]
+        (settings["estimator"],) = options.build_estimators(names, args, channels)
     pipeline = Pipeline(radar=Radar(**radar), **settings)
     print(frames.describe(pipeline.radar), flush=True)
     with warnings.catch_warnings():

@@ -8,17 +8,20 @@ from typing import Any, TypeVar, cast
 
 from jaxcov import rules
 from jaxcov.detection.statistics import DETECTORS as DETECTORS
-from jaxcov.estimators import Estimator
+from jaxcov.estimators import Autoregressive, Estimator
 from jaxcov.files import Source, load_estimator
 from jaxcov.files.store.parameters import ESTIMATORS
 from jaxcov.files.ti.boards import BOARDS
+from jaxcov.learning import pretrained
 
 Parser = argparse.ArgumentParser
 ParserOrGroup = argparse._ActionsContainer  # argparse has no public name for what takes flags
 FlagValue = Any  # whatever that flag's `type` returns, as on an `argparse.Namespace`
 Value = TypeVar("Value")
 
-ESTIMATOR_FLAGS = "sigma2", "kappa", "norm", "rank", "load", "shrinkage", "spectrum"
+ESTIMATOR_FLAGS = "sigma2", "kappa", "norm", "rank", "load", "shrinkage", "spectrum", "order"
+PRETRAINED = "pretrained"
+ESTIMATOR_NAMES = f"{', '.join(ESTIMATORS)}, {PRETRAINED} or a saved .json"
 MAX_DB = 3000  # a Python float overflows at about 3080 dB
 
 
@@ -119,6 +122,7 @@ def add_estimator_fields(parser: Parser) -> None:
     group.add_argument("--load", type=float, help="for DiagonalLoading, linear")
     group.add_argument("--shrinkage", type=float, help="for RegularizedTyler, from 0 to 1")
     group.add_argument("--spectrum", choices=("full", "flat"), help="for LRE (default: full)")
+    group.add_argument("--order", type=int, help="for Autoregressive: the pulses that predict one")
 
 
 def fields_of(kind: type, args: argparse.Namespace) -> dict[str, FlagValue]:
@@ -128,33 +132,36 @@ def fields_of(kind: type, args: argparse.Namespace) -> dict[str, FlagValue]:
 
 
 def build_estimators(
-    names: list[str], args: argparse.Namespace, **defaults: object
+    names: list[str], args: argparse.Namespace, channels: int, **defaults: object
 ) -> list[Estimator]:
     """Estimators from their names and the flags.
 
     Args:
-        names: Each is an estimator's class, in any case of letters, or a saved .json file.
+        names: Each is an estimator's class, in any case of letters, "pretrained", or a saved .json.
         args: The parsed `ESTIMATOR_FLAGS`. Each goes to every estimator that has such a field.
+        channels: How many each pulse of a snapshot has, for `Autoregressive`.
         **defaults: For fields that an estimator requires and no flag gives.
 
     Raises:
         ValueError: If a name is unknown, a required field is missing, or a flag is used by none.
     """
     kinds = {name.lower(): kind for name, kind in ESTIMATORS.items()}
-    estimators = []
+    estimators: list[Estimator] = []
     used_fields: set[str] = set()
     for name in names:
         if name.lower() in kinds:
             kind = kinds[name.lower()]
             fields = _estimator_fields(kind, args, defaults)
+            if kind is Autoregressive:
+                fields["channels"] = channels
             estimators.append(kind(**fields))
             used_fields.update(fields)
+        elif name.lower() == PRETRAINED:
+            estimators.append(pretrained())
         elif name.lower().endswith(".json"):
             estimators.append(load_estimator(name))
         else:
-            raise ValueError(
-                f"unknown estimator {name!r}; use {', '.join(ESTIMATORS)} or a saved .json"
-            )
+            raise ValueError(f"unknown estimator {name!r}; use {ESTIMATOR_NAMES}")
     for flag in ESTIMATOR_FLAGS:
         if flag not in used_fields and getattr(args, flag) is not None:
             raise ValueError(

@@ -36,6 +36,7 @@ class Study(NamedTuple):
     direction_name: str  # the heading of their column in the CSV
     directions: Float[np.ndarray, " A"]
     default_sigma2: float = paper.SIGMA2
+    channels: int = 1  # in each pulse of a snapshot, for `Autoregressive`
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -43,7 +44,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     numbers = options.list_of(float)
     add = parser.add_argument
     add("--out", type=Path, required=True, metavar="DIR", help="also holds the checkpoint")
-    add("--estimators", type=options.list_of(str), default="FNE,AutoFNE,CML,FML,SCM")
+    add(
+        "--estimators",
+        type=options.list_of(str),
+        default="FNE,AutoFNE,CML,FML,SCM",
+        help=f"any of {options.ESTIMATOR_NAMES} (default: %(default)s)",
+    )
     add("--snapshots", type=integers, metavar="K,...", help="default: N/2, N and 2N")
     add("--trials", type=int, default=10_000)
     add("--seed", type=int, default=0)
@@ -118,7 +124,11 @@ def run(args: argparse.Namespace) -> None:
     study = _study(args)
     dimension = len(study.scenario.covariance)
     estimators = options.build_estimators(
-        args.estimators, args, sigma2=study.default_sigma2, kappa=study.scenario.kappa
+        args.estimators,
+        args,
+        study.channels,
+        sigma2=study.default_sigma2,
+        kappa=study.scenario.kappa,
     )
     target_steering = None
     if args.target_offset is not None:
@@ -205,7 +215,7 @@ def _study(args: argparse.Namespace) -> Study:
             over_pulses = jaxcov.doppler_steering(pulses, dopplers)
             return jaxcov.space_time_steering(over_pulses, np.ones(channels))
 
-        return Study("ridge", scenario(clutter), at_broadside, "doppler", cycles)
+        return Study("ridge", scenario(clutter), at_broadside, "doppler", cycles, channels=channels)
     channels = args.channels or paper.CHANNELS
     jamming = simulation.jammers(channels)
     steer = functools.partial(jaxcov.line_steering, channels)
@@ -227,6 +237,7 @@ def _study_of_file(args: argparse.Namespace, angles_deg: Float[np.ndarray, " A"]
         direction_name="angle_deg",
         directions=angles_deg,
         default_sigma2=np.linalg.eigvalsh(scenario.covariance).min(),
+        channels=args.channels or 1,
     )
 
 

@@ -16,13 +16,14 @@ Range = tuple[float, float]
 
 PULSES_SHARE = 0.5
 ARRAY_SHARE = 0.3
+LARGE_DIMENSION = 64  # from here up, half of the scenes are STAP, which is what makes N large
 STEERING_COUNT = 12  # directions, or Dopplers, in which each estimate is judged
 
 USUAL_SUPPORT = 1 / 8, 2  # K / N, where it matters most
-ANY_SUPPORT = 1 / 16, 32
+ANY_SUPPORT = 1 / 32, 32
 USUAL_SUPPORT_SHARE = 0.6
 
-# A scene has one or two parts that fluctuate apart, and each part has up to this many spectral lines.
+# A scene has one or two parts that fluctuate apart, each with up to this many spectral lines.
 MAX_LINES = 2
 SECOND_PART_SHARE = 2 / 3
 PULSES_JAMMER_SHARE = 0.15  # of the parts, that are narrow lines and not clutter
@@ -37,6 +38,10 @@ GAUSSIAN_LINE_SHARE = 0.45
 TAIL_EXPONENT = 0.8, 2  # the others' correlation is exp(-|lag|^this), with 1 for a Lorentzian line
 
 TEXTURE_SHAPE = 0.1, 10  # of the Gamma law of each snapshot's power
+# Range cells are often finer than the resolution, so that neighbouring snapshots are correlated.
+OVERSAMPLED_SHARE = 0.3
+OVERSAMPLING = 1, 2.5  # the cells to one resolution cell
+OUT_OF_BAND_DB = -40, -10  # what is left outside the signal's band
 DOPPLER_WANDER = 3e-3, 0.05  # from snapshot to snapshot, in cycles per pulse
 
 CHANNEL_ERROR = 2e-3, 2.0  # of the phase in radians; the gain's, in nepers, is a quarter of it
@@ -48,6 +53,7 @@ DEAD_CHANNEL_SHARE = 0.05
 UNSTRUCTURED_SHARES = {"random": 0.55, "diagonal": 0.1, "space-time": 0.35}
 SPAN_DB = 3, 70  # of the eigenvalues of a covariance with no structure
 RIDGE_SLOPE = 0.3, 2.5
+INTERNAL_MOTION = 1e-5, 0.01  # the clutter's own spread, in cycles per pulse
 MIN_SPACE_TIME_DIMENSION = 8
 ROOT_LOAD = 1e-13  # of the trace, which lets a singular covariance be factored
 
@@ -69,7 +75,9 @@ class Example(NamedTuple):
 def example(rng: Generator, dimension: int) -> Example:
     """A random scene, and the sample covariance of a random number of its snapshots."""
     family = rng.random()
-    if family < PULSES_SHARE:
+    if dimension >= LARGE_DIMENSION and _coin(rng):
+        scene = _space_time(rng, dimension)
+    elif family < PULSES_SHARE:
         scene = over_pulses(rng, dimension)
     elif family < PULSES_SHARE + ARRAY_SHARE:
         scene = across_an_array(rng, dimension)
@@ -91,13 +99,22 @@ def snapshots(rng: Generator, scene: Scene, count: int) -> Complex[np.ndarray, "
         if _coin(rng):
             textures[:] = textures[0]
 
+    band = np.ones(2 * count)  # twice as long, so that the last snapshot is not beside the first
+    if rng.random() < OVERSAMPLED_SHARE:
+        is_outside = abs(np.fft.fftfreq(len(band))) > 0.5 / rng.uniform(*OVERSAMPLING)
+        band[is_outside] = 10 ** (rng.uniform(*OUT_OF_BAND_DB) / 10)
+
+    def speckle() -> Complex[np.ndarray, "K N"]:
+        spectrum = _normal(rng, len(band), size) * np.sqrt(band / band.mean())[:, None]
+        return np.fft.ifft(spectrum, axis=0, norm="ortho")[:count]
+
     x = np.zeros((count, size), complex)
     for part, texture in zip(scene.parts, textures, strict=True):
         root = np.linalg.cholesky(part + ROOT_LOAD * np.trace(part).real * np.eye(size))
-        x += np.sqrt(texture) * _normal(rng, count, size) @ root.T
+        x += np.sqrt(texture) * speckle() @ root.T
     if scene.wander:
         x *= _tones(rng.normal(0, scene.wander, count), np.arange(size))
-    return x + np.sqrt(scene.noise) * _normal(rng, count, size)
+    return x + np.sqrt(scene.noise) * speckle()
 
 
 def covariance(scene: Scene) -> Matrix:
@@ -153,7 +170,9 @@ def _space_time(rng: Generator, size: int) -> Scene:
     channels = rng.choice([count for count in range(2, size // 2 + 1) if size % count == 0])
     pulse, channel = np.divmod(np.arange(size), channels)
     along_ridge = rng.uniform(*RIDGE_SLOPE) * pulse + channel
-    parts = [_part(rng, along_ridge, rng.uniform(-0.5, 0.5), is_jammer=False)]
+    clutter = _part(rng, along_ridge, rng.uniform(-0.5, 0.5), is_jammer=False)
+    motion = np.exp(-2 * (np.pi * _log_uniform(rng, INTERNAL_MOTION) * _lags(pulse)) ** 2)
+    parts = [clutter * motion]
     if _coin(rng):
         same_pulse = _lags(pulse) == 0
         parts.append(_part(rng, channel, rng.uniform(-0.5, 0.5), is_jammer=True) * same_pulse)

@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
 from jaxcov import checks, linalg
-from jaxcov._core.covariance import Covariance, of_definite
 from jaxcov._core.sample import Sample
 from jaxcov._core.spectrum import decompose
 from jaxcov.learning import convolution, curriculum, toeplitz
@@ -18,7 +17,7 @@ from jaxcov.progress import progress_bar
 
 STEPS = 8000
 # For each N, the examples in one step. A large one costs much more, and says more too.
-BATCHES = {4: 16, 8: 32, 16: 32, 32: 8, 64: 2}
+BATCHES = {4: 16, 8: 32, 16: 32, 32: 12, 64: 4, 128: 1}
 USES_PER_EXAMPLE = 16  # on average: few enough that a network so small cannot learn them by heart
 STEPS_PER_READ = 25  # whose examples are read at a time, which bounds the memory for that
 
@@ -31,12 +30,12 @@ KNEE_DB = 3
 HARM_WEIGHT = 1.5  # of each dB by which it is worse than `AutoFNE`, on top of the loss itself
 # Of each dB by which it misjudges its own filter's output. SINR alone would leave the scale free,
 # and the AMF's false-alarm rate depends on it.
-SCALE_WEIGHT = 0.05
+SCALE_WEIGHT = 0.1
 
 
 class Lesson(NamedTuple):
     evidence: Evidence
-    truth_rows: Complex[Array, "example N N"]  # the sum of their r r^H is the true covariance
+    truth: Complex[Array, "example N N"]
     steering: Complex[Array, "example A N"]
     best_sinr: Float[Array, "example A"]
     plain_loss_db: Float[Array, " example"]
@@ -92,22 +91,17 @@ def _lesson(examples: curriculum.Example) -> Lesson:
     sample = Sample.of_matrix(jnp.asarray(examples.matrix), jnp.asarray(examples.snapshot_count))
     evidence = toeplitz.read(decompose(sample))
     evidence = evidence._replace(inputs=evidence.inputs.astype(jnp.float32))  # twice as fast
-    truth = of_definite(examples.truth)
+    truth = jnp.asarray(examples.truth)
     steering = jnp.asarray(examples.steering)
-    lesson = Lesson(
-        evidence=evidence,
-        truth_rows=truth.whiten(examples.truth.mT),
-        steering=steering,
-        best_sinr=truth.quadratic(steering),
-        plain_loss_db=evidence.floor,
-    )
-    return lesson._replace(plain_loss_db=quality(of_definite(evidence.plain), lesson).loss_db)
+    best_sinr = (linalg.solve(truth, steering) * steering.conj()).real.sum(-1)
+    unjudged = Lesson(evidence, truth, steering, best_sinr, plain_loss_db=jnp.zeros(len(truth)))
+    return unjudged._replace(plain_loss_db=quality(evidence.plain, unjudged).loss_db)
 
 
-def quality(cov: Covariance, lesson: Lesson) -> Quality:
-    weights = cov.solve(lesson.steering)
+def quality(estimates: Complex[Array, "example N N"], lesson: Lesson) -> Quality:
+    weights = linalg.solve(estimates, lesson.steering)
     gain = (weights * lesson.steering.conj()).real.sum(-1)  # the output power that it expects
-    output = linalg.power(weights, lesson.truth_rows)
+    output = (linalg.matmul(weights, lesson.truth.mT) * weights.conj()).real.sum(-1)
     loss_db = 10 * jnp.log10(lesson.best_sinr * output / gain**2)
     return Quality(loss_db.mean(-1), abs(10 * jnp.log10(output / gain)).mean(-1))
 
@@ -118,7 +112,8 @@ def _loss(weights: convolution.Weights, key: PRNGKeyArray, lessons: dict[int, Le
         own_key = jax.random.fold_in(key, dimension)
         index = jax.random.randint(own_key, (BATCHES[dimension],), 0, len(pool.steering))
         lesson = jax.tree.map(lambda values, index=index: values[index], pool)
-        found = quality(toeplitz.estimate_from(weights, lesson.evidence), lesson)
+        # The projection is left out, as its bounds are far away and it costs the most.
+        found = quality(toeplitz.blended(weights, lesson.evidence), lesson)
         softened_db = KNEE_DB * jnp.log1p(found.loss_db / KNEE_DB)
         harm_db = jax.nn.relu(found.loss_db - lesson.plain_loss_db)
         costs.append(softened_db + HARM_WEIGHT * harm_db + SCALE_WEIGHT * found.scale_error_db)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Complex, Float, Inexact
 
 from jaxcov import linalg
 from jaxcov._core.covariance import Covariance, derived
-from jaxcov._core.sample import Sample
+from jaxcov._core.sample import Known, Sample
 from jaxcov._core.spectrum import Spectrum, decompose
 from jaxcov.estimators import FNE, AutoFNE, Estimator
 from jaxcov.estimators.autoregressive import distinct_count, window_estimate
@@ -25,8 +25,8 @@ POINTS_PER_BIN = 4  # of the frequency grid, so that the network's reach is in r
 WINDOW_SHARES = 1 / 4, 1 / 2, 1  # of N: the windows whose spectra it reads, beside `AutoFNE`'s
 STARTING_SPECTRUM = 1  # the one that it corrects, which is that of `Autoregressive`'s window
 LOG_POWER_SCALE = 4  # brings logarithms of power near to unit size
-TRAINED_DIMENSIONS = 4, 64  # outside these ranges, it is told the nearer end
-TRAINED_SUPPORT = 1 / 16, 32  # K / N
+TRAINED_DIMENSIONS = 4, 128  # outside these ranges, it is told the nearer end
+TRAINED_SUPPORT = 1 / 32, 32  # K / N
 TYPICAL_DIMENSION = 16
 FADING_SUPPORT = 8, 64  # K / N, over which it fades into `AutoFNE`: little is left to gain there
 MAX_LOG_FACTOR = 20  # 87 dB: no weights can move a power further
@@ -36,8 +36,10 @@ VERSION_COUNT = len(WINDOW_SHARES) + 1
 # A spectrum for each version; the least and the mean eigenvalue for each, and for S; K / N and N.
 INPUT_COUNT = VERSION_COUNT + 2 * (VERSION_COUNT + 1) + 2
 LOCAL_OUTPUTS = 2  # at each frequency: the trust in the starting spectrum, and a correction
-POOLED_OUTPUTS = 4  # the factors on three matrices, and the floor
+POOLED_OUTPUTS = 3  # the factors a, b and c
 
+# The projection's bounds. They are guards, which a well-conditioned blend does not meet.
+MIN_FLOOR_SHARE = 1e-6  # of `AutoFNE`'s floor
 MAX_KAPPA = 1e12  # in double precision; in single, what the decomposition resolves
 
 
@@ -57,7 +59,7 @@ class LearnedToeplitz(Estimator):
     """`AutoFNE`, blended with a stationary model by a small network. Start from `pretrained()`.
 
     The network reads the Capon spectra of the whole snapshots and of shorter windows in them. It
-    gives a power spectrum, whose transform is a Toeplitz matrix T, and the numbers a, b, c, sigma2:
+    gives a power spectrum, whose transform is a Toeplitz matrix T, and the factors a, b and c:
 
         M = project(a A + b F + c S + T, sigma2, kappa)
 
@@ -86,7 +88,10 @@ class LearnedToeplitz(Estimator):
         Raises:
             ValueError: If the spectrum is that of a matrix with no count of snapshots.
         """
-        cov = estimate_from(self.weights, read(spectrum))
+        evidence = read(spectrum)
+        blend = Sample.of_matrix(blended(self.weights, evidence), Known(None))
+        kappa = min(MAX_KAPPA, 1 / linalg.resolution(blend.data.shape[-1], like=evidence.floor))
+        cov = FNE(MIN_FLOOR_SHARE * evidence.floor, kappa).from_spectrum(decompose(blend))
         return derived(cov, spectrum.sample, cov.converged)
 
 
@@ -125,8 +130,9 @@ def read(spectrum: Spectrum) -> Evidence:
     log_floor = jnp.log(floor)[..., None]
     tones = _tones(dimension, floor)
     log_spectra = [_log_capon(version, tones) - log_floor for version in versions]
-    in_floors = [version.eigenvalues / floor[..., None] for version in versions]
-    sample_values = spectrum.resolved() * (spectrum.unit / floor)[..., None]
+    per_floor = jnp.exp(-log_floor)  # unlike 1 / floor, its derivative is in range for any unit
+    in_floors = [version.eigenvalues * per_floor for version in versions]
+    sample_values = spectrum.resolved() * spectrum.unit[..., None] * per_floor
     log_levels = []
     for values in *in_floors, sample_values + MIN_SAMPLE_EIGENVALUE:
         log_levels += [jnp.log(values[..., :1]), jnp.log(values).mean(-1, keepdims=True)]
@@ -136,26 +142,24 @@ def read(spectrum: Spectrum) -> Evidence:
     log_size = math.log(np.clip(dimension, *TRAINED_DIMENSIONS) / TYPICAL_DIMENSION)
     sizes = [log_support, jnp.full_like(log_support, log_size)]
     powers = [log_power / LOG_POWER_SCALE for log_power in log_spectra + log_levels]
-    per_unit = jnp.exp(-log_floor)[..., None]
     return Evidence(
         floor=floor,
-        sample=linalg.scaled(sample.matrix(), per_unit),
-        plain=linalg.scaled(plain.matrix(), per_unit),
-        symmetric=linalg.scaled(versions[len(lengths) - 1].matrix(), per_unit),
+        sample=linalg.scaled(sample.matrix(), per_floor[..., None]),
+        plain=linalg.scaled(plain.matrix(), per_floor[..., None]),
+        symmetric=linalg.scaled(versions[len(lengths) - 1].matrix(), per_floor[..., None]),
         log_start=log_spectra[STARTING_SPECTRUM],
         inputs=jnp.stack(jnp.broadcast_arrays(*powers, *sizes), -1),
         support=support,
     )
 
 
-def estimate_from(weights: convolution.Weights, evidence: Evidence) -> Covariance:
+def blended(weights: convolution.Weights, evidence: Evidence) -> Inexact[Array, "*batch N N"]:
+    """a A + b F + c S + T, in the data's own unit."""
     local, pooled = convolution.apply(weights, evidence.inputs)
     trust, correction = jnp.unstack(local.astype(evidence.floor.dtype), axis=-1)
     # With no trust the spectrum is flat, and T is a diagonal load.
     spectrum = jnp.exp(jax.nn.sigmoid(trust) * evidence.log_start) * _factor(correction)
-    on_plain, on_symmetric, on_sample, floor = jnp.unstack(
-        _factor(pooled.astype(trust.dtype)), axis=-1
-    )
+    on_plain, on_symmetric, on_sample = jnp.unstack(_factor(pooled.astype(trust.dtype)), axis=-1)
 
     start, end = FADING_SUPPORT
     faded = jnp.clip(jnp.log(evidence.support / start) / math.log(end / start), 0, 1)
@@ -167,12 +171,7 @@ def estimate_from(weights: convolution.Weights, evidence: Evidence) -> Covarianc
         (evidence.sample, share * on_sample),
     ):
         blend += linalg.scaled(matrix, factor[..., None, None])
-    blend = linalg.scaled(blend, evidence.floor[..., None, None])
-
-    floor = share * floor + (1 - share) / 2  # once faded, safely under A's own
-    kappa = min(MAX_KAPPA, 1 / linalg.resolution(blend.shape[-1], like=floor))
-    projection = FNE(evidence.floor * floor, kappa)
-    return projection.from_spectrum(decompose(Sample.of_matrix(blend, evidence.support)))
+    return linalg.scaled(blend, evidence.floor[..., None, None])
 
 
 def _factor(output: Float[Array, "..."]) -> Float[Array, "..."]:

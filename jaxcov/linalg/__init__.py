@@ -33,6 +33,7 @@ from jaxcov.linalg.projection import (
     shrink,
 )
 from jaxcov.linalg.selection import slide_in_lanes, strongest, support
+from jaxcov.linalg.solvers import solve
 
 __all__ = [
     "Backend",
@@ -68,6 +69,7 @@ __all__ = [
     "scaled",
     "shrink",
     "slide_in_lanes",
+    "solve",
     "squared",
     "strongest",
     "support",

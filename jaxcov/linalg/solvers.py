@@ -36,6 +36,13 @@ def svd(
     return _without_deadlock(functools.partial(jnp.linalg.svd, full_matrices=False), rows)
 
 
+def solve(
+    matrices: Inexact[Array, "batch N N"], rows: Inexact[Array, "batch A N"]
+) -> Inexact[Array, "batch A N"]:
+    """M^-1 v for each row v, by LU. It is differentiable, and takes one matrix at a time."""
+    return jax.lax.map(lambda pair: jnp.linalg.solve(*pair), (matrices, rows.mT)).mT
+
+
 def _without_deadlock(solver: Callable[[Array], Result], matrices: Array) -> Result:
     """`solver(matrices)`, which is not differentiable. Axes added by `vmap` join the loop."""
 

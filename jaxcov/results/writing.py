@@ -23,6 +23,7 @@ from jaxcov.pipeline.report.flood import describe_flood
 from jaxcov.progress import progress_bar
 from jaxcov.results.running import FrameResult, Run
 
+MAP_FILES = "maps.npz", "maps.png"
 MAX_STRONGEST_ROWS = 12  # that `detect` prints: half a screen
 MAX_HISTORY_COLUMNS = 400  # of the picture of range against time, about one to a pixel
 DPI = 100
@@ -35,7 +36,7 @@ class Results(NamedTuple):
     Attributes:
         detections: The number of rows.
         strongest: The rows with the highest levels.
-        pictured: The maps that it drew, of the frame with the highest level.
+        pictured: The maps of the frame with the highest level, which maps.png shows.
     """
 
     detections: int
@@ -50,6 +51,7 @@ def write_results(
     *,
     title: str = "",
     progress: bool = False,
+    maps: bool = True,
 ) -> Results:
     """Writes detections.csv, maps.npz and maps.png, all or none.
 
@@ -65,9 +67,10 @@ def write_results(
         out: The folder, which is made if need be.
         title: Of the picture.
         progress: Show a progress bar.
+        maps: False writes detections.csv alone, which saves the disk and the drawing.
 
     Returns:
-        The number of rows, the strongest, and the maps that were drawn.
+        The number of rows, the strongest, and the maps of the frame with the highest level.
 
     Raises:
         ValueError: If the frames do not suit the receiver, or a level is not finite.
@@ -81,7 +84,7 @@ def write_results(
     with contextlib.ExitStack() as stack:
         folder = stack.enter_context(staged(out)) if is_writer else None
         with (
-            _tables(folder, run, receiver) as write,
+            _tables(folder, run, receiver, maps) as write,
             progress_bar(progress and is_writer and total > 1, total, "frames") as bar,
         ):
             for result in run:
@@ -89,12 +92,18 @@ def write_results(
                 overview.add(result)
                 bar.update()
         number, pictured = run.highest()
-        if folder is not None:
+        if folder is not None and maps:
             heading = f"{title}, frame {number}".lstrip(", ") if total > 1 or number else title
             overview.draw(receiver, pictured, heading, folder / "maps.png")
 
     if is_writer:
         overview.faults.warn(stacklevel=2)
+        if not maps and any(Path(out, name).exists() for name in MAP_FILES):
+            warnings.warn(
+                f"the maps in {out} are from an earlier run, and may not match the new "
+                "detections.csv; remove them, or choose another folder",
+                stacklevel=2,
+            )
         cells = design.pulses * int(design.is_reported.sum())
         if flood := describe_flood(overview.counts, cells, receiver.pfa, run.numbers):
             warnings.warn(flood, stacklevel=2)
@@ -103,7 +112,7 @@ def write_results(
 
 @contextlib.contextmanager
 def _tables(
-    folder: Path | None, run: Run, receiver: Receiver
+    folder: Path | None, run: Run, receiver: Receiver, maps: bool
 ) -> Iterator[Callable[[FrameResult], None]]:
     """Gives a function that adds a frame to detections.csv and maps.npz, if there is a folder."""
     if folder is None:
@@ -115,15 +124,18 @@ def _tables(
         "frame": np.array(run.numbers),
     }
     frame_axis = (len(run.numbers),) if len(run.numbers) > 1 else ()
-    with (
-        csv_rows(folder / "detections.csv", columns(run.design)) as write_row,
-        npz_frames(folder / "maps.npz", frame_axis, **constants) as append_maps,
-    ):
+    with contextlib.ExitStack() as stack:
+        write_row = stack.enter_context(csv_rows(folder / "detections.csv", columns(run.design)))
+        if maps:
+            append_maps = stack.enter_context(
+                npz_frames(folder / "maps.npz", frame_axis, **constants)
+            )
 
         def write(result: FrameResult) -> None:
             for row in result.rows:
                 write_row(row.values())
-            append_maps(**result.stored)
+            if maps:
+                append_maps(**result.stored)
 
         yield write
 

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import jaxcov as jc
+from jaxcov import learning
 from tests import reference as ref
 from tests.reference import error
 
@@ -23,6 +24,8 @@ BUILDERS = {
     "DiagonalLoading": jc.DiagonalLoading,
     "LRE": lambda noise: jc.LRE(noise, 2),
     "AutoFNE": lambda noise: jc.AutoFNE(),
+    "Autoregressive": lambda noise: jc.Autoregressive(),
+    "pretrained": lambda noise: learning.pretrained(),
     "SCM": lambda noise: jc.SCM(),
     "LedoitWolf": lambda noise: jc.LedoitWolf(),
     "OAS": lambda noise: jc.OAS(),
@@ -30,6 +33,7 @@ BUILDERS = {
     "FPE": lambda noise: jc.FPE(),
     "RegularizedTyler": lambda noise: jc.RegularizedTyler(0.2),
 }
+STRUCTURED = {"Autoregressive", "pretrained"}  # which do not keep the sample's eigenvectors
 SHAPE_ONLY = {"NSCM", "FPE", "RegularizedTyler"}
 
 
@@ -87,7 +91,8 @@ def test_one_integer_snapshot(unoptimised, name):
     chex.assert_type(cov.eigenvalues, np.float32)
     assert eigenvalues[-1] > 0
     chex.assert_tree_all_finite(cov.solve(np.ones(3)))
-    if eigenvalues[-1] > 1.01 * eigenvalues[-2]:  # then the top eigenvector is the snapshot
+    if name not in STRUCTURED and eigenvalues[-1] > 1.01 * eigenvalues[-2]:
+        # The top eigenvector is the snapshot.
         assert abs(vectors[:, -1] @ [3, -2, 0]) == pytest.approx(13**0.5, rel=1e-4)
 
 
@@ -97,7 +102,15 @@ def test_a_million_snapshots(rng, name):
     x = ref.normal(rng, (1_000_000, 3), "c8") * np.array([1, 2, 3], "f4")
     cov = BUILDERS[name](0.5)(x)
     assert cov.converged
-    if name in ("RegularizedTyler", "NSCM", "RCML", "Projection", "DiagonalLoading", "LRE"):
+    if name in (
+        "RegularizedTyler",
+        "NSCM",
+        "RCML",
+        "Projection",
+        "DiagonalLoading",
+        "LRE",
+        "Autoregressive",
+    ):
         wanted = BUILDERS[name](0.5)(x[:8000]).matrix()
     else:
         wanted = np.diag([1, 4, 9]) * (3 / 14 if name in SHAPE_ONLY else 1)

@@ -27,6 +27,8 @@ OF_MATRICES = [
     jaxcov.DiagonalLoading(0.5),
     learning.LearnedFNE.initial(jax.random.key(0)),
     learning.Unconstrained.of(FNE(1, 30)),
+    jaxcov.Autoregressive(),
+    learning.pretrained(),
 ]
 OF_SNAPSHOTS = [
     jaxcov.LedoitWolf(),

@@ -152,7 +152,7 @@ def _weak_targets(default: Receiver, frames: Stack, untouched: Trial, is_empty: 
 
 
 def _needed_power(receiver: Receiver, trial: Trial) -> Float[np.ndarray, "frame doppler range"]:
-    """Per sample, of a target that would bring each cell to the threshold, were the level linear."""
+    """Per sample, of the target that would bring each cell to the threshold, as for the AMF."""
     adaptive = trial.evidence.adaptive
     gain = np.maximum(np.asarray(adaptive.gain, float), np.finfo(float).tiny)
     own_power = np.asarray(adaptive.matched) / gain / receiver.design.mode.echo_gain
