@@ -65,7 +65,7 @@ class Autoregressive(Estimator):
         dimension = sample.data.shape[-1]
         length = self.window_length(dimension)
         pulses = dimension // self.channels
-        count = distinct_count(sample, "Autoregressive")
+        count = _distinct_count(sample)
         window = window_estimate(sample, count, self.channels, length)
         window = derived(window, sample, window.converged)
         if length == pulses:
@@ -102,9 +102,9 @@ class Autoregressive(Estimator):
         return self.order + 1
 
 
-def distinct_count(sample: Sample, user: str) -> Float[Array, "*batch"]:
-    """K, less the snapshots that are zero or repeat another. An error names the `user`."""
-    count = sample.count(user)
+def _distinct_count(sample: Sample) -> Float[Array, "*batch"]:
+    """K, less the snapshots that are zero or repeat another."""
+    count = sample.count("Autoregressive")
     if sample.is_matrix:
         return count
     is_kept = sample.shares() > 0

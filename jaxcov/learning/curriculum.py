@@ -11,12 +11,15 @@ import numpy as np
 from jaxtyping import Complex, Float
 from numpy.random import Generator
 
+from jaxcov.estimators.independence import MIN_SNAPSHOTS_TO_SEE_OVERSAMPLING, OVERSAMPLING_FACTOR
+
 Matrix = Complex[np.ndarray, "N N"]
 Range = tuple[float, float]
 
 PULSES_SHARE = 0.5
 ARRAY_SHARE = 0.3
-LARGE_DIMENSION = 64  # from here up, half of the scenes are STAP, which is what makes N large
+MIN_LARGE_DIMENSION = 32
+LARGE_SPACE_TIME_SHARE = 0.2  # more of the large scenes are STAP, which is what makes N large
 STEERING_COUNT = 12  # directions, or Dopplers, in which each estimate is judged
 
 USUAL_SUPPORT = 1 / 8, 2  # K / N, where it matters most
@@ -75,7 +78,7 @@ class Example(NamedTuple):
 def example(rng: Generator, dimension: int) -> Example:
     """A random scene, and the sample covariance of a random number of its snapshots."""
     family = rng.random()
-    if dimension >= LARGE_DIMENSION and _coin(rng):
+    if dimension >= MIN_LARGE_DIMENSION and rng.random() < LARGE_SPACE_TIME_SHARE:
         scene = _space_time(rng, dimension)
     elif family < PULSES_SHARE:
         scene = over_pulses(rng, dimension)
@@ -85,11 +88,19 @@ def example(rng: Generator, dimension: int) -> Example:
         scene = without_structure(rng, dimension)
     support = USUAL_SUPPORT if rng.random() < USUAL_SUPPORT_SHARE else ANY_SUPPORT
     count = max(round(dimension * _log_uniform(rng, support)), 1)
-    x = snapshots(rng, scene, count)
-    return Example(x.T @ x.conj() / count, float(count), covariance(scene), scene.steering)
+    is_oversampled = rng.random() < OVERSAMPLED_SHARE
+    x = snapshots(rng, scene, count, is_oversampled)
+    # `AutoFNE` sometimes sees that in the snapshots, and then counts fewer.
+    is_seen = (
+        is_oversampled and MIN_SNAPSHOTS_TO_SEE_OVERSAMPLING <= count < dimension and _coin(rng)
+    )
+    counted = count // OVERSAMPLING_FACTOR if is_seen else count
+    return Example(x.T @ x.conj() / count, float(counted), covariance(scene), scene.steering)
 
 
-def snapshots(rng: Generator, scene: Scene, count: int) -> Complex[np.ndarray, "K N"]:
+def snapshots(
+    rng: Generator, scene: Scene, count: int, is_oversampled: bool
+) -> Complex[np.ndarray, "K N"]:
     """Half of the scenes are spiky, and in half of those the two parts spike together."""
     size = len(scene.noise)
     textures = np.ones((len(scene.parts), count, 1))
@@ -100,7 +111,7 @@ def snapshots(rng: Generator, scene: Scene, count: int) -> Complex[np.ndarray, "
             textures[:] = textures[0]
 
     band = np.ones(2 * count)  # twice as long, so that the last snapshot is not beside the first
-    if rng.random() < OVERSAMPLED_SHARE:
+    if is_oversampled:
         is_outside = abs(np.fft.fftfreq(len(band))) > 0.5 / rng.uniform(*OVERSAMPLING)
         band[is_outside] = 10 ** (rng.uniform(*OUT_OF_BAND_DB) / 10)
 

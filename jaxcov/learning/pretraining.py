@@ -17,7 +17,7 @@ from jaxcov.progress import progress_bar
 
 STEPS = 8000
 # For each N, the examples in one step. A large one costs much more, and says more too.
-BATCHES = {4: 16, 8: 32, 16: 32, 32: 12, 64: 4, 128: 1}
+BATCHES = {4: 16, 8: 32, 16: 32, 32: 16, 64: 3}
 USES_PER_EXAMPLE = 16  # on average: few enough that a network so small cannot learn them by heart
 STEPS_PER_READ = 25  # whose examples are read at a time, which bounds the memory for that
 

@@ -15,7 +15,8 @@ from jaxcov._core.covariance import Covariance, derived
 from jaxcov._core.sample import Known, Sample
 from jaxcov._core.spectrum import Spectrum, decompose
 from jaxcov.estimators import FNE, AutoFNE, Estimator
-from jaxcov.estimators.autoregressive import distinct_count, window_estimate
+from jaxcov.estimators.autoregressive import window_estimate
+from jaxcov.estimators.independence import independent_counts
 from jaxcov.learning import convolution
 
 SHIPPED_FILE = "pretrained.json"  # as `jaxcov pretrain` writes it
@@ -25,10 +26,14 @@ POINTS_PER_BIN = 4  # of the frequency grid, so that the network's reach is in r
 WINDOW_SHARES = 1 / 4, 1 / 2, 1  # of N: the windows whose spectra it reads, beside `AutoFNE`'s
 STARTING_SPECTRUM = 1  # the one that it corrects, which is that of `Autoregressive`'s window
 LOG_POWER_SCALE = 4  # brings logarithms of power near to unit size
-TRAINED_DIMENSIONS = 4, 128  # outside these ranges, it is told the nearer end
+TRAINED_DIMENSIONS = 4, 64  # outside these ranges, it is told the nearer end
 TRAINED_SUPPORT = 1 / 32, 32  # K / N
 TYPICAL_DIMENSION = 16
 FADING_SUPPORT = 8, 64  # K / N, over which it fades into `AutoFNE`: little is left to gain there
+# Larger scenes are few in training, so there the network has a say only on stationary data. It has
+# none once the windows' mean eigenvalue, in dB, is this far over `AutoFNE`'s.
+MAX_UNGUARDED_DIMENSION = 32
+MAX_MISFIT_DB = 1.0
 MAX_LOG_FACTOR = 20  # 87 dB: no weights can move a power further
 MIN_SAMPLE_EIGENVALUE = 1e-3  # that it reads, over the floor, as the logarithm of zero is no input
 
@@ -52,7 +57,7 @@ class Evidence(NamedTuple):
     symmetric: Inexact[Array, "*batch N N"]  # the same, averaged forward and backward
     log_start: Float[Array, "*batch frequency"]
     inputs: Float[Array, "*batch frequency input"]
-    support: Float[Array, "*batch"]  # K / N
+    share: Float[Array, "*batch"]  # of the learned blend in the estimate; the rest is A
 
 
 class LearnedToeplitz(Estimator):
@@ -68,7 +73,8 @@ class LearnedToeplitz(Estimator):
 
     Whatever the weights, M is positive definite, and scaling the data scales it. Its condition
     number is at most 1e12, or about 1e6 in single precision. From K = 64 N it is A, and so
-    tends to the sample covariance. It forms and decomposes N x N matrices, even for K < N.
+    tends to the sample covariance. Past N = 32 it is also A unless the data look stationary. It
+    forms and decomposes N x N matrices, even for K < N.
 
     Attributes:
         weights: The network's, by layer.
@@ -121,7 +127,8 @@ def pretrained() -> LearnedToeplitz:
 def read(spectrum: Spectrum) -> Evidence:
     sample = spectrum.sample
     dimension = spectrum.values.shape[-1]
-    count = distinct_count(sample, "the pretrained estimator")
+    sample.count("the pretrained estimator")  # raises if it is not known
+    count = independent_counts(spectrum).snapshots
     plain = AutoFNE().from_spectrum(spectrum)
     lengths = [math.ceil(share * dimension) for share in WINDOW_SHARES]
     versions = [*(window_estimate(sample, count, 1, length) for length in lengths), plain]
@@ -149,8 +156,23 @@ def read(spectrum: Spectrum) -> Evidence:
         symmetric=linalg.scaled(versions[len(lengths) - 1].matrix(), per_floor[..., None]),
         log_start=log_spectra[STARTING_SPECTRUM],
         inputs=jnp.stack(jnp.broadcast_arrays(*powers, *sizes), -1),
-        support=support,
+        share=_share(support, in_floors[STARTING_SPECTRUM], in_floors[-1]),
     )
+
+
+def _share(
+    support: Float[Array, "*batch"],
+    window_values: Float[Array, "*batch L"],
+    plain_values: Float[Array, "*batch N"],
+) -> Float[Array, "*batch"]:
+    start, end = FADING_SUPPORT
+    faded = jnp.clip(jnp.log(support / start) / math.log(end / start), 0, 1)
+    share = (1 - faded) ** 2
+    if plain_values.shape[-1] <= MAX_UNGUARDED_DIMENSION:
+        return share
+    # A mean log eigenvalue is the entropy of one sample. Unlike windows raise it when averaged.
+    misfit_db = 10 * (jnp.log10(window_values).mean(-1) - jnp.log10(plain_values).mean(-1))
+    return share * jnp.clip(1 - misfit_db / MAX_MISFIT_DB, 0, 1) ** 2
 
 
 def blended(weights: convolution.Weights, evidence: Evidence) -> Inexact[Array, "*batch N N"]:
@@ -161,9 +183,7 @@ def blended(weights: convolution.Weights, evidence: Evidence) -> Inexact[Array, 
     spectrum = jnp.exp(jax.nn.sigmoid(trust) * evidence.log_start) * _factor(correction)
     on_plain, on_symmetric, on_sample = jnp.unstack(_factor(pooled.astype(trust.dtype)), axis=-1)
 
-    start, end = FADING_SUPPORT
-    faded = jnp.clip(jnp.log(evidence.support / start) / math.log(end / start), 0, 1)
-    share = (1 - faded) ** 2
+    share = evidence.share
     blend = _toeplitz(spectrum * share[..., None], like=evidence.plain)
     for matrix, factor in (
         (evidence.plain, share * on_plain + (1 - share)),

@@ -103,7 +103,7 @@ def test_the_command_trains_one_from_nothing(tmp_path):
 def test_a_training_scene_s_snapshots_have_its_covariance(rng, family):
     for _ in range(8):
         scene = family(rng, 8)
-        x = curriculum.snapshots(rng, scene, 40_000)
+        x = curriculum.snapshots(rng, scene, 40_000, is_oversampled=True)
         assert error(ref.covariance(x), curriculum.covariance(scene)) < 0.1
 
 
