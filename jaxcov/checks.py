@@ -2,8 +2,12 @@
 
 Each `as_` function returns its input, converted. Each `check_` function only raises or warns.
 A `name` is what the message calls the input.
+
+Outside `jit`, each JAX operation costs more than a small decomposition. So good input passes these
+checks without one, and what is on the host stays there: see `as_operand`.
 """
 
+import functools
 import math
 import operator
 import warnings
@@ -14,7 +18,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike, DTypeLike
-from jaxtyping import Array, Bool, Float, Inexact
+from jaxtyping import Array, Bool, Float, Inexact, PyTree
 
 Shape = tuple[int, ...]
 AnyArray = Array | np.ndarray
@@ -40,6 +44,11 @@ SPAN_STEP_DB = 5
 # square snapshots or one triangle. The strict one is for matrices that come from a file.
 MAX_SKEW_LOOSE = 1e-2
 MAX_SKEW_STRICT = 1e-4
+
+# Up to this many numbers, NumPy checks an array faster than a compiled program could be started.
+MAX_ENTRIES_ON_HOST = 2**12
+# How many scalar parameters are remembered as checked. It affects only speed.
+MAX_REMEMBERED_SCALARS = 256
 
 # NumPy's letters for kinds of dtype. "V" covers JAX's extra floats, such as bfloat16.
 NON_NUMERIC_KINDS = "OSUMm"  # objects, bytes, text, dates and durations
@@ -70,10 +79,32 @@ RANGES = {
         lambda count: (count >= 1) & (count < math.inf), "the number of snapshots, at least 1"
     ),
 }
+# For any other name, such as a field of a user's own estimator.
+DEFAULT_RANGE = Range(lambda value: (value > -math.inf) & (value < math.inf), "a finite number")
 ESTIMATOR_FIELDS = "sigma2", "load", "kappa", "shrinkage"
 
 
 # Arrays, which may be traced
+
+
+def is_traced(*values: PyTree) -> bool:
+    """Whether any number in these values is hidden by a transformation, such as `jit` or `grad`."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def is_boxed(value: object) -> bool:
+    """Whether this is another library's wrapper round a value, such as Flax's `nnx.Param`."""
+    return hasattr(type(value), "__jax_array__") and not isinstance(value, jax.Array)
+
+
+def unboxed(value: PyTree) -> PyTree:
+    """What such a wrapper holds, or the value itself if it is not one."""
+    return value.__jax_array__() if is_boxed(value) else value
+
+
+def without_boxes(tree: PyTree) -> PyTree:
+    """The pytree with each such wrapper in it replaced by what it holds."""
+    return jax.tree.map(unboxed, tree, is_leaf=is_boxed)
 
 
 def check_unmasked(x: object) -> None:
@@ -87,21 +118,52 @@ def check_unmasked(x: object) -> None:
 
 def as_inexact(x: ArrayLike) -> Inexact[Array, "..."]:
     """Keeps single or double precision; integers take JAX's default, and halves become single."""
-    if not isinstance(x, jax.Array):
-        check_unmasked(x)
-        x = np.asarray(x)
-        if x.dtype.kind in NON_NUMERIC_KINDS:
-            raise ValueError(f"expected an array of numbers, got dtype {x.dtype}; convert it first")
-        x = x.astype(x.dtype.newbyteorder("="), copy=False)
-    if not jnp.issubdtype(x.dtype, jnp.inexact):
-        return jnp.asarray(x.astype(jnp.result_type(float)))
-    x = jnp.asarray(x)
-    is_half = x.dtype.itemsize < np.dtype(np.float32).itemsize
-    return x.astype(jnp.float32 if is_half else x.dtype)
+    operand = as_operand(x)
+    return jnp.asarray(operand) if isinstance(operand, np.ndarray) else operand
 
 
-def as_snapshots(x: ArrayLike) -> Inexact[Array, "*batch K N"]:
-    x = as_inexact(x)
+def as_operand(x: ArrayLike) -> Inexact[AnyArray, "..."]:
+    """`as_inexact` for an argument of a compiled function, which takes NumPy arrays too."""
+    array = unboxed(x)
+    if not isinstance(array, jax.Array):
+        check_unmasked(array)
+        array = np.asarray(array)
+        if array.dtype.kind in NON_NUMERIC_KINDS:
+            raise ValueError(
+                f"expected an array of numbers, got dtype {array.dtype}; convert it first"
+            )
+    return _in_dtype(array, jax.dtypes.canonicalize_dtype(_inexact_dtype(array.dtype)))
+
+
+@functools.cache
+def _inexact_dtype(given: np.dtype) -> np.dtype:
+    """The dtype to compute in, before JAX's own limit on precision."""
+    native = given.newbyteorder("=")
+    if not jnp.issubdtype(native, jnp.inexact):
+        return np.dtype(float)
+    is_half = native.itemsize < np.dtype(np.float32).itemsize
+    return np.dtype(np.float32) if is_half else native
+
+
+@functools.cache
+def real_dtype(dtype: np.dtype) -> np.dtype:
+    """The real dtype of the same precision."""
+    return jnp.finfo(dtype).dtype
+
+
+def _in_dtype(array: AnyArray, dtype: np.dtype) -> AnyArray:
+    """An operand of exactly this dtype, and not weakly typed."""
+    if isinstance(array, np.ndarray):
+        on_host = array.astype(dtype, copy=False)
+        # With `jit` turned off, nothing else would make it a JAX array.
+        return jnp.asarray(on_host) if jax.config.jax_disable_jit else on_host  # type: ignore[attr-defined]
+    is_ready = array.dtype == dtype and not array.weak_type
+    return array if is_ready else array.astype(dtype)
+
+
+def as_snapshots(x: ArrayLike) -> Inexact[AnyArray, "*batch K N"]:
+    """Snapshots as an operand."""
+    x = as_operand(x)
     if x.ndim < 2 or 0 in x.shape[-2:]:
         raise ValueError(
             f"snapshots must have shape (..., K, N) with K, N >= 1, got {x.shape}; "
@@ -110,8 +172,9 @@ def as_snapshots(x: ArrayLike) -> Inexact[Array, "*batch K N"]:
     return x
 
 
-def as_matrices(name: str, matrices: ArrayLike) -> Inexact[Array, "*batch N N"]:
-    matrices = as_inexact(matrices)
+def as_matrices(name: str, matrices: ArrayLike) -> Inexact[AnyArray, "*batch N N"]:
+    """Square matrices as an operand."""
+    matrices = as_operand(matrices)
     if not _is_square(matrices.shape):
         raise ValueError(
             f"{name} must have shape (..., N, N) with N >= 1, got {matrices.shape}; "
@@ -120,25 +183,32 @@ def as_matrices(name: str, matrices: ArrayLike) -> Inexact[Array, "*batch N N"]:
     return matrices
 
 
-def as_hermitian(name: str, s: ArrayLike) -> Inexact[Array, "*batch N N"]:
+def as_hermitian(name: str, s: ArrayLike) -> Inexact[AnyArray, "*batch N N"]:
     """Refuses concrete matrices that are far from Hermitian, as square snapshots would be."""
     matrices = as_matrices(name, s)
-    if isinstance(matrices, jax.core.Tracer):
-        return matrices
-    with jax.ensure_compile_time_eval():  # a constant inside `jit` can still be looked at
-        if _any_is_skew(matrices):
-            raise ValueError(
-                f"{name} is not Hermitian; for snapshots pass jaxcov.sample_covariance(x), "
-                "and if only one triangle is filled in, add its conjugate transpose"
-            )
+    if not isinstance(matrices, jax.core.Tracer) and holds_anywhere(_is_far_skew, matrices):
+        raise ValueError(
+            f"{name} is not Hermitian; for snapshots pass jaxcov.sample_covariance(x), "
+            "and if only one triangle is filled in, add its conjugate transpose"
+        )
     return matrices
 
 
+def holds_anywhere(test: Callable[[AnyArray], AnyArray], array: AnyArray) -> bool:
+    """`test(array).any()` for a concrete array: by NumPy if it is small, and compiled if not."""
+    is_at_hand = isinstance(array, np.ndarray) or array.is_fully_addressable
+    if is_at_hand and array.size <= MAX_ENTRIES_ON_HOST:
+        with np.errstate(invalid="ignore", over="ignore"):
+            return bool(test(np.asarray(array)).any())
+    with jax.ensure_compile_time_eval():  # a constant inside `jit` can still be looked at
+        return bool(_compiled_any(test, array))
+
+
 def as_weights(
-    weights: ArrayLike, snapshots: Inexact[Array, "*batch K N"]
-) -> Float[Array, "... K"]:
-    """One weight for each snapshot, in the snapshots' precision. A mask will do."""
-    converted = as_inexact(weights)
+    weights: ArrayLike, snapshots: Inexact[AnyArray, "*batch K N"]
+) -> Float[AnyArray, "... K"]:
+    """One weight for each snapshot, as an operand in the snapshots' precision. A mask will do."""
+    converted = as_operand(weights)
     snapshot_count, dimension = snapshots.shape[-2:]
     if converted.shape[-1:] != (snapshot_count,):
         hint = "give one for each snapshot"
@@ -150,15 +220,18 @@ def as_weights(
             f"weights must have shape (..., {snapshot_count}) for snapshots {snapshots.shape}, "
             f"got {converted.shape}; {hint}"
         )
-    # Inside `jit` the conversion makes a tracer, but a NumPy original can still be looked at.
+    # A NumPy original is checked as it was given, before any rounding to single precision.
     check_parameter("weights", weights if isinstance(weights, np.ndarray) else converted)
     broadcast_batches({"the snapshots": snapshots.shape[:-2], "the weights": converted.shape[:-1]})
-    return converted.astype(jnp.finfo(snapshots.dtype).dtype)
+    return _in_dtype(converted, real_dtype(snapshots.dtype))
 
 
 def broadcast_batches(shapes: dict[str, Shape]) -> Shape:
     """The common batch shape. Each key is what the message calls that shape's owner."""
     check_fixed_shapes(*shapes.values())
+    distinct = set(shapes.values()) - {()}
+    if len(distinct) <= 1:
+        return max(distinct, default=())
     try:
         return np.broadcast_shapes(*shapes.values())
     except ValueError:
@@ -171,7 +244,7 @@ def broadcast_batches(shapes: dict[str, Shape]) -> Shape:
 def check_fixed_shapes(*shapes: Shape) -> None:
     """Refuses the symbolic lengths of `jax.export`, as back ends and chunks are chosen by size."""
     for shape in shapes:
-        if any(jax.export.is_symbolic_dim(length) for length in shape):
+        if set(map(type, shape)) - {int} and any(map(jax.export.is_symbolic_dim, shape)):
             raise ValueError(
                 f"the shape {shape} is symbolic; to export a program for any batch size, use "
                 "jaxcov.export(function, example) in place of jax.export.export"
@@ -193,7 +266,7 @@ def transposition(shape: Shape, n: int, k: object = None) -> str:
     return ""
 
 
-def check_matrix_fits(snapshots: Inexact[Array, "*batch K N"]) -> None:
+def check_matrix_fits(snapshots: Inexact[AnyArray, "*batch K N"]) -> None:
     """Refuses to form a huge covariance matrix from snapshots that are probably transposed."""
     k, n = snapshots.shape[-2:]
     matrix_bytes = n * n * snapshots.dtype.itemsize
@@ -210,34 +283,51 @@ def _is_square(shape: Shape) -> bool:
     return len(shape) >= 2 and shape[-1] == shape[-2] and shape[-1] > 0
 
 
-def _is_skew(matrices: Numbers, tolerance: float) -> Numbers:
+def is_skew(matrices: Numbers, tolerance: float = MAX_SKEW_STRICT) -> Numbers:
+    """For each matrix S, whether |S - S^H| passes this share of its largest entry."""
     skew = abs(matrices - matrices.mT.conj()).max((-2, -1))
     return skew > tolerance * abs(matrices).max((-2, -1))
 
 
-@jax.jit
-def _any_is_skew(matrices: Inexact[Array, "*batch N N"]) -> Bool[Array, ""]:
-    return _is_skew(matrices, MAX_SKEW_LOOSE).any()
+_is_far_skew = functools.partial(is_skew, tolerance=MAX_SKEW_LOOSE)
 
 
-# Parameters. Where a name selects a range, it is a key of RANGES.
+@functools.partial(jax.jit, static_argnums=0)
+def _compiled_any(test: Callable[[Array], Array], array: Array) -> Bool[Array, ""]:
+    return test(array).any()
+
+
+# Parameters. A name selects its range from RANGES, or has the DEFAULT_RANGE.
 
 
 def in_range(name: str, value: Float[Array, "..."]) -> Bool[Array, "..."]:
-    return RANGES[name].accepts(value)  # type: ignore[return-value]
+    return RANGES.get(name, DEFAULT_RANGE).accepts(value)  # type: ignore[return-value]
 
 
 def check_parameter(name: str, value: ArrayLike, dtype: DTypeLike = np.float64) -> None:
     """Raises if a concrete parameter is out of range, as given or once rounded to `dtype`."""
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
-        return
-    allowed = RANGES[name]
+    value = unboxed(value)
+    if isinstance(value, float | int):
+        _checked_scalar(name, value, np.dtype(dtype))
+    elif not is_traced(value):
+        _check_concrete(name, value, dtype)
+
+
+@functools.lru_cache(MAX_REMEMBERED_SCALARS, typed=True)
+def _checked_scalar(name: str, value: float, dtype: np.dtype) -> Float[np.ndarray, ""]:
+    _check_concrete(name, value, dtype)
+    with np.errstate(over="ignore"):
+        return np.asarray(value, dtype)
+
+
+def _check_concrete(name: str, value: ArrayLike, dtype: DTypeLike) -> None:
+    allowed = RANGES.get(name, DEFAULT_RANGE)
     given = np.asarray(value)
     kinds = REAL_OR_MASK_KINDS if name == "weights" else REAL_KINDS
     if given.dtype.kind not in kinds:
         raise ValueError(f"{name} must be real: {allowed.description}; got {value!r}")
     is_good = allowed.accepts(given)
-    if not np.all(is_good):
+    if not is_good.all():
         raise ValueError(f"{name} must be {allowed.description}; got {given[~is_good].flat[0]}")
     if name == "weights":  # one that rounds to zero is as good as zero
         return
@@ -246,21 +336,31 @@ def check_parameter(name: str, value: ArrayLike, dtype: DTypeLike = np.float64) 
         rounded = given.astype(dtype)
     flushed = np.where(rounded < np.finfo(dtype).tiny, 0, rounded)  # as XLA does to subnormals
     is_good = allowed.accepts(flushed)
-    if not np.all(is_good):
+    if not is_good.all():
         raise ValueError(
             f"{name} = {given[~is_good].flat[0]} is outside the range of {np.dtype(dtype)}; "
             "rescale the data or use double precision"
         )
 
 
-def as_parameter(name: str, value: ArrayLike, like: Array, batch: Shape) -> Float[Array, "..."]:
-    """A checked parameter in the precision of `like`, which broadcasts against `batch`."""
-    dtype = jnp.finfo(like.dtype).dtype
-    check_parameter(name, value, dtype)
-    with np.errstate(over="ignore"):
-        value = jnp.asarray(value, dtype)
-    broadcast_batches({"the data": batch, name: value.shape})
-    return value
+def as_parameter(
+    name: str, value: ArrayLike, like: AnyArray, batch: Shape
+) -> Float[AnyArray, "..."]:
+    """A checked operand in the precision of `like`, which broadcasts against `batch`."""
+    dtype = real_dtype(like.dtype)
+    value = unboxed(value)
+    array: AnyArray
+    if isinstance(value, float | int):
+        array = _checked_scalar(name, value, dtype)
+    elif is_traced(value):
+        array = jnp.asarray(value, dtype)
+    else:
+        _check_concrete(name, value, dtype)
+        stays_on_device = isinstance(value, jax.Array) and value.ndim > 0
+        with np.errstate(over="ignore"):
+            array = value if stays_on_device else np.asarray(value).astype(dtype)  # type: ignore[assignment]
+    broadcast_batches({"the data": batch, name: array.shape})
+    return _in_dtype(array, dtype)
 
 
 def as_count(name: str, value: object, least: int) -> int:
@@ -328,8 +428,8 @@ def check_hermitian(s: np.ndarray) -> None:
     is_finite = np.isfinite(matrices).all((-2, -1))
     _refuse_first(~is_finite, "is not finite; remove or repair its NaN or Inf values")
     with np.errstate(invalid="ignore", over="ignore"):
-        is_skew = _is_skew(matrices, MAX_SKEW_STRICT)
-    _refuse_first(is_skew, "is not Hermitian; check the axis order, or pass (S + S^H) / 2")
+        is_bad = is_skew(matrices)
+    _refuse_first(is_bad, "is not Hermitian; check the axis order, or pass (S + S^H) / 2")
 
 
 def _refuse_first(is_bad: AnyArray | np.bool_, fault: str) -> None:

@@ -6,7 +6,7 @@ inside the branch that it does not take.
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Inexact, Int
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
 # A power of two stays this factor under the largest float, so that its reciprocal is not subnormal.
 HEADROOM = 8
@@ -25,6 +25,16 @@ def reciprocal(x: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
 def root(x: Float[Array, "..."]) -> Float[Array, "..."]:
     """The square root of x, with a zero derivative at 0."""
     return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
+
+
+def nan_where(is_bad: Bool[Array, "..."], x: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
+    """x, or NaN with a zero derivative where `is_bad`.
+
+    `jnp.where(is_bad, jnp.nan, x)` would make a NaN even where nothing is bad, and so stop
+    `jax_debug_nans` on good input.
+    """
+    is_good = jnp.logical_not(is_bad).astype(jnp.finfo(x.dtype).dtype)
+    return jnp.where(is_bad, (0 / is_good).astype(x.dtype), x)
 
 
 def power_of_two(x: Float[Array, "..."]) -> Float[Array, "..."]:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact
@@ -119,8 +120,8 @@ def project_eigenvalues(
         >>> project_eigenvalues(jnp.array([9.0, 0.5, 2.0]), sigma2=1.0, kappa=100.0)
         Array([9., 1., 2.], dtype=float32)
     """
-    d = checks.as_inexact(d)
-    if d.ndim < 1 or d.shape[-1] == 0 or jnp.iscomplexobj(d):
+    d = checks.as_operand(d)
+    if d.ndim < 1 or d.shape[-1] == 0 or np.iscomplexobj(d):
         raise ValueError(
             f"d must be real with shape (..., N) and N >= 1, got {d.dtype} {d.shape}; "
             "jnp.linalg.eigvalsh gives such eigenvalues"
@@ -157,8 +158,8 @@ def _as_rank(rank: int | None) -> int | None:
 
 
 def _as_bounds(
-    sigma2: ArrayLike, kappa: ArrayLike, like: Array, batch: tuple[int, ...]
-) -> tuple[Scalars, Scalars]:
+    sigma2: ArrayLike, kappa: ArrayLike, like: checks.AnyArray, batch: tuple[int, ...]
+) -> tuple[checks.AnyArray, checks.AnyArray]:
     sigma2 = checks.as_parameter("sigma2", sigma2, like, batch)
     kappa = checks.as_parameter("kappa", kappa, like, batch)
     checks.broadcast_batches({"sigma2": sigma2.shape, "kappa": kappa.shape})

@@ -1,5 +1,6 @@
 """Adaptive weights, and what they achieve. A filter's output is w^H x."""
 
+import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact
@@ -26,7 +27,7 @@ def capon(cov: CovarianceLike, steering: Inexact[ArrayLike, "... N"]) -> Float[A
         >>> round(float(capon(8 * jnp.eye(4), jnp.ones(4))), 3)
         2.0
     """
-    return reciprocal(as_covariance(cov).quadratic(steering))
+    return _capon(as_covariance(cov), checks.as_operand(steering))
 
 
 def mvdr(cov: CovarianceLike, steering: Inexact[ArrayLike, "... N"]) -> Inexact[Array, "... N"]:
@@ -48,8 +49,7 @@ def mvdr(cov: CovarianceLike, steering: Inexact[ArrayLike, "... N"]) -> Inexact[
         >>> mvdr(8 * jnp.eye(4), jnp.ones(4)).round(3).tolist()
         [0.25, 0.25, 0.25, 0.25]
     """
-    cov = as_covariance(cov)
-    return linalg.scaled(cov.solve(steering), capon(cov, steering)[..., None])
+    return _mvdr(as_covariance(cov), checks.as_operand(steering))
 
 
 def sinr(
@@ -74,9 +74,31 @@ def sinr(
         >>> float(sinr(jnp.ones(4), jnp.ones(4), 2 * jnp.eye(4)))
         2.0
     """
-    weights = checks.as_inexact(weights)
-    steering = checks.as_inexact(steering)
-    truth = truth.matrix() if isinstance(truth, Covariance) else checks.as_inexact(truth)
+    weights = checks.as_operand(weights)
+    steering = checks.as_operand(steering)
+    if not isinstance(truth, Covariance):
+        truth = checks.as_operand(truth)
+    return _sinr(weights, steering, truth)
+
+
+@jax.jit
+def _capon(cov: Covariance, steering: Inexact[Array, "... N"]) -> Float[Array, "..."]:
+    return reciprocal(cov.quadratic(steering))
+
+
+@jax.jit
+def _mvdr(cov: Covariance, steering: Inexact[Array, "... N"]) -> Inexact[Array, "... N"]:
+    return linalg.scaled(cov.solve(steering), _capon(cov, steering)[..., None])
+
+
+@jax.jit
+def _sinr(
+    weights: Inexact[Array, "... N"],
+    steering: Inexact[Array, "... N"],
+    truth: Covariance | Inexact[Array, "... N N"],
+) -> Float[Array, "..."]:
+    if isinstance(truth, Covariance):
+        truth = truth.matrix()
     _check_same_dimension(weights.shape, steering.shape, truth.shape)
 
     weights = linalg.unit_scale(weights)  # so that the squares below stay in range

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int, Shaped
 
 from jaxcov import checks, linalg
-from jaxcov._autodiff.arithmetic import divide
+from jaxcov._autodiff.arithmetic import divide, nan_where
 from jaxcov.detection.windows import check_window, training_cells
 
 Map = Float[Array, "*batch R"]
@@ -84,9 +84,10 @@ def _order_statistic(train: int, guard: int, rank: int, power: Map) -> Map:
 
     def select(windows: Windows) -> Rows:
         # NaN ranks above every number, as in a sort. top_k puts it there only if its sign is clear.
-        windows = jnp.where(jnp.isnan(windows), jnp.nan, windows)
+        windows = jnp.where(jnp.isnan(windows), abs(windows), windows)
         from_rank_up, _ = jax.lax.top_k(windows, 2 * train - rank)
-        return jnp.nanmin(from_rank_up, -1)
+        is_nan = jnp.isnan(from_rank_up)  # jnp.nanmin would stop `jax_debug_nans` on good input
+        return nan_where(is_nan.all(-1), jnp.where(is_nan, jnp.inf, from_rank_up).min(-1))
 
     in_plain_jax = functools.partial(_reduce_windows, select, train, guard)
     return linalg.slide_in_lanes(in_plain_jax, train, guard, rank, power)

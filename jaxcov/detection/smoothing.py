@@ -3,6 +3,9 @@
 Coherent signals share one eigenvector, and an adaptive filter cancels one with the other.
 """
 
+import functools
+
+import jax
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Inexact
@@ -29,9 +32,7 @@ def forward_backward(S: Inexact[ArrayLike, "*batch N N"]) -> Inexact[Array, "*ba
         >>> forward_backward([[1.0, 0.0], [0.0, 3.0]]).tolist()
         [[2.0, 0.0], [0.0, 2.0]]
     """
-    forward = checks.as_hermitian("S", S)
-    backward = forward[..., ::-1, ::-1].conj()
-    return forward / 2 + backward / 2
+    return _forward_backward(checks.as_hermitian("S", S))
 
 
 def spatial_smoothing(
@@ -58,9 +59,23 @@ def spatial_smoothing(
     """
     whole = checks.as_hermitian("S", S)
     dimension = whole.shape[-1]
-    subarray_count = dimension - checks.as_count("size", size, 1) + 1
-    if subarray_count < 1:
+    size = checks.as_count("size", size, 1)
+    if size > dimension:
         raise ValueError(f"size is a subarray's length, at most N = {dimension}; got {size}")
+    return _mean_of_subarrays(whole, size)
+
+
+@jax.jit
+def _forward_backward(forward: Inexact[Array, "*batch N N"]) -> Inexact[Array, "*batch N N"]:
+    backward = forward[..., ::-1, ::-1].conj()
+    return forward / 2 + backward / 2
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _mean_of_subarrays(
+    whole: Inexact[Array, "*batch N N"], size: int
+) -> Inexact[Array, "*batch L L"]:
+    subarray_count = whole.shape[-1] - size + 1
     elements = np.arange(subarray_count)[:, None] + np.arange(size)  # a row for each subarray
     subarray_covariances = whole[..., elements[:, :, None], elements[:, None, :]]
     return subarray_covariances.mean(-3)

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable, Sequence
 
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Inexact
 
@@ -37,13 +37,7 @@ def amf(cov: CovarianceLike, cell: Cell, steering: Steering) -> Statistic:
         >>> round(float(amf(jnp.eye(2), jnp.array([3.0, 1.0]), jnp.ones(2))), 3)
         8.0
     """
-    cov = as_covariance(cov)
-    rows = as_rows(cov, steering)
-    # Amplitudes are divided before they are squared, which keeps any unit within range.
-    expected_amplitude = root(cov.quadratic(rows))
-    output = linalg.inner(cov.solve(_as_row(cell)), rows)[..., 0, :]
-    statistic = linalg.squared(linalg.scaled(output, reciprocal(expected_amplitude)))
-    return statistic[..., 0] if np.ndim(steering) == 1 else statistic
+    return _amf(as_covariance(cov), checks.as_operand(cell), checks.as_operand(steering))
 
 
 def kelly(
@@ -68,12 +62,12 @@ def kelly(
         0.5
     """
     cov = as_covariance(cov)
+    offset = cov.count if count is None else checks.unboxed(count)
+    if offset is None:
+        raise ValueError("kelly needs the number of snapshots behind this matrix; pass count=K")
     if count is not None:
         checks.check_parameter("count", count)
-        return _amf_over_energy(cov, cell, steering, offset=count)
-    if cov.count is None:
-        raise ValueError("kelly needs the number of snapshots behind this matrix; pass count=K")
-    return _amf_over_energy(cov, cell, steering, offset=cov.count)
+    return _amf_over_energy(cov, checks.as_operand(cell), checks.as_operand(steering), offset)
 
 
 def ace(cov: CovarianceLike, cell: Cell, steering: Steering) -> Statistic:
@@ -96,7 +90,8 @@ def ace(cov: CovarianceLike, cell: Cell, steering: Steering) -> Statistic:
         >>> round(float(ace(jnp.eye(2), jnp.array([3.0, 1.0]), jnp.ones(2))), 3)
         0.8
     """
-    return _amf_over_energy(as_covariance(cov), cell, steering, offset=0)
+    cov = as_covariance(cov)
+    return _amf_over_energy(cov, checks.as_operand(cell), checks.as_operand(steering), offset=0)
 
 
 DETECTORS: dict[str, Detector] = {"amf": amf, "kelly": kelly, "ace": ace}
@@ -136,18 +131,32 @@ def m_of_n(
     return jnp.stack(jnp.broadcast_arrays(*votes)).sum(0) >= m
 
 
+@jax.jit
+def _amf(
+    cov: Covariance, cell: Inexact[Array, "*batch N"], steering: Inexact[Array, "A N"]
+) -> Statistic:
+    rows = as_rows(cov, steering)
+    # Amplitudes are divided before they are squared, which keeps any unit within range.
+    expected_amplitude = root(cov.quadratic(rows))
+    output = linalg.inner(cov.solve(_as_row(cell)), rows)[..., 0, :]
+    statistic = linalg.squared(linalg.scaled(output, reciprocal(expected_amplitude)))
+    return statistic[..., 0] if steering.ndim == 1 else statistic
+
+
+@jax.jit
 def _amf_over_energy(
-    cov: Covariance, cell: Cell, steering: Steering, offset: int | Float[Array, "*batch"]
+    cov: Covariance,
+    cell: Inexact[Array, "*batch N"],
+    steering: Inexact[Array, "A N"],
+    offset: Float[ArrayLike, "*#batch"],
 ) -> Statistic:
     """amf / (offset + x^H M^-1 x)."""
     energy = cov.quadratic(_as_row(cell))  # (..., 1), to broadcast over the steering vectors
-    if not isinstance(offset, int) and np.ndim(offset):
-        offset = jnp.broadcast_to(offset[..., None], energy.shape)
-    energy += offset
-    if np.ndim(steering) == 1:
+    energy += jnp.broadcast_to(jnp.asarray(offset)[..., None], energy.shape)
+    if steering.ndim == 1:
         energy = energy[..., 0]
-    return divide(*jnp.broadcast_arrays(amf(cov, cell, steering), energy))
+    return divide(*jnp.broadcast_arrays(_amf(cov, cell, steering), energy))
 
 
-def _as_row(cell: Cell) -> Inexact[Array, "*batch 1 N"]:
-    return jnp.atleast_1d(checks.as_inexact(cell))[..., None, :]
+def _as_row(cell: Inexact[Array, "*batch N"]) -> Inexact[Array, "*batch 1 N"]:
+    return jnp.atleast_1d(cell)[..., None, :]

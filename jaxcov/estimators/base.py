@@ -1,10 +1,9 @@
 """What every estimator shares: a frozen pytree that maps snapshots to a `Covariance`."""
 
-import copy
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import ClassVar, TypeVar, dataclass_transform
 
 import jax
@@ -13,16 +12,18 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact, PyTree
 
-from jaxcov import checks, linalg
+from jaxcov import _interop, checks, linalg
+from jaxcov._autodiff.arithmetic import nan_where
 from jaxcov._core.covariance import Covariance, estimate_of
 from jaxcov._core.sample import Known, Sample
 from jaxcov._core.spectrum import Spectrum, decompose
 
 Parameter = Float[ArrayLike, "*#batch"]
 Value = TypeVar("Value")
+Kind = TypeVar("Kind", bound="Estimator")
 
 # The least value of each whole-number field, in any estimator that has it.
-MIN_OF_COUNT_FIELDS = {"rank": 0, "max_iter": 1}
+MIN_OF_COUNT_FIELDS = {"rank": 0, "max_iter": 1, "channels": 1, "window": 2}
 # The check on single precision takes an SVD on the host, so it samples at most this many windows.
 MAX_CHECKED_WINDOWS = 32
 
@@ -37,7 +38,8 @@ class Estimator:
     """`estimator(x)` gives the `Covariance` of the snapshots `x`, of shape (..., K, N).
 
     Subclasses are frozen dataclasses and pytrees. Their numeric fields broadcast over the batch
-    and can be differentiated and trained. To write one, declare its fields and `from_spectrum`.
+    and can be differentiated and trained, also inside a Flax or an Equinox module. Any of them may
+    be a Flax `nnx.Param`. To write an estimator, declare its fields and `from_spectrum`.
 
     Examples:
         >>> class Doubled(Estimator):
@@ -52,23 +54,27 @@ class Estimator:
     _reads: ClassVar[str] = ""
 
     def __init_subclass__(cls) -> None:
-        dataclasses.dataclass(frozen=True, eq=False)(cls)
+        dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
         _register_pytree(cls)
+        _interop.known_to_flax(cls)
 
     def __post_init__(self) -> None:
         fields = vars(self)  # the way to write to a frozen dataclass
-        for name, value in parameters(self).items():
-            checks.check_parameter(name, value)
-            if np.isscalar(value):
-                fields[name] = float(value)  # type: ignore[arg-type]
-            elif not isinstance(value, jax.Array):
-                fields[name] = np.asarray(value, float)
+        for name in parameters(self):
+            fields[name] = _as_leaf(name, fields[name])
         for name, minimum in MIN_OF_COUNT_FIELDS.items():
             count = getattr(self, name, None)
             if count is not None:
                 checks.as_count(name, count, minimum)
         if hasattr(self, "tol") and not self.tol > 0:
             raise ValueError(f"tol must be positive, got {self.tol}")
+
+    def __repr__(self) -> str:
+        return describe(self)
+
+    def _structure(self, name: str) -> Hashable:
+        """What decides whether a static field is the same in two estimators: by default, itself."""
+        return getattr(self, name)
 
     def __call__(
         self,
@@ -95,6 +101,8 @@ class Estimator:
         Warns:
             UserWarning: If single precision cannot resolve the noise in concrete snapshots.
         """
+        if _interop.labels_for(self, x):
+            return self  # type: ignore[return-value]
         x = checks.as_snapshots(x)
         if weights is None:
             cov = _estimate_over_shards(self, Sample.of_snapshots, [x], core_axes=[2])
@@ -161,16 +169,39 @@ def parameters(estimator: object) -> dict[str, Parameter]:
     if not isinstance(estimator, Estimator):
         return {}
     return {
-        name: value
+        name: checks.unboxed(value)
         for name, value in vars(estimator).items()
         if name in checks.ESTIMATOR_FIELDS and value is not None
     }
 
 
+def with_fields(estimator: Kind, fields: Mapping[str, PyTree]) -> Kind:
+    """A copy in which these fields are replaced, with no check of their values."""
+    changed = object.__new__(type(estimator))
+    vars(changed).update(vars(estimator), **fields)
+    return changed
+
+
+def describe(estimator: Estimator, *left_out: str) -> str:
+    """The call that makes this estimator. Stored checkpoints hold a digest of the text."""
+    arguments = []
+    for field in dataclasses.fields(estimator):  # type: ignore[arg-type]
+        value = getattr(estimator, field.name)
+        if field.name in checks.ESTIMATOR_FIELDS and isinstance(value, np.float64):
+            value = float(value)
+        if field.repr and field.name not in left_out:
+            arguments.append(f"{field.name}={value!r}")
+    return f"{type(estimator).__qualname__}({', '.join(arguments)})"
+
+
 def numeric_field(estimator: Estimator, name: str, spectrum: Spectrum) -> Float[Array, "..."]:
-    """A field in the data's precision and over its batch, NaN where it is out of range."""
-    value = checks.as_parameter(name, getattr(estimator, name), spectrum.unit, spectrum.unit.shape)
-    value = jnp.where(checks.in_range(name, value), value, jnp.nan)
+    """A field in the data's precision and over its batch, NaN where it is out of range.
+
+    A field whose name has no range in `checks.RANGES` may be any finite number.
+    """
+    given = checks.as_parameter(name, getattr(estimator, name), spectrum.unit, spectrum.unit.shape)
+    value = jnp.asarray(given)
+    value = nan_where(~checks.in_range(name, value), value)
     value, _ = jnp.broadcast_arrays(value, spectrum.unit)
     return value
 
@@ -182,6 +213,7 @@ def power_field(estimator: Estimator, name: str, spectrum: Spectrum) -> Float[Ar
 
 def as_pytree(estimator: Callable[[Array], object]) -> PyTree:
     """Lets a plain function of the snapshots stand where an estimator does, under `jit`."""
+    estimator = checks.unboxed(estimator)
     if not callable(estimator) or isinstance(estimator, type):
         raise ValueError(
             f"expected an estimator such as FNE(1, 1e3) or AutoFNE(), got {estimator!r}"
@@ -190,32 +222,60 @@ def as_pytree(estimator: Callable[[Array], object]) -> PyTree:
     return jax.tree_util.Partial(estimator) if is_plain_function else estimator
 
 
+def _as_leaf(name: str, given: PyTree) -> PyTree:
+    """A checked field, as an array of some kind: Equinox would not train a Python number."""
+    if isinstance(given, str | bool):
+        raise ValueError(
+            f"{name} must be real: {checks.RANGES[name].description}; got {given!r}. To make "
+            "labels or a mask for optax, use jax.tree.map_with_path on an estimator"
+        )
+    checks.check_parameter(name, given)
+    if isinstance(given, jax.Array) or checks.is_boxed(given):
+        return given
+    if checks.is_traced(given):  # a list of traced numbers
+        return jnp.asarray(given)
+    return np.float64(given) if np.isscalar(given) else np.asarray(given, float)  # type: ignore[arg-type]
+
+
+@dataclasses.dataclass(frozen=True)
+class _StaticFields:
+    """The part of an estimator that is in its tree's structure."""
+
+    values: tuple[object, ...] = dataclasses.field(compare=False)
+    structure: tuple[Hashable, ...] = dataclasses.field(repr=False)
+
+
 def _register_pytree(cls: type[Estimator]) -> None:
     """The numeric fields become the leaves, and the `static` ones part of the tree's structure."""
     fields = dataclasses.fields(cls)  # type: ignore[arg-type]
     static_names = [field.name for field in fields if field.metadata.get("static")]
     numeric_names = [field.name for field in fields if field.name not in static_names]
 
-    def flatten(estimator: Estimator) -> tuple[list[tuple[object, PyTree]], tuple[object, ...]]:
-        children = [
-            (jax.tree_util.GetAttrKey(name), getattr(estimator, name)) for name in numeric_names
-        ]
-        return children, tuple(getattr(estimator, name) for name in static_names)
+    def flatten(estimator: Estimator) -> tuple[list[PyTree], _StaticFields]:
+        values = tuple(getattr(estimator, name) for name in static_names)
+        structure = tuple(map(estimator._structure, static_names))
+        children = [getattr(estimator, name) for name in numeric_names]
+        return children, _StaticFields(values, structure)
 
-    def unflatten(static_values: tuple[object, ...], children: Iterable[PyTree]) -> Estimator:
+    def flatten_with_keys(estimator: Estimator) -> tuple[list[PyTree], _StaticFields]:
+        children, static_fields = flatten(estimator)
+        keys = map(jax.tree_util.GetAttrKey, numeric_names)
+        return list(zip(keys, children, strict=True)), static_fields
+
+    def unflatten(static_fields: _StaticFields, children: Iterable[PyTree]) -> Estimator:
         # This skips the checks, as gradients and optimiser states take an estimator's shape too.
         estimator = object.__new__(cls)
-        vars(estimator).update(zip(static_names, static_values, strict=True))
+        vars(estimator).update(zip(static_names, static_fields.values, strict=True))
         vars(estimator).update(zip(numeric_names, children, strict=True))
         return estimator
 
-    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
 
 
 def _estimate_over_shards(
     estimator: Estimator,
     make_sample: Callable[..., Sample],
-    arrays: list[Array],
+    arrays: list[checks.AnyArray],
     core_axes: list[int],
     *static_arguments: Known,
 ) -> Covariance:
@@ -225,17 +285,16 @@ def _estimate_over_shards(
     for each batch element is split among the devices with the data.
     """
     data = arrays[0]
-    batched_fields = {}
-    for name, value in parameters(estimator).items():
-        checks.check_parameter(name, value, jnp.finfo(data.dtype).dtype)
-        if np.ndim(value):
-            batched_fields[name] = checks.as_parameter(name, value, data, data.shape[:-2])
+    fields = {
+        name: checks.as_parameter(name, value, data, data.shape[:-2])
+        for name, value in parameters(estimator).items()
+    }
+    batched_fields = {name: value for name, value in fields.items() if value.ndim}
 
     def on_one_device(*shards: Array) -> Covariance:
         own_arrays = shards[: len(arrays)]
-        own_fields = shards[len(arrays) :]
-        own_estimator = copy.copy(estimator)
-        vars(own_estimator).update(zip(batched_fields, own_fields, strict=True))
+        own_fields = dict(zip(batched_fields, shards[len(arrays) :], strict=True))
+        own_estimator = with_fields(estimator, fields | own_fields)
         return _estimate(own_estimator, make_sample, *own_arrays, *static_arguments)
 
     field_axes = [0 for _ in batched_fields]
@@ -248,11 +307,14 @@ def _estimate_over_shards(
 def _estimate(
     estimator: Estimator, make_sample: Callable[..., Sample], *arguments: Array | Known
 ) -> Covariance:
+    estimator = checks.without_boxes(estimator)
     return estimator.from_spectrum(decompose(make_sample(*arguments)))
 
 
 def _warn_if_unresolved(
-    cov: Covariance, x: Inexact[Array, "*batch K N"], weights: Float[Array, "... K"] | None
+    cov: Covariance,
+    x: Inexact[checks.AnyArray, "*batch K N"],
+    weights: Float[checks.AnyArray, "... K"] | None,
 ) -> None:
     """Warns if a concrete estimate in single precision rests on eigenvalues lost to rounding."""
     values = estimate_of(cov).values
@@ -268,7 +330,8 @@ def _warn_if_unresolved(
     if len(suspects) == 0:
         return
     stride = math.ceil(len(suspects) / MAX_CHECKED_WINDOWS)
-    snapshots = np.asarray(Sample.of_snapshots(x, weights).snapshots)
+    sample = Sample.of_snapshots(*jax.tree.map(jnp.asarray, (x, weights)))
+    snapshots = np.asarray(sample.snapshots)
     windows = np.broadcast_to(snapshots, (*values.shape[:-1], snapshot_count, dimension))
     windows = windows.reshape(-1, snapshot_count, dimension)
     checks.check_span(windows[suspects[::stride]], snapshot_count)

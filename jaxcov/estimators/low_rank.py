@@ -1,6 +1,5 @@
 """The low-rank compound-Gaussian estimator."""
 
-import dataclasses
 from typing import Literal, NamedTuple
 
 import jax
@@ -11,7 +10,14 @@ from jaxcov import checks, linalg
 from jaxcov._autodiff.arithmetic import divide, reciprocal
 from jaxcov._core.covariance import Covariance, derived
 from jaxcov._core.spectrum import Spectrum, decompose
-from jaxcov.estimators.base import Estimator, Parameter, numeric_field, power_field, static
+from jaxcov.estimators.base import (
+    Estimator,
+    Parameter,
+    describe,
+    numeric_field,
+    power_field,
+    static,
+)
 from jaxcov.estimators.linear import blend
 
 Noise = Float[Array, "*batch 1 1"]  # the noise power, in the spectrum's unit
@@ -85,11 +91,7 @@ class LRE(Estimator):
 
     def __repr__(self) -> str:
         # Stored checkpoints hold a digest of this text, from before `spectrum` was a field.
-        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}  # type: ignore[arg-type]
-        if self.spectrum == "full":
-            del fields["spectrum"]
-        listed = ", ".join(f"{name}={value!r}" for name, value in fields.items())
-        return f"{type(self).__qualname__}({listed})"
+        return describe(self, "spectrum") if self.spectrum == "full" else describe(self)
 
     def from_spectrum(self, spectrum: Spectrum) -> Covariance:
         sigma2 = numeric_field(self, "sigma2", spectrum)

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxcov import checks, rules
+from jaxcov._autodiff.arithmetic import nan_where
 from jaxcov._core.covariance import Covariance, projected
 from jaxcov._core.powers import Bounds
 from jaxcov._core.spectrum import Spectrum
@@ -173,7 +174,7 @@ def _raised(eigenvalues: Eigenvalues, floor: Scalars, rank: int | None = None) -
         noise_count = max(eigenvalues.shape[-1] - rank, 0)
         free = free.at[..., :noise_count].set(False)
     is_spoiled = jnp.isnan(eigenvalues[..., -1:])  # the floor must not hide bad data
-    values = jnp.where(is_spoiled, jnp.nan, jnp.where(free, eigenvalues, floor))
+    values = nan_where(is_spoiled, jnp.where(free, eigenvalues, floor))
     return rules.Clipped(values, free)
 
 

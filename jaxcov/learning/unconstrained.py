@@ -1,16 +1,18 @@
 """A parametrisation in which no optimiser step leaves an estimator's valid range."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Mapping
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
+from jaxtyping import Array, PyTree
 
+from jaxcov import checks
 from jaxcov._core.covariance import Covariance
 from jaxcov._core.spectrum import Spectrum
-from jaxcov.estimators.base import Estimator, parameters, static
+from jaxcov.estimators.base import Estimator, parameters, static, with_fields
 
 # log(1e30). Values from 1e-30 to 1e30 leave room for their derivatives in single precision.
 MAX_RAW = 69.0
@@ -42,6 +44,9 @@ class Unconstrained(Estimator):
 
     Any real numbers then stand for a valid estimator. Start from `Unconstrained.of`.
 
+    Two have the same tree structure if they train the same fields of the same class, and agree in
+    the others. So those that start from different values can be stacked.
+
     Attributes:
         raw: The trained fields in that form, by name.
         template: The estimator that gives the class, and the fields that are not trained.
@@ -67,18 +72,26 @@ class Unconstrained(Estimator):
 
         Returns:
             An estimator that gives the same estimates, and whose only leaves are those fields.
+            One that was a Flax `nnx.Param` stays one.
 
         Raises:
-            ValueError: If the estimator has no numeric fields, or lacks one of those named.
+            ValueError: If the estimator has no numeric fields, lacks one of those named, or has a
+                traced field that is not to be trained.
         """
         fields = parameters(estimator)
         if not fields or not set(names) <= set(fields):
             raise ValueError(f"{estimator!r} has the trainable fields {list(fields)}; got {names}")
-        raw = {}
-        for name in names or fields:
-            unbounded = TRANSFORMS[name].to_raw(jnp.asarray(fields[name]))
-            raw[name] = _within_reach(unbounded).astype(float)
-        return cls(raw, estimator)
+        raw = {name: _to_raw(name, getattr(estimator, name)) for name in names or fields}
+
+        # The template is static, so it may hold nothing that is traced, or that Flax would update.
+        traced = {name: None for name in raw if checks.is_traced(fields[name])}
+        template = checks.without_boxes(with_fields(estimator, traced))
+        if checks.is_traced(template):
+            raise ValueError(
+                f"only {list(raw)} are to be trained, so the other fields of {estimator!r} must "
+                "not be traced; train those too, or give them as Python or NumPy numbers"
+            )
+        return cls(raw, template)
 
     def constrained(self) -> Estimator:
         """Undoes `of`.
@@ -87,7 +100,8 @@ class Unconstrained(Estimator):
             An estimator of the template's class, with the current values.
         """
         fields = {
-            name: TRANSFORMS[name].from_raw(_within_reach(raw)) for name, raw in self.raw.items()
+            name: TRANSFORMS[name].from_raw(_within_reach(checks.unboxed(raw)))
+            for name, raw in self.raw.items()
         }
         return dataclasses.replace(self.template, **fields)  # type: ignore[type-var]
 
@@ -101,6 +115,21 @@ class Unconstrained(Estimator):
             The `constrained` estimator's estimate.
         """
         return self.constrained().from_spectrum(spectrum)
+
+    def _structure(self, name: str) -> Hashable:
+        """The template by value, less the trained fields, whose starting values nothing reads."""
+        trained = self.raw if isinstance(self.raw, Mapping) else {}  # JAX may put anything there
+        leaves, structure = jax.tree.flatten(with_fields(self.template, dict.fromkeys(trained)))
+        return structure, *((np.shape(leaf), *np.ravel(leaf).tolist()) for leaf in leaves)
+
+
+def _to_raw(name: str, field: PyTree) -> PyTree:
+    """The field on the whole real line, inside the same wrapper if it has one."""
+
+    def convert(value: Array) -> Array:
+        return _within_reach(TRANSFORMS[name].to_raw(jnp.asarray(value))).astype(float)
+
+    return jax.tree.map(convert, field)
 
 
 def _within_reach(raw: Array) -> Array:

@@ -62,7 +62,7 @@ def _flattened(operand: Array, batch: Shape) -> Array:
 
 
 def over_shards(
-    function: Callable[..., Result], args: Sequence[Array], core_axes: Sequence[int]
+    function: Callable[..., Result], args: Sequence[checks.AnyArray], core_axes: Sequence[int]
 ) -> Result:
     """Runs a function on each device's own part, if an argument's leading axes are sharded.
 
@@ -78,11 +78,15 @@ def over_shards(
         `function(*args)`, sharded like the first argument that has the whole batch and is sharded.
     """
     _check_no_symbols(args)
-    batches = [arg.shape[: arg.ndim - core] for arg, core in zip(args, core_axes, strict=True)]
-    for arg, batch in zip(args, batches, strict=True):
+    for arg, core in zip(args, core_axes, strict=True):
         is_traced = isinstance(arg, jax.core.Tracer)
-        sharding = jax.typeof(arg).sharding if is_traced else arg.sharding
-        if not isinstance(sharding, NamedSharding) or batch != jnp.broadcast_shapes(*batches):
+        # A NumPy array has no sharding.
+        sharding = jax.typeof(arg).sharding if is_traced else getattr(arg, "sharding", None)
+        if not isinstance(sharding, NamedSharding):
+            continue
+        batch = _batch_shape(arg, core)
+        batches = list(map(_batch_shape, args, core_axes))
+        if batch != jnp.broadcast_shapes(*batches):
             continue
         mesh_axes = _mesh_axes(sharding, len(batch))
         if not any(mesh_axes):
@@ -100,6 +104,10 @@ def over_shards(
     return function(*args)
 
 
+def _batch_shape(array: checks.AnyArray, core_axes: int) -> Shape:
+    return array.shape[: array.ndim - core_axes]
+
+
 def _mesh_axes(sharding: NamedSharding, batch_rank: int) -> list[str | None]:
     """For each batch axis, the axis of the mesh that it is split over, or None."""
     spec = sharding.spec  # it may leave out trailing axes that are not split
@@ -113,10 +121,10 @@ def _batch_spec(batch: Shape, mesh_axes: list[str | None]) -> PartitionSpec:
     return PartitionSpec(*(None if length == 1 else axis for length, axis in pairs))
 
 
-def _check_no_symbols(args: Sequence[Array]) -> None:
+def _check_no_symbols(args: Sequence[checks.AnyArray]) -> None:
     """A length may be unknown only in `jaxcov.export`, where it chooses no back end."""
     if not platforms.exporting.value:
-        checks.check_fixed_shapes(*(arg.shape for arg in args))
+        checks.check_fixed_shapes(*[arg.shape for arg in args])
 
 
 def in_ranges(chunk: Callable[[Int[Array, ""], int], Result], total: int, limit: int) -> Result:

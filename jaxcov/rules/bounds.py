@@ -36,7 +36,8 @@ def clip(
 
 def times_kappa(floor: Scalar, kappa: Scalar) -> Scalar:
     """The ceiling over a positive floor. Where it is infinite its derivative is zero, not NaN."""
-    is_finite = jnp.isfinite(kappa * floor)
+    is_bounded = jnp.isfinite(kappa)  # tested first, as an unused floor may be 0
+    is_finite = is_bounded & jnp.isfinite(jnp.where(is_bounded, kappa, 1) * floor)
     return jnp.where(is_finite, jnp.where(is_finite, kappa, 1) * floor, jnp.inf)
 
 

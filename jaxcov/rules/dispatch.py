@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxcov import linalg
+from jaxcov._autodiff.arithmetic import nan_where
 from jaxcov.checks import in_range
 from jaxcov.rules.bounds import Clipped, Scalar, Vector
 from jaxcov.rules.gauge import minimise
@@ -113,7 +114,7 @@ def _over_batch(
         clipped = rule(eigenvalues, sigma2, kappa)
         is_finite = jnp.isfinite(eigenvalues).all()
         is_valid = is_finite & in_range("sigma2", sigma2) & in_range("kappa", kappa)
-        return Clipped(jnp.where(is_valid, clipped.values, jnp.nan), clipped.free)
+        return Clipped(nan_where(~is_valid, clipped.values), clipped.free)
 
     batch = jnp.broadcast_shapes(eigenvalues.shape[:-1], sigma2.shape, kappa.shape)
     mapped: VectorRule = guarded

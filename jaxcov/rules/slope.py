@@ -83,7 +83,7 @@ def _find_sides(
         raised = jnp.where(pinned, floor - eigenvalues, jnp.maximum(floor - eigenvalues, 0))
         lowered = jnp.where(pinned, 0, jnp.maximum(eigenvalues - ceiling, 0))
         # The `where` keeps 0 times an infinite kappa from being NaN.
-        weighted = lowered / kappa if likelihood else jnp.where(lowered > 0, lowered * kappa, 0)
+        weighted = lowered / kappa if likelihood else lowered * jnp.where(lowered > 0, kappa, 0)
         return ((raised - weighted) / dimension).sum()
 
     def is_under_floor(value: Scalar) -> Flag:

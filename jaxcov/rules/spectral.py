@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from jaxcov.rules.bounds import Clipped, Scalar, Vector, clip, exceeds, share_ties
+from jaxcov.rules.bounds import Clipped, Scalar, Vector, clip, exceeds, share_ties, times_kappa
 
 
 def spectral(eigenvalues: Vector, sigma2: Scalar, kappa: Scalar, resolution: float) -> Clipped:
@@ -13,7 +13,7 @@ def spectral(eigenvalues: Vector, sigma2: Scalar, kappa: Scalar, resolution: flo
 
     # With the floor at sigma2, this is the ceiling. If kappa forbids it, the floor must be lifted.
     trimmed_top = jnp.where(bottom < sigma2, top - (sigma2 - bottom), top)
-    lifted = trimmed_top > kappa * sigma2
+    lifted = trimmed_top > times_kappa(sigma2, kappa)
 
     # Lifted, the two moves are equal where top - ceiling = ceiling / kappa - bottom.
     inverse_kappa = 1 / jnp.where(lifted, kappa, 1)

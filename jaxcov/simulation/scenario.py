@@ -10,10 +10,11 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Complex, Float, Inexact, Int, PRNGKeyArray, UInt32
 
-from jaxcov import checks, linalg
+from jaxcov import _interop, checks, linalg
 from jaxcov._autodiff.arithmetic import divide, power_of_two
 from jaxcov._core.covariance import CovarianceLike, as_covariance, as_rows, estimate_of
 from jaxcov.simulation import random
+from jaxcov.simulation.roots import MAX_NEGATIVE_EIGENVALUE, traced_roots
 
 AxisIndex = ArrayLike | list[int] | slice | EllipsisType | None  # what NumPy takes for one axis
 HostMatrices = Complex[np.ndarray, "*batch N N"]
@@ -22,17 +23,20 @@ HostEigenvalues = Float[np.ndarray, "*batch N"]
 # A scenario's pytree leaves, in order.
 LEAVES = "noise", "covariance", "root", "_interference", "_interference_root", "_whitener", "_kappa"
 
-# Two tolerances, relative to the largest eigenvalue.
-MAX_NEGATIVE_EIGENVALUE = 1e-5  # passes a matrix that was rounded to single precision
+# A tolerance, relative to the largest eigenvalue.
 DOUBLE_ROUNDING = 1e-15  # times sqrt(N), the error of an eigenvalue in double precision
 MAX_KAPPA = 1e15  # beyond it, the least eigenvalue is only that rounding error
 
 
+@_interop.known_to_flax
 @jax.tree_util.register_pytree_node_class
 class Scenario:
     """Snapshots sqrt(tau) c + w, with c ~ CN(0, interference) and w ~ CN(0, noise I).
 
-    It is a pytree, so it can be passed through `jit` and `vmap`.
+    It is a pytree, so it can be passed through `jit` and `vmap`. `interference` and `noise` may be
+    traced, and the draws, the SINR and `kappa` then have first derivatives in them. A concrete
+    scene is decomposed in double precision, and a traced one in JAX's default precision. A traced
+    scene that is not valid gives NaN.
 
     Args:
         interference: Hermitian and positive semi-definite. Leading axes make a pool of scenes,
@@ -40,7 +44,7 @@ class Scenario:
         noise: The white noise power, linear. Leave it at 0 if `interference` is the whole
             covariance.
         texture: The shape of the Gamma texture tau, of mean 1; smaller is spikier. None gives
-            Gaussian data.
+            Gaussian data. It cannot be traced.
 
     Attributes:
         covariance: M = interference + noise I.
@@ -49,12 +53,14 @@ class Scenario:
 
     Raises:
         ValueError: If `interference` is not finite, Hermitian and positive semi-definite, `noise`
-            is negative, or `texture` is not positive.
+            is negative, or `texture` is traced or not positive.
 
     Examples:
         >>> scene = Scenario(np.diag([0.0, 99.0]), noise=1.0)
         >>> float(scene.kappa)
         100.0
+        >>> float(jax.grad(lambda noise: Scenario(np.diag([0.0, 8.0]), noise).kappa)(2.0))
+        -2.0
     """
 
     def __init__(
@@ -63,15 +69,21 @@ class Scenario:
         noise: Float[ArrayLike, "*#batch"] = 0.0,
         texture: float | None = None,
     ) -> None:
+        interference = checks.unboxed(interference)
+        noise = checks.unboxed(noise)
+        _check_texture(texture)
+        self.texture = texture
+        if checks.is_traced(interference, noise):
+            self._build_traced(interference, noise)
+        else:
+            self._build_on_host(interference, noise)
+
+    def _build_on_host(self, interference: ArrayLike, noise: ArrayLike) -> None:
         matrix = np.asarray(interference)
         checks.check_hermitian(matrix)
         noise = np.broadcast_to(np.asarray(noise, float), matrix.shape[:-2])
-        if not np.all((noise >= 0) & (noise < np.inf)):
-            raise ValueError(f"noise must be a finite linear power of 0 or more, got {noise}")
-        if texture is not None and not 0 < texture < np.inf:
-            raise ValueError(f"texture must be a positive Gamma shape, or None; got {texture}")
+        _check_noise(noise)
         self.noise = noise
-        self.texture = texture
         self._interference = matrix.astype(complex)
         self.covariance = matrix + noise[..., None, None] * np.eye(matrix.shape[-1], dtype=complex)
 
@@ -82,6 +94,26 @@ class Scenario:
             self._interference_root = _as_rows(interference_values**0.5, vectors)
             self._whitener = _as_rows(values**-0.5, vectors)
             self._kappa = values[..., -1] / values[..., 0]
+
+    def _build_traced(self, interference: ArrayLike, noise: ArrayLike) -> None:
+        """Whichever of the two is concrete is checked as usual."""
+        if not checks.is_traced(interference):
+            interference = Scenario(interference).covariance
+        if not checks.is_traced(noise):
+            _check_noise(np.asarray(noise, float))
+        matrix = checks.as_matrices("interference", jnp.asarray(interference, complex))
+        noise = jnp.broadcast_to(jnp.asarray(noise, float), matrix.shape[:-2])
+        white = linalg.scaled(jnp.eye(matrix.shape[-1], dtype=complex), noise[..., None, None])
+        roots = traced_roots(matrix, noise)
+        vars(self).update(
+            noise=noise,
+            covariance=matrix + white,
+            root=roots.root,
+            _interference=matrix,
+            _interference_root=roots.interference_root,
+            _whitener=roots.whitener,
+            _kappa=roots.kappa,
+        )
 
     @property
     def kappa(self) -> Float[ArrayLike, "*batch"]:
@@ -97,7 +129,7 @@ class Scenario:
         Returns:
             A linear ratio for each scene and steering vector.
         """
-        return linalg.power(jnp.asarray(steering), jnp.asarray(self._whitener))
+        return linalg.power(jnp.asarray(checks.unboxed(steering)), jnp.asarray(self._whitener))
 
     def sinr(
         self, cov: CovarianceLike, steering: Inexact[ArrayLike, "A N"]
@@ -172,6 +204,21 @@ class Scenario:
         return scenario
 
 
+def _check_noise(noise: Float[np.ndarray, "*batch"]) -> None:
+    if not np.all((noise >= 0) & (noise < np.inf)):
+        raise ValueError(f"noise must be a finite linear power of 0 or more, got {noise}")
+
+
+def _check_texture(texture: float | None) -> None:
+    if checks.is_traced(texture):
+        raise ValueError(
+            "texture cannot be traced, as its variates are drawn by rejection and have no "
+            "derivative; give a Python number"
+        )
+    if texture is not None and not 0 < texture < np.inf:
+        raise ValueError(f"texture must be a positive Gamma shape, or None; got {texture}")
+
+
 def is_singular(scenario: Scenario) -> bool:
     """Whether double precision cannot invert the covariance."""
     return not np.all(np.asarray(scenario.kappa) < MAX_KAPPA)
@@ -205,6 +252,11 @@ def _dimension_of_one(scenario: Scenario) -> int:
     if not isinstance(scenario, Scenario):
         raise ValueError(
             f"expected a Scenario, got {type(scenario).__name__}; wrap a covariance as Scenario(M)"
+        )
+    if checks.is_traced(scenario):
+        raise ValueError(
+            "a study runs from the host, so its scene cannot be traced; to differentiate in the "
+            "scene, use its draw and sinr, or learning.sinr_loss_db"
         )
     *pool_shape, _, dimension = np.shape(scenario.covariance)
     if pool_shape:

@@ -2,8 +2,17 @@
 
 The defaults are the scenes of Aubry, De Maio and Pallotta, Section IV. In the formulas, the lag l
 of the entry in row i and column k is i - k.
+
+Concrete arguments give a NumPy matrix in double precision. Any but the sizes may be traced instead,
+which gives a JAX matrix that can be differentiated in them.
 """
 
+import contextlib
+from collections.abc import Iterator
+from types import ModuleType
+
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Complex, Int
 from numpy.typing import ArrayLike
@@ -11,7 +20,7 @@ from numpy.typing import ArrayLike
 from jaxcov import checks
 from jaxcov.simulation.scenario import Scenario
 
-Matrix = Complex[np.ndarray, "N N"]
+Matrix = Complex[np.ndarray, "N N"]  # a JAX array in its place, where an argument is traced
 
 # `random_scenes` draws uniformly from these ranges, chosen to surround the paper's scenes.
 MAX_JAMMERS = 3
@@ -52,10 +61,12 @@ def jammers(
         >>> float(two[0, 0].real), int(np.linalg.matrix_rank(two))
         (200.0, 2)
     """
-    phase = _lags(n)[..., None] * np.pi * np.sin(np.radians(angle_deg))  # (N, N, jammers)
-    coherence = np.sinc(np.asarray(bandwidth) * phase / (2 * np.pi))  # NumPy's is of pi x
-    power = 10 ** (np.asarray(power_db) / 10)
-    return (power * coherence * np.exp(1j * phase)).sum(-1)
+    with _arrays_for(angle_deg, power_db, bandwidth) as xp:
+        sine = xp.sin(xp.radians(xp.asarray(angle_deg)))
+        phase = _lags(n)[..., None] * np.pi * sine  # (N, N, jammers)
+        coherence = xp.sinc(xp.asarray(bandwidth) * phase / (2 * np.pi))  # NumPy's is of pi x
+        power = 10 ** (xp.asarray(power_db) / 10)
+        return (power * coherence * xp.exp(1j * phase)).sum(-1)
 
 
 def sea_clutter(
@@ -79,7 +90,9 @@ def sea_clutter(
         ValueError: If `n` is not a positive integer.
     """
     lags = _lags(n)
-    return 10 ** (power_db / 10) * correlation ** (lags**2) * np.exp(2j * np.pi * doppler * lags)
+    with _arrays_for(power_db, correlation, doppler) as xp:
+        envelope = 10 ** (power_db / 10) * correlation ** (lags**2)
+        return envelope * xp.exp(2j * np.pi * doppler * lags)
 
 
 def ground_clutter(n: int = 16, power_db: float = 25.0, correlation: float = 0.95) -> Matrix:
@@ -98,8 +111,9 @@ def ground_clutter(n: int = 16, power_db: float = 25.0, correlation: float = 0.9
     Raises:
         ValueError: If `n` is not a positive integer.
     """
-    covariance = 10 ** (power_db / 10) * correlation ** abs(_lags(n))
-    return covariance + 0j
+    with _arrays_for(power_db, correlation):
+        covariance = 10 ** (power_db / 10) * correlation ** abs(_lags(n))
+        return covariance + 0j
 
 
 def clutter_ridge(
@@ -125,8 +139,9 @@ def clutter_ridge(
     """
     pulse_lags = _lags(pulses)[:, None, :, None]
     channel_lags = _lags(channels)[None, :, None, :]
-    correlation = np.sinc(slope * pulse_lags + channel_lags).reshape(pulses * channels, -1)
-    return 10 ** (power_db / 10) * correlation + 0j
+    with _arrays_for(power_db, slope) as xp:
+        correlation = xp.sinc(slope * pulse_lags + channel_lags).reshape(pulses * channels, -1)
+        return 10 ** (power_db / 10) * correlation + 0j
 
 
 def random_scenes(seed: int, count: int, n: int, *, texture: float | None = None) -> Scenario:
@@ -182,6 +197,13 @@ def _random_clutter(rng: np.random.Generator, dimension: int) -> Matrix:
         correlation=1 - 10 ** rng.uniform(*GROUND_LOG_DECORRELATION),
     )
     return sea + ground
+
+
+@contextlib.contextmanager
+def _arrays_for(*arguments: ArrayLike) -> Iterator[ModuleType]:
+    """Gives NumPy or, if an argument is traced, `jax.numpy` with NumPy's freedom to broadcast."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield jnp if checks.is_traced(arguments) else np
 
 
 def _lags(dimension: int) -> Int[np.ndarray, "N N"]:
