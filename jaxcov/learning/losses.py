@@ -46,7 +46,8 @@ def sinr_loss_db(
         >>> round(float(sinr_loss_db(jnp.eye(2), jnp.ones((1, 2)), truth)), 1)
         4.4
     """
-    ratio = truth.sinr(cov, steering) / truth.best_sinr(steering)
+    achieved, best = jnp.broadcast_arrays(truth.sinr(cov, steering), truth.best_sinr(steering))
+    ratio = achieved / best
     return -10 * jnp.log10(ratio + MIN_RATIO).mean()
 
 

@@ -51,6 +51,16 @@ def test_small_and_large_stacks_are_checked_alike(convert, count):
         jc.forward_backward(convert(matrices))
 
 
+def test_detectors_keep_a_batch_sharded_on_an_explicit_mesh():
+    mesh = jax.make_mesh((2,), ("batch",), axis_types=(jax.sharding.AxisType.Explicit,))
+    sharding = jax.NamedSharding(mesh, jax.P("batch"))
+    x = jax.device_put(np.stack([X, 2 * X]), sharding)
+    cells = jax.device_put(X[:2], sharding)
+    statistic = jc.amf(ESTIMATOR(x), cells, X[2])
+    assert statistic.sharding.is_equivalent_to(sharding, 1)
+    np.testing.assert_allclose(np.asarray(statistic)[0], jc.amf(ESTIMATOR(X), X[0], X[2]))
+
+
 def without_nans(function, *arguments):
     """Runs a function and both kinds of derivative, with a check for NaN after each operation."""
     arguments = jax.tree.map(jnp.asarray, arguments)

@@ -32,7 +32,7 @@ SCENES = {
     ),
     "ridge": (
         lambda p: Scenario(simulation.clutter_ridge(3, 2, p[0], p[1]), 1.0),
-        [15.0, 1.0],
+        [15.0, 0.7],
     ),
     "pool of white scenes": (lambda p: Scenario(np.zeros((2, N, N)), p), [1.0, 3.0]),
 }
