@@ -18,7 +18,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact
 
 from jaxcov import checks, linalg
-from jaxcov._core.covariance import Covariance, as_rows, of_definite
+from jaxcov._core.covariance import Covariance, of_definite, on_rows
 
 Rows = Inexact[Array, "... A N"]
 
@@ -66,16 +66,13 @@ class Banded(Covariance):
         return self._window.logdet() - later_pulses * self._logdet_q
 
     def solve(self, v: Inexact[ArrayLike, "... N"]) -> Inexact[Array, "... N"]:
-        rows = _solve(self, as_rows(self, v))
-        return rows[..., 0, :] if np.ndim(v) == 1 else rows
+        return on_rows(_solve, self, checks.as_operand(v))
 
     def whiten(self, v: Inexact[ArrayLike, "... N"]) -> Inexact[Array, "... N"]:
-        rows = _whiten(self, as_rows(self, v))
-        return rows[..., 0, :] if np.ndim(v) == 1 else rows
+        return on_rows(_whiten, self, checks.as_operand(v))
 
     def quadratic(self, v: Inexact[ArrayLike, "... N"]) -> Float[Array, "..."]:
-        energies = _quadratic(self, as_rows(self, v))
-        return energies[..., 0] if np.ndim(v) == 1 else energies
+        return on_rows(_quadratic, self, checks.as_operand(v))
 
 
 def windows(rows: Rows, channels: int, length: int) -> Inexact[Array, "... A W LC"]:

@@ -3,10 +3,10 @@
 import dataclasses
 import functools
 from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Inexact
 
@@ -124,8 +124,7 @@ class Covariance:
         Raises:
             ValueError: If the last axis of `v` is not N, or the batch shapes do not broadcast.
         """
-        rows = _solve(self._estimate, as_rows(self, v))
-        return rows[..., 0, :] if np.ndim(v) == 1 else rows
+        return on_rows(_solve, self, checks.as_operand(v))
 
     def whiten(self, v: Inexact[ArrayLike, "... N"]) -> Inexact[Array, "... N"]:
         """M^-1/2 v, with the Hermitian square root. It has first derivatives only.
@@ -139,8 +138,7 @@ class Covariance:
         Raises:
             ValueError: If the last axis of `v` is not N, or the batch shapes do not broadcast.
         """
-        rows = _whiten(self._estimate, as_rows(self, v))
-        return rows[..., 0, :] if np.ndim(v) == 1 else rows
+        return on_rows(_whiten, self, checks.as_operand(v))
 
     def quadratic(self, v: Inexact[ArrayLike, "... N"]) -> Float[Array, "..."]:
         """v^H M^-1 v, summed from squares, so that rounding never makes it negative.
@@ -154,10 +152,10 @@ class Covariance:
         Raises:
             ValueError: If the last axis of `v` is not N, or the batch shapes do not broadcast.
         """
-        energies = _quadratic(self._estimate, as_rows(self, v))
-        return energies[..., 0] if np.ndim(v) == 1 else energies
+        return on_rows(_quadratic, self, checks.as_operand(v))
 
 
+Kind = TypeVar("Kind", bound=Covariance)
 CovarianceLike = Covariance | Inexact[ArrayLike, "*batch N N"]
 
 
@@ -165,18 +163,30 @@ def as_covariance(cov: CovarianceLike) -> Covariance:
     """A `Covariance` as it is, or one that stands for a positive semi-definite array."""
     if isinstance(cov, Covariance):
         return cov
-    if callable(cov):
+    if callable(checks.unboxed(cov)):
         raise ValueError(f"expected a covariance, got {cov!r}; call the estimator on snapshots")
     matrices = checks.as_hermitian("the covariance", cov)
     wrapped = linalg.over_shards(of_definite, [matrices], core_axes=[2])
 
     eigenvalues = estimate_of(wrapped).spectrum.values
     is_concrete = not isinstance(eigenvalues, jax.core.Tracer)
-    if is_concrete and (eigenvalues[..., 0] < -MAX_NEGATIVE_RATIO * eigenvalues[..., -1]).any():
+    if is_concrete and checks.holds_anywhere(_is_indefinite, eigenvalues):
         raise ValueError(
             "the covariance has a negative eigenvalue; jaxcov.project gives the nearest valid one"
         )
     return wrapped
+
+
+def _is_indefinite(eigenvalues: checks.AnyArray) -> checks.AnyArray:
+    return eigenvalues[..., 0] < -MAX_NEGATIVE_RATIO * eigenvalues[..., -1]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def on_rows(method: Callable[[Kind, Array], Array], cov: Kind, v: Array) -> Array:
+    """A method's result for one vector or for rows, with the checks and reshaping compiled in."""
+    rows = as_rows(cov, v)
+    results = method(cov, rows)
+    return results.squeeze(rows.ndim - 2) if v.ndim == 1 else results
 
 
 def as_rows(cov: Covariance, v: ArrayLike) -> Inexact[Array, "... A N"]:
@@ -281,9 +291,15 @@ def _compiled(fast: Callable[..., Array], model: Callable[..., Array]) -> Callab
     return method
 
 
+def _of_estimate(
+    method: Callable[[Estimate, Array], Array],
+) -> Callable[[Covariance, Array], Array]:
+    return lambda cov, rows: method(cov._estimate, rows)
+
+
 _eigenvalues = _compiled(powers.eigenvalues, lambda expansion: expansion.eigenvalues)
 _matrix = _compiled(powers.matrix, Expansion.matrix)
 _logdet = _compiled(powers.logdet, Expansion.logdet)
-_solve = _compiled(functools.partial(powers.apply, powers.INVERSE), Expansion.solve)
-_quadratic = _compiled(powers.quadratic, Expansion.quadratic)
-_whiten = jax.jit(functools.partial(powers.apply, powers.INVERSE_ROOT))
+_solve = _of_estimate(_compiled(functools.partial(powers.apply, powers.INVERSE), Expansion.solve))
+_quadratic = _of_estimate(_compiled(powers.quadratic, Expansion.quadratic))
+_whiten = _of_estimate(functools.partial(powers.apply, powers.INVERSE_ROOT))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
 from jaxcov import checks, linalg
-from jaxcov._autodiff.arithmetic import divide, root
+from jaxcov._autodiff.arithmetic import divide, nan_where, root
 
 
 @jax.tree_util.register_static
@@ -57,7 +57,7 @@ class Sample:
 
         # A dropped snapshot keeps its finite entries, for the derivative in its weight.
         x = jnp.where((weights == 0)[..., None] & ~jnp.isfinite(x), 0, x)
-        weights = jnp.where(checks.in_range("weights", weights), weights, jnp.nan)
+        weights = nan_where(~checks.in_range("weights", weights), weights)
         # With the largest at 1, their squares cannot overflow.
         weights = divide(weights, jax.lax.stop_gradient(weights.max(-1, keepdims=True)))
         effective_count = divide(weights.sum(-1) ** 2, (weights * weights).sum(-1))
@@ -67,7 +67,7 @@ class Sample:
     def of_matrix(cls, matrices: Inexact[Array, "... N N"], tally: Tally) -> "Sample":
         if not isinstance(tally, Known):
             batch = jnp.broadcast_shapes(matrices.shape[:-2], tally.shape)
-            tally = jnp.where(checks.in_range("count", tally), tally, jnp.nan)
+            tally = nan_where(~checks.in_range("count", tally), tally)
             matrices = jnp.broadcast_to(matrices, batch + matrices.shape[-2:])
             tally = jnp.broadcast_to(tally, batch)
         return cls(matrices, weights=None, tally=tally, is_matrix=True)

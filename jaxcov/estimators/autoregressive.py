@@ -3,6 +3,7 @@
 import math
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from jaxcov import checks, linalg
@@ -71,6 +72,10 @@ class Autoregressive(Estimator):
         if length == pulses:
             return window
         return _extended(window, self.channels, pulses)
+
+    def _decomposed_rows(self, snapshots: Inexact[np.ndarray, "batch K N"]) -> np.ndarray:
+        length = self.window_length(snapshots.shape[-1])
+        return np.asarray(end_to_end(windows(jnp.asarray(snapshots), self.channels, length)))
 
     def window_length(self, dimension: int) -> int:
         """The pulses in a window.

@@ -23,7 +23,7 @@ Value = TypeVar("Value")
 Kind = TypeVar("Kind", bound="Estimator")
 
 # The least value of each whole-number field, in any estimator that has it.
-MIN_OF_COUNT_FIELDS = {"rank": 0, "max_iter": 1, "channels": 1, "window": 2}
+MIN_OF_COUNT_FIELDS = {"rank": 0, "max_iter": 1}
 # The check on single precision takes an SVD on the host, so it samples at most this many windows.
 MAX_CHECKED_WINDOWS = 32
 
@@ -76,6 +76,10 @@ class Estimator:
         """What decides whether a static field is the same in two estimators: by default, itself."""
         return getattr(self, name)
 
+    def _decomposed_rows(self, snapshots: Inexact[np.ndarray, "batch K N"]) -> np.ndarray:
+        """The rows whose covariance is decomposed, for the check on single precision."""
+        return snapshots
+
     def __call__(
         self,
         x: Inexact[ArrayLike, "*batch K N"],
@@ -109,7 +113,7 @@ class Estimator:
         else:
             weights = checks.as_weights(weights, x)
             cov = _estimate_over_shards(self, Sample.of_snapshots, [x, weights], core_axes=[2, 1])
-        _warn_if_unresolved(cov, x, weights)
+        _warn_if_unresolved(self, cov, x, weights)
         return cov
 
     def from_matrix(
@@ -312,19 +316,24 @@ def _estimate(
 
 
 def _warn_if_unresolved(
+    estimator: Estimator,
     cov: Covariance,
     x: Inexact[checks.AnyArray, "*batch K N"],
     weights: Float[checks.AnyArray, "... K"] | None,
 ) -> None:
     """Warns if a concrete estimate in single precision rests on eigenvalues lost to rounding."""
-    values = estimate_of(cov).values
-    snapshot_count, dimension = x.shape[-2:]
+    estimate = estimate_of(cov)
+    values = estimate.values
     if isinstance(x, jax.core.Tracer) or isinstance(values, jax.core.Tracer):
         return
-    if values.dtype != np.float32 or snapshot_count < dimension or not values.is_fully_addressable:
+    if (
+        values.dtype != np.float32
+        or estimate.spectrum.is_low_rank
+        or not values.is_fully_addressable
+    ):
         return
 
-    eigenvalues = np.asarray(values).reshape(-1, dimension)
+    eigenvalues = np.asarray(values).reshape(-1, values.shape[-1])
     resolved_ratio = 10 ** (-checks.MAX_SINGLE_SPAN_DB / 10)
     suspects = np.flatnonzero(eigenvalues[:, 0] < resolved_ratio * eigenvalues[:, -1])
     if len(suspects) == 0:
@@ -332,6 +341,6 @@ def _warn_if_unresolved(
     stride = math.ceil(len(suspects) / MAX_CHECKED_WINDOWS)
     sample = Sample.of_snapshots(*jax.tree.map(jnp.asarray, (x, weights)))
     snapshots = np.asarray(sample.snapshots)
-    windows = np.broadcast_to(snapshots, (*values.shape[:-1], snapshot_count, dimension))
-    windows = windows.reshape(-1, snapshot_count, dimension)
-    checks.check_span(windows[suspects[::stride]], snapshot_count)
+    windows = np.broadcast_to(snapshots, values.shape[:-1] + x.shape[-2:])
+    rows = estimator._decomposed_rows(windows.reshape(-1, *x.shape[-2:])[suspects[::stride]])
+    checks.check_span(rows, k=max(rows.shape[-2:]))  # a whole matrix was decomposed, whatever K

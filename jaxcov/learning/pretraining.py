@@ -28,6 +28,8 @@ MAX_GRADIENT_NORM = 1.0
 # Past this, a dB of SINR loss counts for less and less, or hopeless scenes would decide it all.
 KNEE_DB = 3
 HARM_WEIGHT = 1.5  # of each dB by which it is worse than `AutoFNE`, on top of the loss itself
+TOLERATED_HARM_DB = 0.4  # about what chance does in one trial. Past it, that weight is
+EXCESS_HARM_WEIGHT = 2.0  # raised by this
 # Of each dB by which it misjudges its own filter's output. SINR alone would leave the scale free,
 # and the AMF's false-alarm rate depends on it.
 SCALE_WEIGHT = 0.1
@@ -116,5 +118,6 @@ def _loss(weights: convolution.Weights, key: PRNGKeyArray, lessons: dict[int, Le
         found = quality(toeplitz.blended(weights, lesson.evidence), lesson)
         softened_db = KNEE_DB * jnp.log1p(found.loss_db / KNEE_DB)
         harm_db = jax.nn.relu(found.loss_db - lesson.plain_loss_db)
-        costs.append(softened_db + HARM_WEIGHT * harm_db + SCALE_WEIGHT * found.scale_error_db)
+        harm = HARM_WEIGHT * harm_db + EXCESS_HARM_WEIGHT * jax.nn.relu(harm_db - TOLERATED_HARM_DB)
+        costs.append(softened_db + harm + SCALE_WEIGHT * found.scale_error_db)
     return jnp.concatenate(costs).mean()

@@ -35,17 +35,20 @@ FADING_SUPPORT = 8, 64  # K / N, over which it fades into `AutoFNE`: little is l
 MAX_UNGUARDED_DIMENSION = 32
 MAX_MISFIT_DB = 1.0
 MAX_LOG_FACTOR = 20  # 87 dB: no weights can move a power further
+MIN_ASYMMETRY = 0.01  # that it reads: far under what chance gives
 MIN_SAMPLE_EIGENVALUE = 1e-3  # that it reads, over the floor, as the logarithm of zero is no input
 
 VERSION_COUNT = len(WINDOW_SHARES) + 1
-# A spectrum for each version; the least and the mean eigenvalue for each, and for S; K / N and N.
-INPUT_COUNT = VERSION_COUNT + 2 * (VERSION_COUNT + 1) + 2
+# A spectrum for each version; the least and the mean eigenvalue for each, and for S; K / N and N;
+# and the asymmetry.
+INPUT_COUNT = VERSION_COUNT + 2 * (VERSION_COUNT + 1) + 3
 LOCAL_OUTPUTS = 2  # at each frequency: the trust in the starting spectrum, and a correction
 POOLED_OUTPUTS = 3  # the factors a, b and c
 
 # The projection's bounds. They are guards, which a well-conditioned blend does not meet.
 MIN_FLOOR_SHARE = 1e-6  # of `AutoFNE`'s floor
-MAX_KAPPA = 1e12  # in double precision; in single, what the decomposition resolves
+MAX_KAPPA = 1e12
+MIN_FLOOR_EPSILONS = 2  # of the top eigenvalue, under which lies only rounding error
 
 
 class Evidence(NamedTuple):
@@ -72,7 +75,7 @@ class LearnedToeplitz(Estimator):
     disagree with the whole, the data are not stationary, and it has learned to fall back on A.
 
     Whatever the weights, M is positive definite, and scaling the data scales it. Its condition
-    number is at most 1e12, or about 1e6 in single precision. From K = 64 N it is A, and so
+    number is at most 1e12, or about 4e6 in single precision. From K = 64 N it is A, and so
     tends to the sample covariance. Past N = 32 it is also A unless the data look stationary. It
     forms and decomposes N x N matrices, even for K < N.
 
@@ -96,7 +99,9 @@ class LearnedToeplitz(Estimator):
         """
         evidence = read(spectrum)
         blend = Sample.of_matrix(blended(self.weights, evidence), Known(None))
-        kappa = min(MAX_KAPPA, 1 / linalg.resolution(blend.data.shape[-1], like=evidence.floor))
+        kappa = min(
+            MAX_KAPPA, 1 / (MIN_FLOOR_EPSILONS * float(jnp.finfo(evidence.floor.dtype).eps))
+        )
         cov = FNE(MIN_FLOOR_SHARE * evidence.floor, kappa).from_spectrum(decompose(blend))
         return derived(cov, spectrum.sample, cov.converged)
 
@@ -149,15 +154,31 @@ def read(spectrum: Spectrum) -> Evidence:
     log_size = math.log(np.clip(dimension, *TRAINED_DIMENSIONS) / TYPICAL_DIMENSION)
     sizes = [log_support, jnp.full_like(log_support, log_size)]
     powers = [log_power / LOG_POWER_SCALE for log_power in log_spectra + log_levels]
+    matrix = sample.matrix()
+    symmetric = versions[len(lengths) - 1]
+    asymmetry = jnp.log(MIN_ASYMMETRY + count * _asymmetry(matrix, symmetric))[..., None]
     return Evidence(
         floor=floor,
-        sample=linalg.scaled(sample.matrix(), per_floor[..., None]),
+        sample=linalg.scaled(matrix, per_floor[..., None]),
         plain=linalg.scaled(plain.matrix(), per_floor[..., None]),
-        symmetric=linalg.scaled(versions[len(lengths) - 1].matrix(), per_floor[..., None]),
+        symmetric=linalg.scaled(symmetric.matrix(), per_floor[..., None]),
         log_start=log_spectra[STARTING_SPECTRUM],
-        inputs=jnp.stack(jnp.broadcast_arrays(*powers, *sizes), -1),
+        inputs=jnp.stack(jnp.broadcast_arrays(*powers, *sizes, asymmetry), -1),
         share=_share(support, in_floors[STARTING_SPECTRUM], in_floors[-1]),
     )
+
+
+def _asymmetry(
+    matrix: Inexact[Array, "*batch N N"], symmetric: Covariance
+) -> Float[Array, "*batch"]:
+    """The mean square of the whitened difference between S and its reverse.
+
+    By chance it is about 1 / K. An array's errors add to it, so it shows when the snapshots are so
+    many that those errors cost more than the structure gains.
+    """
+    difference = matrix - matrix[..., ::-1, ::-1].conj()
+    whitened = symmetric.solve(difference.mT)
+    return abs((whitened * whitened.mT).real.mean((-2, -1)))
 
 
 def _share(

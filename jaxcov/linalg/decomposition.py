@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from jaxcov._autodiff.arithmetic import power_of_two
+from jaxcov._autodiff.arithmetic import nan_where, power_of_two
 from jaxcov.linalg import backends, batching, simd, solvers
 from jaxcov.linalg.products import XLA, outer, scaled
 
@@ -122,6 +122,6 @@ def _eigh_in_xla(matrices: Inexact[Array, "batch N N"]) -> Eigenpairs:
     cleared = jnp.where(jnp.isfinite(matrices), matrices, 0)
     values, columns = solvers.eigh(scaled(cleared, factor))
     return Eigenpairs(
-        values=jnp.where(is_finite[:, 0], values / factor[:, 0], jnp.nan),
-        vectors=jnp.where(is_finite, columns.mT, jnp.nan),
+        values=nan_where(~is_finite[:, 0], values / factor[:, 0]),
+        vectors=nan_where(~is_finite, columns.mT),
     )

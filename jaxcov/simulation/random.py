@@ -134,7 +134,7 @@ def gamma(key: Key, trials: Trials, k: int, shape: float) -> Float[Array, "*tria
         for_gaussian, u = _uniform_pair(attempt_key, trials, k)
         x = math.sqrt(2) * jax.lax.erf_inv(for_gaussian)
         v = (1 + x / math.sqrt(9 * d)) ** 3
-        accepted = jnp.log(abs(u)) < x * x / 2 + d * (1 - v + jnp.log(v))  # False for v < 0
+        accepted = (v > 0) & (jnp.log(abs(u)) < x * x / 2 + d * (1 - v + jnp.log(abs(v))))
         variates = jnp.where((state.variates == 0) & accepted, d * v, state.variates)
         return Rejection(state.attempts + 1, variates)
 

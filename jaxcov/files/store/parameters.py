@@ -14,7 +14,7 @@ from typing import Any, TypeAlias
 import jax
 import numpy as np
 
-from jaxcov import estimators, rules
+from jaxcov import checks, estimators, rules
 from jaxcov.estimators import Estimator
 from jaxcov.files.store.documents import read_document, write_document
 from jaxcov.learning import LearnedFNE, LearnedToeplitz, Unconstrained, WeightedFNE
@@ -84,6 +84,7 @@ def load_estimator(path: str | os.PathLike[str]) -> Estimator:
 
 def encode(value: object) -> Json:
     """An estimator or one of its fields, in the form that the module's docstring shows."""
+    value = checks.unboxed(value)
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         return {"dtype": value.dtype.name, "array": value.tolist()}
     if value is None or isinstance(value, str | int | float):
@@ -98,7 +99,11 @@ def encode(value: object) -> Json:
             "Save the arrays of jax.tree.leaves with numpy.savez"
         )
     names = [field.name for field in dataclasses.fields(STORABLE_CLASSES[class_name])]
-    return {"class": class_name} | encode({name: getattr(value, name) for name in names})
+    fields = {name: getattr(value, name) for name in names}
+    for name in checks.ESTIMATOR_FIELDS:
+        if isinstance(fields.get(name), np.float64):  # how an estimator holds a plain number
+            fields[name] = float(fields[name])
+    return {"class": class_name} | encode(fields)
 
 
 def decode(value: Json) -> Decoded:
