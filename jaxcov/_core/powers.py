@@ -5,22 +5,25 @@ So its tangent follows the rule in _autodiff/derivative.py, with the ratios
 
     (f_i - f_j) / (d_i - d_j)  =  (f_i - f_j) / (l_i - l_j)  *  (l_i - l_j) / (d_i - d_j).
 
-Tangents pass only through `linalg.matmul`, as JAX cannot transpose the kernel's products.
+Tangents pass only through `linalg.matmul` and `linalg.linear_map`, as JAX cannot transpose the
+kernel's products.
 """
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Inexact
 
 from jaxcov import linalg
 from jaxcov._autodiff import derivative
 from jaxcov._autodiff.arithmetic import divide, power_of_two, reciprocal
 from jaxcov._autodiff.markers import first_order_only
+from jaxcov._autodiff.moves import nonzero_moves
 from jaxcov._core.spectrum import Spectrum
 
 Values = Float[Array, "*batch N"]
@@ -78,16 +81,25 @@ def apply(exponent: float, estimate: Estimate, rows: Rows) -> Rows:
     return _multiply(exponent, first_order_only(estimate), rows, linalg.filtered)
 
 
-@apply.defjvp
+@functools.partial(apply.defjvp, symbolic_zeros=True)
 def _apply_jvp(
     exponent: float, primals: tuple[Estimate, Rows], tangents: tuple[Estimate, Rows]
 ) -> tuple[Rows, Rows]:
     estimate, rows = first_order_only(primals)
     estimate_tangent, rows_tangent = tangents
-    by_rows = _multiply(exponent, estimate, rows_tangent, _filtered_in_xla)
     result = _multiply(exponent, estimate, rows, linalg.filtered)
-    by_estimate = _multiply_by_tangent(exponent, estimate, estimate_tangent, rows)
-    return result, by_rows + by_estimate
+    changes = []
+    if nonzero_moves([rows_tangent]):
+        filtered = functools.partial(_filtered_tangent, rows, result)
+        changes.append(_multiply(exponent, estimate, rows_tangent, filtered))
+    if nonzero_moves(jax.tree.leaves(estimate_tangent)):
+        estimate_tangent = jax.tree.map(_instantiated, estimate_tangent, estimate)
+        changes.append(_multiply_by_tangent(exponent, estimate, estimate_tangent, rows, result))
+    return result, functools.reduce(jnp.add, changes) if changes else jnp.zeros_like(result)
+
+
+def _instantiated(tangent: Array | SymbolicZero, primal: Array) -> Array:
+    return jnp.zeros_like(primal) if isinstance(tangent, SymbolicZero) else tangent
 
 
 @jax.custom_jvp
@@ -101,7 +113,7 @@ def _matrix_jvp(primals: tuple[Estimate], tangents: tuple[Estimate]) -> tuple[Ma
     estimate = first_order_only(primals[0])
     result = matrix(estimate)
     identity = jnp.broadcast_to(jnp.eye(result.shape[-1], dtype=result.dtype), result.shape)
-    columns = _multiply_by_tangent(ITSELF, estimate, tangents[0], identity)
+    columns = _multiply_by_tangent(ITSELF, estimate, tangents[0], identity, result)
     return result, columns.mT
 
 
@@ -149,45 +161,62 @@ def _multiply(
     return everywhere + filtered(rows, vectors, gains[..., -spectrum.basis_size :] - floor_gain)
 
 
-def _filtered_in_xla(rows: Rows, vectors: Basis, gains: Float[Array, "*batch R"]) -> Rows:
-    return linalg.matmul(linalg.scaled(_inner_in_xla(rows, vectors), gains[..., None, :]), vectors)
+def _filtered_tangent(
+    rows: Rows, result: Rows, rows_tangent: Rows, vectors: Basis, gains: Float[Array, "*batch R"]
+) -> Rows:
+    """`linalg.filtered` for the tangent of `rows`, with a tangent like `result`."""
+
+    def definition(point: Sequence[Array], tangents: Sequence[Rows]) -> list[Rows]:
+        conjugates, gains = point
+        in_basis = linalg.matmul(tangents[0], conjugates.mT)
+        return [linalg.matmul(linalg.scaled(in_basis, gains[..., None, :]), conjugates.conj())]
+
+    # A filter's transpose is the same filter with conjugated directions.
+    (change,) = linalg.linear_map(
+        linalg.Derivative(definition, "filter"),
+        point=[vectors.conj(), gains],
+        tangents=[rows_tangent],
+        arguments=[rows],
+        results=[result],
+        batch_rank=result.ndim - 2,
+    )
+    return change
 
 
 def _inner_in_xla(rows: Rows, vectors: Basis) -> Inexact[Array, "... A R"]:
     return linalg.matmul(rows, vectors.mT.conj())
 
 
-class _Rates(NamedTuple):
-    """How the eigenvalues f of M^p change. For K < N, entry 0 stands for the whole null space."""
+class _Point(NamedTuple):
+    """What the change in M^p times some rows depends on, in the kernel's order.
 
-    scale: Float[Array, "*batch 1"]  # the unit of l in the rest, relative to the spectrum's unit
+    For K < N, entry 0 of each list of values stands for the whole null space.
+    """
+
+    rows: Rows
+    vectors: Basis
+    sample_values: Values
+    values: Values
     slopes: Values  # of each l in its own d
+    unit: Float[Array, "*batch 1"]
+
+
+class _Rates(NamedTuple):
+    """How the eigenvalues f of M^p change."""
+
+    scale: Float[Array, "*batch 1"]  # the unit of l and d here, relative to the spectrum's unit
+    power_unit: Float[Array, "*batch 1 1"]  # the unit of f
     by_estimate: Pairs  # (f_i - f_j) / (l_i - l_j)
     by_sample: Pairs  # (f_i - f_j) / (d_i - d_j)
-    tangent: Values  # df
 
 
-def _rates(exponent: float, estimate: Estimate, tangent: Estimate) -> _Rates:
-    spectrum = estimate.spectrum
-    size = spectrum.basis_size + 1 if spectrum.is_low_rank else spectrum.basis_size
-    sample_values = spectrum.values[..., -size:]
-    values = estimate.values[..., -size:]
-    slopes = estimate.slopes[..., -size:]
-    values_tangent = tangent.values[..., -size:]
-    rule_ratios = derivative.divided_differences(sample_values, values, slopes)
-
+def _rates(exponent: float, point: _Point) -> _Rates:
+    rule_ratios = derivative.divided_differences(point.sample_values, point.values, point.slopes)
     # In units of the estimate's own middle, as 1 / l^2 overflows for a floor in watts.
-    scale = power_of_two(jnp.sqrt(values[..., :1]) * jnp.sqrt(values[..., -1:]))
-    values = values / scale
-    values_tangent = values_tangent / scale
-    by_estimate = _power_ratios(values, exponent)
-    return _Rates(
-        scale,
-        slopes,
-        by_estimate,
-        by_sample=by_estimate * rule_ratios,
-        tangent=jnp.diagonal(by_estimate, axis1=-2, axis2=-1) * values_tangent,
-    )
+    scale = power_of_two(jnp.sqrt(point.values[..., :1]) * jnp.sqrt(point.values[..., -1:]))
+    by_estimate = _power_ratios(point.values / scale, exponent)
+    power_unit = _raised_to(point.unit * scale, exponent)[..., None]
+    return _Rates(scale, power_unit, by_estimate, by_sample=by_estimate * rule_ratios)
 
 
 def _power_ratios(values: Values, exponent: float) -> Pairs:
@@ -208,55 +237,87 @@ def _power_ratios(values: Values, exponent: float) -> Pairs:
 
 
 def _multiply_by_tangent(
-    exponent: float, estimate: Estimate, tangent: Estimate, rows: Rows
+    exponent: float, estimate: Estimate, tangent: Estimate, rows: Rows, result: Rows
 ) -> Rows:
-    """The change in M ** exponent, times each row."""
+    """The change in M ** exponent, times each row. It has the type of `result`."""
     spectrum = estimate.spectrum
-    size = spectrum.basis_size
-    vectors = spectrum.vectors.astype(rows.dtype)
-    rates = _rates(exponent, estimate, tangent)
+    size = spectrum.basis_size + 1 if spectrum.is_low_rank else spectrum.basis_size
+    point = _Point(
+        rows,
+        vectors=spectrum.vectors.astype(rows.dtype),
+        sample_values=spectrum.values[..., -size:],
+        values=estimate.values[..., -size:],
+        slopes=estimate.slopes[..., -size:],
+        unit=spectrum.unit[..., None],
+    )
+    # Rows may have more batch axes than the estimate.
+    missing_axes = range(rows.ndim - spectrum.vectors.ndim)
+    point = _Point(rows, *(jax.lax.expand_dims(array, missing_axes) for array in point[1:]))
+    moves = [tangent.spectrum.images.astype(rows.dtype), tangent.values[..., -size:]]
+    (change,) = linalg.linear_map(
+        linalg.Derivative(functools.partial(_change, exponent), "power_cotangent", [exponent]),
+        point,
+        tangents=[jax.lax.expand_dims(move, missing_axes) for move in moves],
+        arguments=[point.vectors, point.values],
+        results=[result],
+        batch_rank=result.ndim - 2,
+    )
+    if spectrum.is_low_rank and tangent.spectrum.sample.weights is not None:
+        change += _by_dropped_snapshots(exponent, point, spectrum, tangent.spectrum)
+    return change
 
-    # dS = H + H^H with H = sum y x^H. Row j of `images` is H u_j.
-    factors = spectrum.factors(tangent.spectrum.sample)
-    fixed = factors.fixed.astype(rows.dtype)
-    moving = factors.moving.astype(rows.dtype)
-    fixed_in_basis = linalg.scaled(linalg.inner(fixed, vectors), 1 / rates.scale[..., None])
-    images = linalg.matmul(fixed_in_basis.mT.conj(), moving)
-    images_in_basis = _inner_in_xla(images, vectors)
+
+def _change(exponent: float, arrays: Sequence[Array], tangents: Sequence[Array]) -> list[Rows]:
+    """The change in M ** exponent times each row, for tangents of the images and of M's values.
+
+    The CPU kernel has the transpose of this in linalg/kernel/cotangents.h; change the two together.
+    """
+    point = _Point(*arrays)
+    images, values_tangent = tangents
+    rows = point.rows
+    vectors = point.vectors
+    size, dimension = vectors.shape[-2:]
+    rates = _rates(exponent, point)
+    inverse_scale = 1 / rates.scale[..., None]
+    own_rates = jnp.diagonal(rates.by_estimate, axis1=-2, axis2=-1)
+    powers_tangent = own_rates * (values_tangent / rates.scale)
 
     # Within the basis, the change is U B U^H.
+    images_in_basis = _inner_in_xla(images, vectors)
     rows_in_basis = linalg.inner(rows, vectors)
     rotated = derivative.rotated_tangent(
-        images_in_basis + images_in_basis.mT.conj(),
+        linalg.scaled(images_in_basis + images_in_basis.mT.conj(), inverse_scale),
         rates.by_sample[..., -size:, -size:],
-        rates.tangent[..., -size:],
+        powers_tangent[..., -size:],
     )
     change = linalg.matmul(linalg.matmul(rows_in_basis, rotated), vectors)
 
-    if spectrum.is_low_rank:
+    if size < dimension:
         # Between the basis and the null space: each eigenvector tilts outward.
         images_outside = images - linalg.matmul(images_in_basis, vectors)
+        images_outside = linalg.scaled(images_outside, inverse_scale)
         tilt = linalg.scaled(images_outside, rates.by_sample[..., 1:, :1])
         outward = linalg.matmul(rows_in_basis, tilt)
         inward = linalg.matmul(_inner_in_xla(rows, tilt), vectors)
         change += outward + inward
-        # Within the null space: the floor moves, and dropped snapshots may gain weight.
-        rows_outside = rows - linalg.combine(rows_in_basis, vectors)
-        change += linalg.scaled(rows_outside, rates.tangent[..., None, :1])
-        if tangent.spectrum.sample.weights is not None:
-            change += _by_dropped_snapshots(spectrum, tangent.spectrum, rates, rows, rows_outside)
+        # Within the null space, the floor moves.
+        change += linalg.scaled(_rows_outside(point), powers_tangent[..., None, :1])
+    return [linalg.scaled(change, rates.power_unit)]
 
-    unit = spectrum.unit[..., None] * rates.scale
-    return linalg.scaled(change, _raised_to(unit, exponent)[..., None])
+
+def _rows_outside(point: _Point) -> Rows:
+    """The rows' parts in the null space."""
+    return point.rows - linalg.combine(linalg.inner(point.rows, point.vectors), point.vectors)
 
 
 def _by_dropped_snapshots(
-    spectrum: Spectrum, tangent: Spectrum, rates: _Rates, rows: Rows, rows_outside: Rows
+    exponent: float, point: _Point, spectrum: Spectrum, tangent: Spectrum
 ) -> Rows:
-    """The null space's own change, less its mean, which the floor's tangent holds already."""
-    outside = spectrum.outside().astype(rows.dtype)
-    gained = linalg.scaled(linalg.inner(rows, outside), tangent.sample.shares()[..., None, :])
+    """The null space's own change as they gain weight, less its mean, which the floor's holds."""
+    outside = spectrum.normalised(spectrum.outside()).astype(point.rows.dtype)
+    gained = linalg.scaled(linalg.inner(point.rows, outside), tangent.sample.shares()[..., None, :])
     change = linalg.matmul(gained, outside)
-    change -= linalg.scaled(rows_outside, tangent.values[..., None, :1])
-    rate = rates.by_estimate[..., :1, :1] * (rates.slopes / rates.scale)[..., None, :1]
-    return linalg.scaled(change, rate)
+    change -= linalg.scaled(_rows_outside(point), tangent.values[..., None, :1])
+    rates = _rates(exponent, point)
+    rate = rates.by_estimate[..., :1, :1] * (point.slopes / rates.scale)[..., None, :1]
+    return linalg.scaled(linalg.scaled(change, rate), rates.power_unit)

@@ -1,6 +1,7 @@
 """The eigendecomposition of a sample covariance, kept beside the data that it came from."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ from jaxcov._core.gram import orthonormal_basis
 from jaxcov._core.sample import Sample
 
 Snapshots = Inexact[Array, "*batch K N"]
+Basis = Inexact[Array, "*batch min(K,N) N"]
 Values = Float[Array, "*batch N"]
 
 # The unit stays this many factors of two inside the square root of the floats' range, which leaves
@@ -21,11 +23,12 @@ Values = Float[Array, "*batch N"]
 UNIT_HEADROOM_BITS = 4
 
 
-class Factors(NamedTuple):
-    """Rows x and y with dS / unit = sum (x y^H + y x^H). Only y depends on the tangent."""
+class _Factors(NamedTuple):
+    """dS / unit = H + H^H, with H = gain * sum y x^H. Only the rows y depend on the tangent."""
 
     fixed: Snapshots
     moving: Snapshots
+    gain: Float[Array, "*batch"]
 
 
 @jax.tree_util.register_dataclass
@@ -33,7 +36,7 @@ class Factors(NamedTuple):
 class Spectrum:
     """S = unit * sum_i values_i u_i u_i^H.
 
-    Only `sample` and `values` carry derivatives, and `values` only the first.
+    Only `sample`, `values` and `images` carry derivatives, and the last two only the first.
 
     Attributes:
         sample: What S was made from.
@@ -42,12 +45,16 @@ class Spectrum:
         values: All N eigenvalues, ascending. They are negative only for a matrix that was given so.
         vectors: The eigenvectors u_i, as rows. For K < N there are only K, those of the K largest
             values, and a row is zero where the snapshots are linearly dependent.
+        images: Zeros, whose tangent has the rows H u_i, where dS / unit = H + H^H. All that an
+            estimate's derivative needs of the sample comes through these and the values. So a
+            gradient goes back over the snapshots once, however often the estimate is used.
     """
 
     sample: Sample
     unit: Float[Array, "*batch"]
     values: Values
-    vectors: Inexact[Array, "*batch min(K,N) N"]
+    vectors: Basis
+    images: Basis
 
     @property
     def snapshots(self) -> Snapshots:
@@ -77,35 +84,9 @@ class Spectrum:
         return linalg.scaled(x, jax.lax.rsqrt(self.unit * x.shape[-2])[..., None, None])
 
     def outside(self) -> Snapshots:
-        """The normalised snapshots' parts in the null space, which only dropped ones have."""
-        snapshots = self.normalised(self.sample.data)
+        """The snapshots' parts in the null space, which only dropped ones have."""
+        snapshots = self.sample.data
         return snapshots - linalg.combine(linalg.inner(snapshots, self.vectors), self.vectors)
-
-    def factors(self, tangent: Sample) -> Factors:
-        """The change in S for the sample's `tangent`, as rows, so that no N x N matrix is formed.
-
-        For K < N the fixed rows stand for their parts inside the basis, and the null space's own
-        change is left out.
-        """
-        sample = self.sample
-        if sample.is_matrix:
-            change = linalg.hermitian_part(tangent.data)
-            half_change = linalg.scaled(change, 0.5 / self.unit[..., None, None])
-            return Factors(self.vectors, linalg.matmul(self.vectors, half_change.mT))
-
-        snapshots = self.normalised(sample.data)
-        snapshots_tangent = self.normalised(tangent.data)
-        if sample.weights is None or tangent.weights is None:
-            return Factors(snapshots, snapshots_tangent)
-
-        # d(w x x^H) has y = w dx + x dw / 2. As the fixed row loses its part outside the basis,
-        # the moving row takes that part twice.
-        reach = snapshots + self.outside() if self.is_low_rank else snapshots
-        weights = sample.weights[..., None]
-        weights_tangent = tangent.weights[..., None]
-        by_snapshots = linalg.scaled(snapshots_tangent, weights)
-        by_weights = linalg.scaled(reach, weights_tangent / 2)
-        return Factors(snapshots, by_snapshots + by_weights)
 
 
 def decompose(sample: Sample | Snapshots) -> Spectrum:
@@ -137,9 +118,10 @@ def decompose(sample: Sample | Snapshots) -> Spectrum:
         values, vectors = orthonormal_basis(values, linalg.combine(mixing, snapshots))
         values = _with_null_space(values, dimension)
 
-    # So far all is constant. This gives the values their derivative in the sample.
-    values = with_curvature(_values, model=None)(Spectrum(sample, unit, values, vectors))
-    return Spectrum(sample, unit, values, vectors)
+    # So far all is constant. This gives the values and the images their derivative in the sample.
+    constant = Spectrum(sample, unit, values, vectors, images=jnp.zeros_like(vectors))
+    values, images = with_curvature(_values_and_images, model=None)(constant)
+    return dataclasses.replace(constant, values=values, images=images)
 
 
 def _with_null_space(values: Float[Array, "*batch R"], dimension: int) -> Values:
@@ -149,25 +131,69 @@ def _with_null_space(values: Float[Array, "*batch R"], dimension: int) -> Values
 
 
 @jax.custom_jvp
-def _values(spectrum: Spectrum) -> Values:
-    return spectrum.values
+def _values_and_images(spectrum: Spectrum) -> tuple[Values, Basis]:
+    return spectrum.values, spectrum.images
 
 
-@_values.defjvp
-def _values_jvp(primals: tuple[Spectrum], tangents: tuple[Spectrum]) -> tuple[Values, Values]:
-    """Eigenvalue i changes by u_i^H dS u_i."""
+@_values_and_images.defjvp
+def _values_and_images_jvp(
+    primals: tuple[Spectrum], tangents: tuple[Spectrum]
+) -> tuple[tuple[Values, Basis], tuple[Values, Basis]]:
     (spectrum,) = primals
     sample_tangent = tangents[0].sample
-    factors = spectrum.factors(sample_tangent)
-    fixed = linalg.inner(factors.fixed, spectrum.vectors).conj()
-    moving = linalg.matmul(factors.moving, spectrum.vectors.mT.conj())
-    tangent = 2 * (fixed * moving).real.sum(-2)
-    tangent = _with_null_space(tangent, spectrum.values.shape[-1])
+    factors = _factors(spectrum, sample_tangent)
+    images, values_tangent = linalg.linear_map(
+        linalg.Derivative(_change, "spectrum_cotangent"),
+        point=[factors.fixed, spectrum.vectors, factors.gain],
+        tangents=[factors.moving],
+        arguments=[spectrum.sample.data],
+        results=[spectrum.vectors, spectrum.values[..., -spectrum.basis_size :]],
+        batch_rank=spectrum.unit.ndim,
+    )
+    values_tangent = _with_null_space(values_tangent, spectrum.values.shape[-1])
 
     if spectrum.is_low_rank and sample_tangent.weights is not None:
         # A dropped snapshot that gains weight raises the null space's trace, which its zeros share.
-        outside_energies = linalg.squared(spectrum.outside()).sum(-1)
+        outside_energies = linalg.squared(spectrum.normalised(spectrum.outside())).sum(-1)
         trace_tangent = (sample_tangent.weights * outside_energies).sum(-1, keepdims=True)
-        in_null_space = (spectrum.values == 0).astype(tangent.dtype)
-        tangent += trace_tangent * divide(in_null_space, in_null_space.sum(-1, keepdims=True))
-    return spectrum.values, tangent
+        in_null_space = (spectrum.values == 0).astype(values_tangent.dtype)
+        null_shares = divide(in_null_space, in_null_space.sum(-1, keepdims=True))
+        values_tangent += trace_tangent * null_shares
+    return (spectrum.values, spectrum.images), (values_tangent, images)
+
+
+def _factors(spectrum: Spectrum, tangent: Sample) -> _Factors:
+    """The change in S for the sample's `tangent`, as rows, so that no N x N matrix is formed.
+
+    For K < N the fixed rows stand for their parts inside the basis, and the null space's own
+    change is left out.
+    """
+    sample = spectrum.sample
+    row_count = sample.data.shape[-2]
+    if sample.is_matrix:  # H is half of dS, column by column
+        identity = jnp.eye(row_count, dtype=sample.data.dtype)
+        identity = jax.lax.expand_dims(identity, range(spectrum.unit.ndim))
+        return _Factors(identity, linalg.hermitian_part(tangent.data).mT, 0.5 / spectrum.unit)
+
+    gain = 1 / (spectrum.unit * row_count)
+    if sample.weights is None or tangent.weights is None:
+        return _Factors(sample.data, tangent.data, gain)
+
+    # d(w x x^H) has y = w dx + x dw / 2. As the fixed row loses its part outside the basis,
+    # the moving row takes that part twice.
+    reach = sample.data + spectrum.outside() if spectrum.is_low_rank else sample.data
+    by_snapshots = linalg.scaled(tangent.data, sample.weights[..., None])
+    by_weights = linalg.scaled(reach, tangent.weights[..., None] / 2)
+    return _Factors(sample.data, by_snapshots + by_weights, gain)
+
+
+def _change(point: Sequence[Array], tangents: Sequence[Array]) -> list[Array]:
+    """The images H u_j, and the change in each eigenvalue, which is u_j^H (H + H^H) u_j.
+
+    The CPU kernel has the transpose of this in linalg/kernel/cotangents.h; change the two together.
+    """
+    fixed, vectors, gain = point
+    (moving,) = tangents
+    fixed_in_basis = linalg.scaled(linalg.inner(fixed, vectors), gain[..., None, None])
+    images = linalg.matmul(fixed_in_basis.mT.conj(), moving)
+    return [images, 2 * (images * vectors.conj()).real.sum(-1)]

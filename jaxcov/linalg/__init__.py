@@ -9,6 +9,7 @@ from jaxcov.linalg.backends import Backend, check_backend, describe_backends, if
 from jaxcov.linalg.batching import in_chunks, in_ranges, over_shards
 from jaxcov.linalg.decomposition import Eigenpairs, eigh, principal, resolution
 from jaxcov.linalg.draws import normal_in_lanes
+from jaxcov.linalg.eigenvalue_rules import FloorSearch, differentiable_clip, floor_in_lanes
 from jaxcov.linalg.platforms import by_platform, chunk_length, exporting, per_platform
 from jaxcov.linalg.polar import polar_factor
 from jaxcov.linalg.products import (
@@ -33,10 +34,13 @@ from jaxcov.linalg.projection import (
     shrink,
 )
 from jaxcov.linalg.selection import slide_in_lanes, strongest, support
+from jaxcov.linalg.transposes import Derivative, linear_map
 
 __all__ = [
     "Backend",
+    "Derivative",
     "Eigenpairs",
+    "FloorSearch",
     "ProjectionInputs",
     "Rule",
     "by_platform",
@@ -45,9 +49,11 @@ __all__ = [
     "clip_in_lanes",
     "combine",
     "describe_backends",
+    "differentiable_clip",
     "eigh",
     "exporting",
     "filtered",
+    "floor_in_lanes",
     "frobenius_with_tangent",
     "gram",
     "hermitian_part",
@@ -55,6 +61,7 @@ __all__ = [
     "in_chunks",
     "in_ranges",
     "inner",
+    "linear_map",
     "matmul",
     "normal_in_lanes",
     "outer",

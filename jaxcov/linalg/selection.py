@@ -122,7 +122,7 @@ def slide_in_lanes(
     """
 
     def kernel(rows: Array) -> Array:
-        window = jnp.asarray(np.array([[[train, guard, rank]]], rows.dtype))
+        window = simd.settings_row([train, guard, rank], like=rows)
         return simd.call_for_one(
             "slide", jax.ShapeDtypeStruct(rows.shape, rows.dtype), rows, window
         )

@@ -37,6 +37,12 @@ OPERATIONS = (
     "filter",
     "normal",
     "principal",
+    "floor",
+    "floor_cotangent",
+    "spectrum_cotangent",
+    "power_cotangent",
+    "nearest_cotangent",
+    "likeliest_cotangent",
 )
 
 
@@ -125,6 +131,11 @@ def call(
     ]
     kernel = jax.ffi.ffi_call(FFI_TARGET, varying_types)
     return list(kernel(*operands, operation=np.int32(OPERATIONS.index(operation))))
+
+
+def settings_row(numbers: Sequence[float], like: Array) -> Array:
+    """Constants as an operand that the whole batch shares, in the precision of `like`."""
+    return jnp.asarray(np.array([[numbers]], jnp.finfo(like.dtype).dtype))
 
 
 def call_for_one(operation: str, result_type: jax.ShapeDtypeStruct, *operands: Array) -> Array:

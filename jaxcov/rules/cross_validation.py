@@ -12,8 +12,11 @@ from window to window moves the AMF's scale, and costs far more in detection.
 
 The candidates are fractions of the trace, a factor of e apart. So a place on their grid is a
 natural logarithm of power, in which 1 is 4.34 dB.
+
+The CPU kernel has a copy of this rule in linalg/kernel/cross_validation.h; change the two together.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -22,6 +25,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxcov import linalg
 from jaxcov._autodiff.arithmetic import divide
 
 Eigenvalues = Float[Array, "*batch R"]
@@ -74,14 +78,37 @@ def automatic_floor(
     Args:
         eigenvalues: The largest R sample eigenvalues, ascending, and not all zero.
         snapshot_count: K, the independent snapshots. It need not be whole.
-        channel_count: N, the independent channels.
+        channel_count: N, the independent channels. It is whole, and has no derivative.
         min_share: The lowest floor to try, as a fraction of the trace.
 
     Returns:
         One floor for each batch element.
     """
+    log_lowest, candidates = _grid(min_share, eigenvalues.dtype)
+    search = linalg.FloorSearch(
+        definition=functools.partial(automatic_floor_in_xla, min_share=min_share),
+        min_share=min_share,
+        log_lowest=log_lowest,
+        inverse_candidates=tuple(1 / candidates),
+    )
+    return linalg.floor_in_lanes(search, eigenvalues, snapshot_count, channel_count)
+
+
+def _grid(min_share: float, dtype: np.dtype) -> tuple[int, Float[np.ndarray, " grid"]]:
+    """The logarithm of the lowest candidate, and all the candidates."""
     log_lowest = round(math.log(max(min_share, MIN_FLOOR_SHARE)))
-    candidates = np.exp(np.arange(log_lowest, MAX_LOG_FLOOR + 1)).astype(eigenvalues.dtype)
+    return log_lowest, np.exp(np.arange(log_lowest, MAX_LOG_FLOOR + 1)).astype(dtype)
+
+
+@functools.partial(jax.jit, static_argnames="min_share")
+def automatic_floor_in_xla(
+    eigenvalues: Eigenvalues,
+    snapshot_count: Float[Array, "*batch"],
+    channel_count: Float[Array, "*batch"],
+    min_share: float,
+) -> Float[Array, "*batch"]:
+    """`automatic_floor` as it is defined, in plain JAX."""
+    log_lowest, candidates = _grid(min_share, eigenvalues.dtype)
 
     trace = eigenvalues.sum(-1, keepdims=True)
     k = snapshot_count[..., None]

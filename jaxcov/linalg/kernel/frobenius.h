@@ -13,9 +13,10 @@ struct Projected {
   V *values, *coupling, *by_sigma2, *by_kappa;
 };
 
-// With `likelihood` it is CML's rule. Without `rates`, only `values` is filled in.
+// With `likelihood` it is CML's rule. Without `rates`, only `values` is filled in, and `coupling`
+// holds each eigenvalue's side. Returns the lanes whose floor is lifted above sigma2.
 template <class L, class V = typename L::V>
-INLINE void clip(Index n, const V* d, V sigma2, V kappa, bool likelihood, bool rates, Projected<V> out) {
+INLINE typename L::Mask clip(Index n, const V* d, V sigma2, V kappa, bool likelihood, bool rates, Projected<V> out) {
   using Mask = typename L::Mask;
   using T = typename L::Scalar;
   // Sums could overflow, so they are taken over exact shares.
@@ -57,7 +58,7 @@ INLINE void clip(Index n, const V* d, V sigma2, V kappa, bool likelihood, bool r
   V floor = pick(lifted, L::max(likelihood ? level : level * step, sigma2), sigma2);
   V ceiling = likelihood ? kappa * floor : pick(lifted, level, kappa * sigma2);
   for (Index i = 0; i < n; ++i) out.values[i] = pick(side[i] < zero, floor, pick(side[i] > zero, ceiling, d[i]));
-  if (!rates) return;
+  if (!rates) return lifted;
   V unit = L::keep(lifted, one / L::sqrt(weight));
   V ceiling_rate = step * (T(2) * lows * floor - low_sum * count) * step / weight;
   V floor_rate = L::keep(lifted & capped, step * (ceiling_rate - floor));
@@ -67,6 +68,37 @@ INLINE void clip(Index n, const V* d, V sigma2, V kappa, bool likelihood, bool r
     out.by_sigma2[i] = L::keep(~lifted, pick(low, one, L::keep(high, kappa)));
     out.by_kappa[i] = pick(low, floor_rate, L::keep(high, pick(lifted, ceiling_rate, sigma2)));
   }
+  return lifted;
+}
+
+template <class L, class V = typename L::V>
+INLINE typename L::Mask bounds_in_range(V sigma2, V kappa) {
+  using T = typename L::Scalar;
+  return (sigma2 > T(0)) & (sigma2 <= L::largest) & (kappa >= T(1));
+}
+
+// What a rule makes of some eigenvalues.
+template <class L>
+struct Clipped {
+  using V = typename L::V;
+  using Mask = typename L::Mask;
+  V* values;  // NaN where the input is not valid
+  V* sides;  // -1 at the floor, 1 at the ceiling, and 0 if free
+  Mask lifted, valid;
+  INLINE Mask at_floor(Index i) const { return sides[i] < V{}; }
+  INLINE Mask at_ceiling(Index i) const { return sides[i] > V{}; }
+};
+
+template <class L, class V = typename L::V>
+Clipped<L> clip_checked(Group<L>& group, Index n, const V* d, V sigma2, V kappa, bool likelihood) {
+  V* values = group.template take<V>(n);
+  V* sides = group.template take<V>(n);
+  V* spare = group.template take<V>(n);
+  const auto lifted = clip<L>(n, d, sigma2, kappa, likelihood, false, {values, sides, nullptr, spare});
+  auto valid = bounds_in_range<L>(sigma2, kappa);
+  for (Index i = 0; i < n; ++i) valid &= L::abs(d[i]) <= L::largest;
+  for (Index i = 0; i < n; ++i) values[i] = pick(valid, values[i], L::all(L::nan));
+  return {values, sides, lifted, valid};
 }
 
 // Turns a = U^H dS U into U^H dM U. `diagonal` brings the share of sigma2 and kappa, and takes

@@ -9,7 +9,8 @@ namespace jaxcov {
 // The order matches OPERATIONS in simd.py.
 enum class Operation : int32_t {
   eigh, nearest, likeliest, project, tangent, cotangent, gram, outer, inner, power, combine,
-  strongest, slide, support, filter, normal, principal
+  strongest, slide, support, filter, normal, principal,
+  floor, floor_cotangent, spectrum_cotangent, power_cotangent, nearest_cotangent, likeliest_cotangent
 };
 
 struct Operand {
@@ -18,12 +19,15 @@ struct Operand {
   bool shared;            // one element stands for the whole batch
 };
 
+constexpr int max_operands = 8;  // of power_cotangent
+constexpr int max_results = 7;  // of project
+
 struct Job {
   Operation operation;
   bool is_double, is_complex;
   int64_t batch;
   int outputs;
-  Operand in[6], out[7];
+  Operand in[max_operands], out[max_results];
 };
 
 struct Plan {

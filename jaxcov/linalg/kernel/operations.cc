@@ -1,5 +1,8 @@
 // Each operation on one group of lanes: load, compute, store.
 // Compiled once per instruction set, with PLAN naming the entry point and VECTOR_BYTES its width.
+#include "clip_cotangent.h"
+#include "cotangents.h"
+#include "cross_validation.h"
 #include "eigh.h"
 #include "frobenius.h"
 #include "products.h"
@@ -41,26 +44,15 @@ struct Operations {
     group.template move<false>(job.out[1], vectors, order);
   }
 
-  static auto in_range(V sigma2, V kappa) { return (sigma2 > T(0)) & (sigma2 <= L::largest) & (kappa >= T(1)); }
-
-  // The four fields of `Projected`, one after another.
-  static INLINE V* clipped_values(Group<L>& group, Index n, const V* d, V sigma2, V kappa, bool likelihood,
-                                  bool rates) {
-    V* out = group.template take<V>(4 * n);
-    clip<L>(n, d, sigma2, kappa, likelihood, rates, {out, out + n, out + 2 * n, out + 3 * n});
-    return out;
-  }
-
-  // d, sigma2, kappa -> clipped d
+  // d, sigma2, kappa -> clipped d, and on request each one's side
   static void rule(const Job& job, Group<L> group) {
-    Index n = job.in[0].columns;
     const V* d = group.load_vector(job.in[0]);
-    V sigma2 = group.load_scalar(job.in[1]), kappa = group.load_scalar(job.in[2]);
-    V* clipped = clipped_values(group, n, d, sigma2, kappa, job.operation == Operation::likeliest, false);
-    auto valid = in_range(sigma2, kappa);
-    for (Index i = 0; i < n; ++i) valid &= L::abs(d[i]) <= L::largest;
-    for (Index i = 0; i < n; ++i) clipped[i] = valid ? clipped[i] : L::all(L::nan);
-    group.store_vector(job.out[0], clipped);
+    const V sigma2 = group.load_scalar(job.in[1]);
+    const V kappa = group.load_scalar(job.in[2]);
+    const bool likelihood = job.operation == Operation::likeliest;
+    const Clipped<L> clipped = clip_checked(group, job.in[0].columns, d, sigma2, kappa, likelihood);
+    group.store_vector(job.out[0], clipped.values);
+    if (job.outputs > 1) group.store_vector(job.out[1], clipped.sides);
   }
 
   // S, sigma2, kappa -> M, and on request the vectors, d and the fields of `Projected`
@@ -69,8 +61,9 @@ struct Operations {
     const Index n = N ? N : size(job);
     V sigma2 = group.load_scalar(job.in[1]), kappa = group.load_scalar(job.in[2]);
     Eigh<Z> e(group, group.template load<Z>(job.in[0], n, n), job.in[0], job.out[0]);
-    e.failed |= ~in_range(sigma2, kappa);
-    V* clipped = clipped_values(group, n, e.values, sigma2, kappa, false, job.outputs > 1);
+    e.failed |= ~bounds_in_range<L>(sigma2, kappa);
+    V* clipped = group.template take<V>(4 * n);  // the four fields of `Projected`, one after another
+    clip<L>(n, e.values, sigma2, kappa, false, job.outputs > 1, {clipped, clipped + n, clipped + 2 * n, clipped + 3 * n});
     Matrix<Z> m = group.template matrix<Z>(n, n);
     if (job.outputs == 1) {
       e.rebuild(clipped, m);
@@ -244,6 +237,8 @@ struct Operations {
     switch (job.operation) {
       case Operation::nearest:
       case Operation::likeliest: return rule(job, group);
+      case Operation::nearest_cotangent:
+      case Operation::likeliest_cotangent: return clip_cotangent(job, group);
       case Operation::tangent:
       case Operation::cotangent: return tangent(job, group);
       case Operation::strongest: return strongest(job, group);
@@ -254,6 +249,10 @@ struct Operations {
       case Operation::combine: return combine(job, group);
       case Operation::power: return power(job, group);
       case Operation::filter: return filter(job, group);
+      case Operation::floor: return FloorSearch<L>::floor(job, group);
+      case Operation::floor_cotangent: return FloorSearch<L>::cotangent(job, group);
+      case Operation::spectrum_cotangent: return SpectrumCotangent<Z>::run(job, group);
+      case Operation::power_cotangent: return PowerCotangent<Z>::run(job, group);
       default: return inner(job, group);
     }
   }
@@ -263,11 +262,23 @@ struct Operations {
     (job.operation == Operation::project ? project<N> : eigh<N>)(job, {first, job.batch, workspace});
   }
 
-  // Room for a copy of each operand, and for the short vectors in between.
+  // How many numbers an operation takes for its own matrices.
+  static Index scratch(const Job& job) {
+    if (decomposes(job)) return 2 * size(job) * padded(size(job));
+    switch (job.operation) {
+      case Operation::normal: return job.out[0].rows * padded(job.out[0].columns);
+      case Operation::floor: return FloorSearch<L>::scratch(job.in);
+      case Operation::floor_cotangent: return FloorSearch<L>::scratch(job.in + 1);
+      case Operation::spectrum_cotangent: return SpectrumCotangent<Z>::scratch(job);
+      case Operation::power_cotangent: return PowerCotangent<Z>::scratch(job);
+      default: return 0;
+    }
+  }
+
+  // Room for those, for a copy of each operand, and for the short vectors in between.
   static Plan plan(const Job& job, decltype(Plan::run) run) {
-    Index items = 14 * (job.in[0].rows + job.in[0].columns);
-    if (decomposes(job)) items += 2 * size(job) * padded(size(job));
-    if (job.operation == Operation::normal) items += job.out[0].rows * padded(job.out[0].columns);
+    constexpr Index max_short_vectors = 14;
+    Index items = scratch(job) + max_short_vectors * (job.in[0].rows + job.in[0].columns);
     for (const Operand& operand : job.in) items += operand.rows * padded(operand.columns);
     for (const Operand& operand : job.out) items += operand.rows * padded(operand.columns);
     return {L::width, items * sizeof(Z), run};
