@@ -20,6 +20,7 @@ NAMES = [
     "estimators",
     "learning",
     "training",
+    "calls",
 ]
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)

@@ -4,6 +4,7 @@ Each eigendecomposition is checked against LAPACK in double precision, and every
 is run at batch sizes around the lane count, from several threads at once.
 """
 
+import itertools
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
@@ -113,6 +114,34 @@ def every_operation(x, s, backend):
     return m, linear(s, 1.0), jax.linear_transpose(linear, s, 0.5)(s)[0], *rules, *rest
 
 
+def every_backward_pass(x, rows):
+    """Gradients through each rule and power, with many snapshots and with few."""
+
+    def loss(x, rows):
+        jammed = jnp.concatenate([1e3 * x[:, :1], x[:, 1:3]], 1)  # for AutoFNE's quietest floor
+        parts = [
+            jaxcov.AutoFNE()(jammed).whiten(rows),
+            jaxcov.FNE(0.5, 4.0)(x).solve(rows),
+            jaxcov.CML(0.5, 4.0)(x).matrix(),
+        ]
+        return sum(part.real.sum() for part in parts)
+
+    return jax.grad(loss, (0, 1))(x, rows)
+
+
+def check_backward_passes(batches, dtypes=ref.DTYPES, sizes=(5, 17)):
+    rng = np.random.default_rng(2)
+    run = jax.jit(every_backward_pass)
+    for dtype, n in itertools.product(dtypes, sizes):
+        x = ref.normal(rng, (max(batches), n + 2, n), dtype)
+        rows = ref.normal(rng, (max(batches), 2 * n, n), dtype)
+        with linalg.exporting(True):  # which leaves the kernel out
+            wanted = run(x, rows)
+        for batch in batches:
+            for got, want in zip(run(x[:batch], rows[:batch]), wanted, strict=True):
+                assert ref.error(got, want[:batch]) < np.finfo(dtype).eps ** 0.5
+
+
 def check_batches(batches, dtypes=ref.DTYPES, n=5):
     rng, run = np.random.default_rng(1), jax.jit(every_operation, static_argnums=2)
     for dtype in dtypes:
@@ -135,5 +164,6 @@ if __name__ == "__main__":
     lanes = simd.VECTOR_BYTES[simd.status().instruction_set] // 4
     total, worst = check_families(int(sys.argv[1]))
     check_batches((1, lanes - 1, lanes + 1, 1001))
+    check_backward_passes((lanes - 1, 4 * lanes + 1))
     print(f"{simd.status().instruction_set}: {total:,} matrices, none lost; in N eps, the worst")
     print("  eigenvalue {:.2f}, residual {:.2f}, orthogonality {:.2f}".format(*worst))
