@@ -20,7 +20,7 @@ GROWTH = 10  # how many times larger the large batch is
 FLOOR = 3.0  # above the weakest eigenvalues, so that some are raised
 # With no ceiling FNE's floor is the peers', so their values and gradients must be the same.
 ESTIMATORS = {"FNE": jaxcov.FNE(FLOOR, np.inf), "AutoFNE": jaxcov.AutoFNE()}
-# Single precision, on eigenvalues that span 30 dB. The peers differentiate `eigh`, which loses more.
+# Single precision, on eigenvalues that span 30 dB. Differentiating `eigh` loses more.
 VALUE_TOLERANCE = 1e-3
 GRADIENT_TOLERANCE = 2e-2
 CHECKED_WINDOWS = 64  # AutoFNE has no peer, so these many are checked against its definition

@@ -87,13 +87,20 @@ def _apply_jvp(
 ) -> tuple[Rows, Rows]:
     estimate, rows = first_order_only(primals)
     estimate_tangent, rows_tangent = tangents
+    estimate_moves = bool(nonzero_moves(jax.tree.leaves(estimate_tangent)))
+    estimate_tangent = jax.tree.map(_instantiated, estimate_tangent, estimate)
+    # `linear_map` takes arrays with one number of batch axes, and the rows may have more.
+    missing_axes = range(rows.ndim - estimate.spectrum.vectors.ndim)
+    estimate, estimate_tangent = jax.tree.map(
+        lambda leaf: jax.lax.expand_dims(leaf, missing_axes), (estimate, estimate_tangent)
+    )
+
     result = _multiply(exponent, estimate, rows, linalg.filtered)
     changes = []
     if nonzero_moves([rows_tangent]):
         filtered = functools.partial(_filtered_tangent, rows, result)
         changes.append(_multiply(exponent, estimate, rows_tangent, filtered))
-    if nonzero_moves(jax.tree.leaves(estimate_tangent)):
-        estimate_tangent = jax.tree.map(_instantiated, estimate_tangent, estimate)
+    if estimate_moves:
         changes.append(_multiply_by_tangent(exponent, estimate, estimate_tangent, rows, result))
     return result, functools.reduce(jnp.add, changes) if changes else jnp.zeros_like(result)
 
@@ -250,14 +257,10 @@ def _multiply_by_tangent(
         slopes=estimate.slopes[..., -size:],
         unit=spectrum.unit[..., None],
     )
-    # Rows may have more batch axes than the estimate.
-    missing_axes = range(rows.ndim - spectrum.vectors.ndim)
-    point = _Point(rows, *(jax.lax.expand_dims(array, missing_axes) for array in point[1:]))
-    moves = [tangent.spectrum.images.astype(rows.dtype), tangent.values[..., -size:]]
     (change,) = linalg.linear_map(
         linalg.Derivative(functools.partial(_change, exponent), "power_cotangent", [exponent]),
         point,
-        tangents=[jax.lax.expand_dims(move, missing_axes) for move in moves],
+        tangents=[tangent.spectrum.images.astype(rows.dtype), tangent.values[..., -size:]],
         arguments=[point.vectors, point.values],
         results=[result],
         batch_rank=result.ndim - 2,

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxcov._autodiff.moves import jvp_along
 from jaxcov.linalg import backends, batching, simd
 from jaxcov.linalg.projection import MAX_DIMENSION_TO_CLIP_IN_LANES
 from jaxcov.linalg.transposes import Arrays, Derivative, linear_map
@@ -78,8 +79,7 @@ def _floor(search: FloorSearch, eigenvalues: Values, k: Scalars, n: Scalars) -> 
 @_floor.defjvp
 def _floor_jvp(search: FloorSearch, primals: Arrays, tangents: Arrays) -> tuple[Scalars, Scalars]:
     def definition(point: Arrays, moves: Arrays) -> list[Scalars]:
-        *moving, n = point
-        _, tangent = jax.jvp(lambda *moving: search.definition(*moving, n), moving, list(moves))
+        _, tangent = jvp_along(lambda at: search.definition(*at), point, dict(enumerate(moves)))
         return [tangent]
 
     floor = _floor(search, *primals)
@@ -150,7 +150,7 @@ def _clip_jvp(
     rule: ClipRule, likelihood: bool, primals: Arrays, tangents: Arrays
 ) -> tuple[tuple[Values, Values], tuple[Values, Values]]:
     def definition(point: Arrays, moves: Arrays) -> list[Values]:
-        _, tangent = jax.jvp(lambda *point: rule(*point)[0], list(point), list(moves))
+        _, tangent = jvp_along(lambda at: rule(*at)[0], point, dict(enumerate(moves)))
         return [tangent]
 
     values, free = _clip(rule, likelihood, *primals)

@@ -241,7 +241,7 @@ def _batch(
     )
     in_front = [0 for _ in operands.outputs]
 
-    # The kernel needs a copy of a shared tangent for each batch element, which may dwarf the result.
+    # The kernel needs a copy of a shared tangent for each batch element, which may be vast.
     shared_entries = [
         tangent.size
         for tangent, axis in zip(operands.linear, axes.linear, strict=True)

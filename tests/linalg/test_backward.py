@@ -253,7 +253,8 @@ def test_every_transformation_gives_the_same_gradient(rng, strict):
 def test_one_estimate_that_many_rows_share(rng):
     x = ref.normal(rng, (7, 4)) * np.geomspace(1, 30, 4)
     steering = ref.normal(rng, (16, 1, 4))
-    wanted = jax.jit(jax.grad(filter_power))(x, steering[:, 0])
+    with linalg.exporting(True):
+        wanted = jax.jit(jax.grad(filter_power, (0, 1)))(x, steering)
 
     def mapped(x, steering):
         return jax.vmap(filter_power, (None, 0))(x, steering).sum()
@@ -268,4 +269,5 @@ def test_one_estimate_that_many_rows_share(rng):
         )(x, steering).sum()
 
     for function in filter_power, mapped, on_each_device:
-        assert ref.error(jax.jit(jax.grad(function))(x, steering), wanted) < 1e-10
+        for got, want in zip(jax.jit(jax.grad(function, (0, 1)))(x, steering), wanted, strict=True):
+            assert ref.error(got, want) < 1e-10

@@ -13,13 +13,15 @@ struct SpectrumCotangent {
   using L = typename Z::L;
   using V = typename L::V;
 
+  enum Position { images_operand, values_operand, rows_operand, vectors_operand, gain_operand };
+
   // cotangents of the images and of the values; fixed rows, vectors, gain -> that of the moving rows
   static void run(const Job& job, Group<L> group) {
-    const Matrix<Z> by_images = group.template load<Z>(job.in[0]);
-    const V* by_values = group.load_vector(job.in[1]);
-    const Matrix<Z> rows = group.template load<Z>(job.in[2]);
-    const Matrix<Z> vectors = group.template load<Z>(job.in[3]);
-    const V gain = group.load_scalar(job.in[4]);
+    const Matrix<Z> by_images = group.template load<Z>(job.in[images_operand]);
+    const V* by_values = group.load_vector(job.in[values_operand]);
+    const Matrix<Z> rows = group.template load<Z>(job.in[rows_operand]);
+    const Matrix<Z> vectors = group.template load<Z>(job.in[vectors_operand]);
+    const V gain = group.load_scalar(job.in[gain_operand]);
 
     for (Index j = 0; j < vectors.rows; ++j) {
       const V twice = by_values[j] + by_values[j];
@@ -36,7 +38,7 @@ struct SpectrumCotangent {
   }
 
   // Beyond a copy of each operand, it takes `in_basis`.
-  static Index scratch(const Job& job) { return job.in[2].rows * padded(job.in[3].rows); }
+  static Index scratch(const Job& job) { return job.in[rows_operand].rows * padded(job.in[vectors_operand].rows); }
 };
 
 // How the eigenvalues f = l^p of a power of the estimate change: `_rates` in _core/powers.py.
@@ -54,17 +56,15 @@ class PowerRates {
   const V *sample_values, *values, *slopes;
   V *scaled_values, *roots, *powers;
 
-  static INLINE V divide(V top, V bottom) { return L::keep(bottom != V{}, top / bottom); }
-
   V raised(V x) const {
     if (exponent == itself) return x;
-    return divide(L::all(1), exponent == inverse ? x : L::sqrt(x));
+    return L::divide(L::all(1), exponent == inverse ? x : L::sqrt(x));
   }
 
   // (l_i - l_j) / (d_i - d_j), with its limit at ties.
   INLINE V rule_ratio(Index i, Index j) const {
     const V rise = values[i] - values[j];
-    const V ratio = divide(rise, sample_values[i] - sample_values[j]);
+    const V ratio = L::divide(rise, sample_values[i] - sample_values[j]);
     const V clipped = L::min(L::all(1), L::max(V{}, ratio));
     const auto is_rounding = L::abs(rise) <= tie_epsilons * L::eps * values[i];
     const auto on_one_line = (slopes[i] == slopes[j]) & (slopes[i] != V{});
@@ -76,13 +76,14 @@ class PowerRates {
   V inverse_scale;  // the rates are for l and d times this
   V power_unit;  // and their f is in this unit
 
-  // sample values, values, slopes, unit, exponent
+  enum Position { sample_values_operand, values_operand, slopes_operand, unit_operand, exponent_operand };
+
   PowerRates(const Operand* operands, Group<L>& group)
-      : exponent(*reinterpret_cast<const T*>(operands[4].data)) {
-    const Index size = operands[0].columns;
-    sample_values = group.load_vector(operands[0]);
-    values = group.load_vector(operands[1]);
-    slopes = group.load_vector(operands[2]);
+      : exponent(*reinterpret_cast<const T*>(operands[exponent_operand].data)) {
+    const Index size = operands[values_operand].columns;
+    sample_values = group.load_vector(operands[sample_values_operand]);
+    values = group.load_vector(operands[values_operand]);
+    slopes = group.load_vector(operands[slopes_operand]);
     scaled_values = group.template take<V>(size);
     roots = group.template take<V>(size);
     powers = group.template take<V>(size);
@@ -91,7 +92,7 @@ class PowerRates {
     const auto is_usable = (middle >= L::smallest) & (middle <= L::largest);
     const V scale = L::power_of_two_below(L::min(pick(is_usable, middle, L::all(1)), L::all(L::largest / headroom)));
     inverse_scale = T(1) / scale;
-    power_unit = raised(group.load_scalar(operands[3]) * scale);
+    power_unit = raised(group.load_scalar(operands[unit_operand]) * scale);
     for (Index i = 0; i < size; ++i) {
       scaled_values[i] = values[i] * inverse_scale;
       roots[i] = L::sqrt(scaled_values[i]);
@@ -102,10 +103,10 @@ class PowerRates {
   // (f_i - f_j) / (l_i - l_j)
   INLINE V by_estimate(Index i, Index j) const {
     if (exponent == itself) return L::all(1);
-    const V ratio = -powers[i] * (exponent == inverse ? powers[j] : divide(powers[j], roots[i] + roots[j]));
+    const V ratio = -powers[i] * (exponent == inverse ? powers[j] : L::divide(powers[j], roots[i] + roots[j]));
     const auto has_zero = (scaled_values[i] == V{}) | (scaled_values[j] == V{});
     if (!L::any(has_zero)) return ratio;
-    return pick(has_zero, divide(powers[i] - powers[j], scaled_values[i] - scaled_values[j]), ratio);
+    return pick(has_zero, L::divide(powers[i] - powers[j], scaled_values[i] - scaled_values[j]), ratio);
   }
 
   // (f_i - f_j) / (d_i - d_j)
@@ -119,15 +120,17 @@ struct PowerCotangent {
   using T = typename L::Scalar;
   using V = typename L::V;
 
+  enum Position { cotangent_operand, rows_operand, vectors_operand, rates_operands };
+
   // the result's cotangent; rows, vectors, and PowerRates' operands -> those of the images and values
   static void run(const Job& job, Group<L> group) {
-    const Matrix<Z> pulls = group.template load<Z>(job.in[0]);
-    const Matrix<Z> rows = group.template load<Z>(job.in[1]);
-    const Matrix<Z> vectors = group.template load<Z>(job.in[2]);
-    const PowerRates<L> rates(job.in + 3, group);
+    const Matrix<Z> pulls = group.template load<Z>(job.in[cotangent_operand]);
+    const Matrix<Z> rows = group.template load<Z>(job.in[rows_operand]);
+    const Matrix<Z> vectors = group.template load<Z>(job.in[vectors_operand]);
+    const PowerRates<L> rates(job.in + rates_operands, group);
     const Index size = vectors.rows;
     // For K < N, value 0 stands for the null space, and the basis' values follow it.
-    const Index first = job.in[3].columns - size;
+    const Index first = job.in[rates_operands].columns - size;
     const bool is_low_rank = first > 0;
 
     // Conjugated, the cotangents are vectors like the rows.
@@ -173,8 +176,9 @@ struct PowerCotangent {
   // Beyond a copy of each operand, it takes two sets of rows in the basis, `by_rotated`, `tilts`,
   // and the rates' arrays.
   static Index scratch(const Job& job) {
-    const Index size = job.in[2].rows;
-    return (2 * job.in[1].rows + size) * padded(size) + size + PowerRates<L>::array_count * job.in[3].columns;
+    const Index size = job.in[vectors_operand].rows;
+    const Index matrices = (2 * job.in[rows_operand].rows + size) * padded(size);
+    return matrices + size + PowerRates<L>::array_count * job.in[rates_operands].columns;
   }
 
  private:

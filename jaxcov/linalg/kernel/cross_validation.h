@@ -152,7 +152,6 @@ class FloorSearch {
 
   static INLINE Mask is_positive(V x) { return (x > T(0)) & (x <= L::largest); }
   static INLINE V clip(V x) { return L::min(L::max(x, V{}), L::all(1)); }
-  static INLINE V divide(V top, V bottom) { return L::keep(bottom != V{}, top / bottom); }
   static INLINE V safe_log(V x, T least) { return Math::log(L::max(x, L::all(least))); }
 
   // The derivative of max(a, b) in a. At a tie it is a half, as in JAX: whole counts do tie.
@@ -192,8 +191,8 @@ class FloorSearch {
     const V drift = real_ratio * real_rate + imaginary_ratio * imaginary_rate;
     const V number = n - rank + under + drift;
     const V power = k * k * imaginary_ratio;
-    return {inverse_floor, real_rate, imaginary_rate, scale, inverse_square,
-            real_ratio,    imaginary_ratio, drift,    number, power};
+    return {inverse_floor, real_rate, imaginary_rate, scale, inverse_square, real_ratio, imaginary_ratio,
+            drift, number, power};
   }
 
   static V log_ratio(const Balance& at) {
@@ -216,7 +215,7 @@ class FloorSearch {
     found.left_log = log_ratio(found.left);
     found.right_log = log_ratio(found.right);
     found.spread = L::sqrt(L::min(n / k, L::all(max_channels_per_snapshot)));
-    const V crossing = divide(found.left_log, found.left_log - found.right_log);
+    const V crossing = L::divide(found.left_log, found.left_log - found.right_log);
     const V fraction = L::keep(found.left_log < V{}, clip(crossing));
     found.log_floor = log_lowest + (found.below + fraction) + Math::log(T(1) + found.spread);
     return found;
@@ -264,7 +263,7 @@ class FloorSearch {
       found.last_quiet = pick(log_outputs[j] < level, L::all(T(j)), found.last_quiet);
     found.before = excess_at(found.last_quiet, level);
     found.after = excess_at(found.last_quiet + T(1), level);
-    const V place = found.last_quiet + divide(found.before, found.before - found.after);
+    const V place = found.last_quiet + L::divide(found.before, found.before - found.after);
 
     // Where this rule applies, the rival is far under the grid's end.
     found.rival = L::keep(found.applies, likeliest.log_floor - log_lowest);
@@ -299,6 +298,7 @@ class FloorSearch {
       gradient.by_share[i] = L::keep(n == from_top(i), by_highest * highest.factor);
       gradient.by_counted[i] = V{};
     }
+    // The logarithm of ((1 + s) / (1 - s))^2 has the derivative 4 / (1 - s^2).
     const V by_scatter = by_highest * T(4) * floor_share / (T(1) - highest.scatter * highest.scatter);
     gradient.by_k = -by_scatter * highest.scatter / (k + k);
 
@@ -317,10 +317,10 @@ class FloorSearch {
     gradient.by_k += by_log_floor * spread_rate / (T(1) + likeliest.spread);
 
     const V gap = likeliest.left_log - likeliest.right_log;
-    const V crossing = divide(likeliest.left_log, gap);
+    const V crossing = L::divide(likeliest.left_log, gap);
     const V by_crossing = L::keep(likeliest.left_log < V{}, by_log_floor * clip_rate(crossing));
-    pull_back_balance(likeliest.left, divide(by_crossing * (T(1) - crossing), gap), gradient);
-    pull_back_balance(likeliest.right, divide(by_crossing * crossing, gap), gradient);
+    pull_back_balance(likeliest.left, L::divide(by_crossing * (T(1) - crossing), gap), gradient);
+    pull_back_balance(likeliest.right, L::divide(by_crossing * crossing, gap), gradient);
   }
 
   void pull_back_balance(const Balance& at, V by_log_ratio, Gradient& gradient) const {
@@ -332,8 +332,9 @@ class FloorSearch {
     const V drift_by_imaginary =
         at.imaginary_rate * at.scale * at.inverse_square - T(2) * at.imaginary_ratio * at.drift;
     const V by_real = by_number * drift_by_real - T(2) * by_imaginary_ratio * at.imaginary_ratio * at.real_ratio;
-    const V by_imaginary = by_number * drift_by_imaginary + by_imaginary_ratio * (at.real_ratio - at.imaginary_ratio) *
-                                                                (at.real_ratio + at.imaginary_ratio);
+    const V ratio_gap = at.real_ratio - at.imaginary_ratio;
+    const V ratio_sum = at.real_ratio + at.imaginary_ratio;
+    const V by_imaginary = by_number * drift_by_imaginary + by_imaginary_ratio * ratio_gap * ratio_sum;
     const V by_under = by_number + by_real;
     const V by_real_rate = by_number * at.real_ratio;
     const V by_imaginary_rate = by_number * at.imaginary_ratio;
@@ -367,10 +368,10 @@ class FloorSearch {
     const V by_span = by_takeover * fills_nulls * clip_rate(quietest.is_jammed) / log_span_ramp;
 
     const V gap = quietest.before - quietest.after;
-    const V crossing = divide(quietest.before, gap);
+    const V crossing = L::divide(quietest.before, gap);
     const V first_loud = quietest.last_quiet + T(1);
-    const V by_before = divide(by_place * (T(1) - crossing), gap);
-    const V by_after = L::keep(first_loud < T(grid_size), divide(by_place * crossing, gap));
+    const V by_before = L::divide(by_place * (T(1) - crossing), gap);
+    const V by_after = L::keep(first_loud < T(grid_size), L::divide(by_place * crossing, gap));
     const V under_rival = candidate_below(quietest.rival);
     const V by_over_rival = by_excess * (quietest.rival - under_rival);
     pull_back_output(quietest.last_quiet, by_before, gradient);

@@ -40,6 +40,7 @@ struct Lanes {
   static INLINE V max(V a, V b) { return a > b ? a : b; }
   static INLINE V min(V a, V b) { return a < b ? a : b; }
   static INLINE V keep(Mask m, V a) { return (V)(m & (Mask)a); }
+  static INLINE V divide(V top, V bottom) { return keep(bottom != V{}, top / bottom); }  // or 0
   static INLINE V abs(V a) { return (V)((Mask)a & ~(Mask)all(T(-0.0))); }
   static INLINE V copysign(V a, V sign) { return (V)((Mask)a | ((Mask)sign & (Mask)all(T(-0.0)))); }
   static INLINE V power_of_two_below(V a) { return (V)((Mask)a & (Mask)all(infinity)); }
