@@ -118,7 +118,10 @@ def every_backward_pass(x, rows):
     """Gradients through each rule and power, with many snapshots and with few."""
 
     def loss(x, rows):
-        jammed = jnp.concatenate([1e3 * x[:, :1], x[:, 1:3]], 1)  # for AutoFNE's quietest floor
+        # A jammer brings in AutoFNE's quietest floor. In single precision, one of 60 dB leaves
+        # errors of 5% in this gradient with or without the kernel.
+        amplitude = 1e3 if x.real.dtype == np.float64 else 3
+        jammed = jnp.concatenate([amplitude * x[:, :1], x[:, 1:3]], 1)
         parts = [
             jaxcov.AutoFNE()(jammed).whiten(rows),
             jaxcov.FNE(0.5, 4.0)(x).solve(rows),
