@@ -86,7 +86,11 @@ def balanced(d: Eigenvalues, sigma2: Scalars, kappa: Scalars, likelihood: bool) 
 def _balanced_jvp(
     likelihood: bool, primals: Arguments, tangents: Arguments
 ) -> tuple[Clipped, Clipped]:
-    return jax.jvp(functools.partial(balanced_in_xla, likelihood), primals, tangents)
+    def clipped(d: Eigenvalues, sigma2: Scalars, kappa: Scalars) -> Clipped:
+        rule = functools.partial(balanced_in_xla, likelihood)
+        return Clipped(*linalg.differentiable_clip(rule, likelihood, d, sigma2, kappa))
+
+    return jax.jvp(clipped, primals, tangents)
 
 
 def balanced_in_xla(
