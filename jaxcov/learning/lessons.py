@@ -1,6 +1,5 @@
 """What a receiver is trained on: a recording's own interference, targets to add, and the loss."""
 
-import dataclasses
 import math
 from typing import NamedTuple
 
@@ -11,14 +10,19 @@ from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray, PyTree
 
 from jaxcov.learning import sensitivity
 from jaxcov.learning.echoes import AnyArray, Echoes, added
+from jaxcov.learning.variants import varied
 from jaxcov.pipeline import Receiver
-from jaxcov.pipeline.learnable import Design, Survey, affordable, own_level_db
+from jaxcov.pipeline.learnable import Design, Survey, affordable, own_level_db, survey_again
 
 STRIPE = 4  # range cells: about a target's extent
 STRIPES_PER_HELD_OUT = 3
 MIN_EMPTY_CELLS = 1000  # in each part, for a few alarms at the rate that is trained for
 ECHO_ENTRIES = 2**18  # in the pool of echoes, which bounds its memory,
 MIN_ECHOES = 256  # but enough that none is learned by heart
+
+VARIANT_SHARE = 0.4  # of the frames in a step. More costs gain on the recording's own scene
+VARIANT_CELLS = 2.5e5  # of range and Doppler in all the variants, which bounds their memory,
+MAX_VARIANTS = 256  # in no more frames than this
 
 EMPTY_FRAMES_PER_LOADED = 3  # a threshold rests on rare cells, so it needs the more frames
 CELLS_PER_TARGET = 16  # along range, so that added targets seldom share a training window,
@@ -37,15 +41,7 @@ PROBE_CELLS = 1.6e6  # of range and Doppler, in the frames that each halving pro
 PROBE_TARGETS = 32, 400
 PROBE_SPARE = 8  # times as many are drawn, as some land on real targets
 
-
-class Model(NamedTuple):
-    """The parts of a receiver that are trained."""
-
-    estimator: PyTree
-    network: PyTree
-
-    def within(self, receiver: Receiver) -> Receiver:
-        return dataclasses.replace(receiver, estimator=self.estimator, network=self.network)
+Model = dict[str, PyTree]  # as `Receiver.trainable` gives it
 
 
 class Lesson(NamedTuple):
@@ -54,6 +50,7 @@ class Lesson(NamedTuple):
     frames: Inexact[AnyArray, "frame pulse channel sample"]
     is_empty: Bool[AnyArray, "frame doppler range"]  # the part's cells that hold no target
     needs: Float[AnyArray, "frame doppler range"]  # the amplitude for the untrained receiver
+    chance: Float[AnyArray, " frame"]  # with which a step draws each
     echoes: Echoes
 
 
@@ -63,23 +60,37 @@ def held_out_cells(design: Design) -> Bool[np.ndarray, " range"]:
 
 
 def lesson(
-    surveyed: Survey, cells: Bool[np.ndarray, " range"], design: Design, rng: np.random.Generator
+    surveyed: Survey,
+    variants: Survey,
+    cells: Bool[np.ndarray, " range"],
+    design: Design,
+    rng: np.random.Generator,
 ) -> Lesson:
-    """For these range cells."""
+    """For these range cells, of the recording's frames and then of their variants."""
     is_empty = surveyed.is_empty & cells
     if is_empty.sum() < MIN_EMPTY_CELLS:
         raise ValueError(
             f"{surveyed.is_empty.sum():,} range-Doppler cells hold interference and no target, too "
             "few to train on and to hold some out; give a recording with several thousand"
         )
-    threshold_db = np.quantile(surveyed.level_db[surveyed.is_empty], 1 - sensitivity.RATE)
-    needs = np.sqrt(surveyed.power * 10 ** ((threshold_db - surveyed.level_db) / 10))
-    if design.real:  # half of a real echo's amplitude goes to the negative frequency
-        needs *= 2
-    needs = np.where(surveyed.is_empty, needs, np.median(needs[surveyed.is_empty]))
     count = max(ECHO_ENTRIES // (design.pulses * design.channels + design.samples), MIN_ECHOES)
     echoes = Echoes.draw(rng, rng.choice(np.flatnonzero(is_empty.any((0, 1))), count), design)
-    return Lesson(surveyed.frames, is_empty, needs.astype(surveyed.frames.real.dtype), echoes)
+    counts = np.array([len(surveyed.frames), len(variants.frames)])
+    chance = np.repeat([1 - VARIANT_SHARE, VARIANT_SHARE] / counts, counts)
+    return Lesson(
+        frames=np.concatenate([surveyed.frames, variants.frames]),
+        is_empty=np.concatenate([is_empty, variants.is_empty & cells]),
+        needs=np.concatenate([_needs(surveyed, design), _needs(variants, design)]),
+        chance=chance.astype(surveyed.frames.real.dtype),
+        echoes=echoes,
+    )
+
+
+def variants_of(surveyed: Survey, fitted: Receiver, rng: np.random.Generator) -> Survey:
+    """The same interference under other shifts, widths and powers."""
+    count = min(affordable(fitted.design, VARIANT_CELLS), MAX_VARIANTS)
+    frames, is_empty = varied(surveyed.frames, surveyed.is_empty, count, fitted.design, rng)
+    return survey_again(fitted, frames, is_empty, surveyed.batch)
 
 
 def loaded_frames(empty_frames: int) -> int:
@@ -99,8 +110,8 @@ def shortfall_db(
         targets *= design.pulses // BINS_PER_TARGET + 1
 
     total = len(lesson.frames)
-    untouched = jax.random.choice(empty_key, total, (empty_frames,), replace=False)
-    touched = jax.random.randint(loaded_key, (loaded,), 0, total)
+    untouched = jax.random.choice(empty_key, total, (empty_frames,), False, lesson.chance)
+    touched = jax.random.choice(loaded_key, total, (loaded,), p=lesson.chance)
     drawn = jax.random.randint(echo_key, (loaded, targets), 0, len(lesson.echoes.cell))
     echoes = lesson.echoes.take(drawn)
     place = touched[:, None], echoes.row, echoes.cell
@@ -109,7 +120,8 @@ def shortfall_db(
     with_targets = added(lesson.frames[touched], echoes, amplitudes)
 
     frames = jnp.concatenate([lesson.frames[untouched], with_targets])
-    empty_db, loaded_db = jnp.split(own_level_db(model.within(start), frames), [empty_frames])
+    level_db = own_level_db(start.with_trainable(model), frames)
+    empty_db, loaded_db = jnp.split(level_db, [empty_frames])
     rate = max(start.pfa, sensitivity.RATE)
     threshold_db = _smooth_threshold_db(empty_db, lesson.is_empty[untouched], rate)
     target_db = loaded_db[jnp.arange(loaded)[:, None], echoes.row, echoes.cell]
@@ -118,18 +130,29 @@ def shortfall_db(
     return (shortfall * counts).sum() / jnp.maximum(counts.sum(), 1)
 
 
-def probe(held_out: Lesson, design: Design, rng: np.random.Generator) -> sensitivity.Probe:
-    """As many targets as the work allows, in cells that hold no real one."""
+def probe(
+    held_out: Lesson, recorded: int, design: Design, rng: np.random.Generator
+) -> sensitivity.Probe:
+    """As many targets as the work allows, in the empty cells of the first `recorded` frames."""
     count = int(np.clip(affordable(design, PROBE_CELLS), *PROBE_TARGETS))
     echoes = held_out.echoes.take(rng.integers(len(held_out.echoes.cell), size=PROBE_SPARE * count))
-    frame = rng.integers(len(held_out.frames), size=len(echoes.cell))
+    frame = rng.integers(recorded, size=len(echoes.cell))
     kept = np.flatnonzero(held_out.is_empty[frame, echoes.row, echoes.cell])[:count]
     frame = frame[kept]
     echoes = echoes.take(kept)
     guess_db = 20 * np.log10(np.asarray(held_out.needs[frame, echoes.row, echoes.cell], float))
-    return sensitivity.Probe(
-        np.asarray(held_out.frames), np.asarray(held_out.is_empty), frame, echoes, guess_db
-    )
+    frames = np.asarray(held_out.frames[:recorded])
+    is_empty = np.asarray(held_out.is_empty[:recorded])
+    return sensitivity.Probe(frames, is_empty, frame, echoes, guess_db)
+
+
+def _needs(surveyed: Survey, design: Design) -> Float[np.ndarray, "frame doppler range"]:
+    threshold_db = np.quantile(surveyed.level_db[surveyed.is_empty], 1 - sensitivity.RATE)
+    needs = np.sqrt(surveyed.power * 10 ** ((threshold_db - surveyed.level_db) / 10))
+    if design.real:  # half of a real echo's amplitude goes to the negative frequency
+        needs *= 2
+    needs = np.where(surveyed.is_empty, needs, np.median(needs[surveyed.is_empty]))
+    return needs.astype(surveyed.frames.real.dtype)
 
 
 def _smooth_threshold_db(level_db: Array, is_empty: AnyArray, rate: float) -> Float[Array, ""]:

@@ -87,8 +87,9 @@ def train_receiver(
 ) -> Training:
     """Fits a receiver, then trains its estimator and its statistic to find added targets.
 
-    A third of the range cells are held out, to pick the best step, to judge the result and to set
-    its threshold. Ctrl-C ends the steps early, and the best so far is judged.
+    It also trains on variants of the frames, whose interference is moved, wider, stronger or
+    weaker. A third of the range cells are held out, to pick the best step, to judge the result and
+    to set its threshold. Ctrl-C ends the steps early, and the best so far is judged.
 
     Args:
         frames: One frame (pulse, channel, sample), a stack or a `Recording`. They may hold targets.
@@ -118,17 +119,21 @@ def train_receiver(
     design = fitted.design
     surveyed = learnable.survey(fitted, frames if background is None else background, TARGET_RATE)
     is_held_out = lessons.held_out_cells(design)
-    taught = lessons.lesson(surveyed, ~is_held_out, design, rng)
-    held_out = lessons.lesson(surveyed, is_held_out, design, rng)
+    variants = lessons.variants_of(surveyed, fitted, rng)
+    taught = lessons.lesson(surveyed, variants, ~is_held_out, design, rng)
+    held_out = lessons.lesson(surveyed, variants, is_held_out, design, rng)
 
     estimator_key, network_key = jax.random.split(jax.random.key(seed))
     if estimator is None:
         estimator = _first_estimator(estimator_key, surveyed.frames, design)
-    start = Model(estimator, learnable.initial_network(network_key)).within(fitted)
-    descent = _descend(start, taught, held_out, steps, seed, progress)
-    trained = descent.best.within(fitted)
+    network = learnable.initial_network(network_key)
+    start = fitted.with_trainable({"estimator": estimator, "network": network})
+    empty_frames = min(learnable.affordable(design, STEP_CELLS), len(surveyed.frames))
+    steps = steps or _affordable_steps(design, empty_frames)
+    descent = _descend(start, taught, held_out, empty_frames, steps, seed, progress)
+    trained = fitted.with_trainable(descent.best)
 
-    probe = lessons.probe(held_out, design, rng)
+    probe = lessons.probe(held_out, len(surveyed.frames), design, rng)
     before_db = probe.needed_db(fitted, surveyed.batch)
     after_db = probe.needed_db(trained, surveyed.batch)
     gain = sensitivity.median_gain(before_db, after_db)
@@ -167,16 +172,20 @@ def _affordable_steps(design: Design, empty_frames: int) -> int:
 
 
 def _descend(
-    start: Receiver, taught: Lesson, held_out: Lesson, steps: int | None, seed: int, progress: bool
+    start: Receiver,
+    taught: Lesson,
+    held_out: Lesson,
+    empty_frames: int,
+    steps: int,
+    seed: int,
+    progress: bool,
 ) -> _Descent:
     import optax
 
-    empty_frames = min(learnable.affordable(start.design, STEP_CELLS), len(taught.frames))
-    steps = steps or _affordable_steps(start.design, empty_frames)
     schedule = optax.cosine_decay_schedule(LEARNING_RATE, steps, FINAL_RATE_SHARE)
     rule = optax.chain(optax.clip_by_global_norm(MAX_GRADIENT_NORM), optax.adam(schedule))
     loss = functools.partial(lessons.shortfall_db, start, empty_frames)
-    run = Run(Model(start.estimator, start.network), loss, rule, seed)
+    run = Run(start.trainable, loss, rule, seed)
     taught, held_out = jax.device_put((taught, held_out))
 
     every = math.ceil(steps / CHECKS)

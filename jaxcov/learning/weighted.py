@@ -9,7 +9,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Complex, Float, Inexact, PRNGKeyArray
 
 from jaxcov import linalg
-from jaxcov._autodiff.arithmetic import divide, root
+from jaxcov._autodiff.arithmetic import divide, reciprocal, root
 from jaxcov._core.covariance import Covariance, derived
 from jaxcov._core.sample import Sample
 from jaxcov._core.spectrum import Spectrum, decompose
@@ -19,6 +19,10 @@ from jaxcov.learning.learned import LearnedFNE, with_floor_in_noise
 # A share is sigmoid(LOGIT_SCALE * field), so an optimiser's step moves it that much faster.
 # Saved estimators were trained with this number.
 LOGIT_SCALE = 3
+# The bounds of d. The misfit is within 0.05 of 0 by chance at K = 3 N, and from 0.3 up on another
+# sea. So whatever is learned, that sea cuts the odds on the prior twentyfold, and chance does not.
+MIN_DOUBT = 10
+MAX_DOUBT = 30
 MIN_RELATIVE_POWER = 1e-12  # a guard, which keeps a faint snapshot's weight finite
 
 # Choices for the untrained estimator.
@@ -40,17 +44,22 @@ class WeightedFNE(Estimator):
     """`LearnedFNE` of (1 - r) ((1 - m) S + m J conj(S) J) + r t P.
 
     S weights each snapshot by q^-g, where q = x^H P^-1 x / N is its power against the prior P, and
-    t is the weighted mean of q. J reverses a snapshot. Whatever the fields hold, the estimate is
-    positive definite with a condition number of at most 1e7, and scaling the data scales it.
-    Start from `WeightedFNE.initial`.
+    t is the weighted mean of q. J reverses a snapshot. The prior is trusted only as far as it
+    explains these snapshots: logit(r) = logit(r0) - d e, where the misfit e measures how far from
+    white P leaves them, and is about 0 if P is their covariance.
+
+    Whatever the fields hold, the estimate is positive definite with a condition number of at most
+    1e7, and scaling the data scales it. Start from `WeightedFNE.initial`.
 
     Attributes:
         bounds: Sets the floor and the condition number for each cell.
         exponent: g, from the plain mean at 0 to Tyler's weights at 1, as a third of its logit.
         mirror: 2 m, in the same way; None where reversed snapshots are not alike.
-        trust: r, in the same way; None for no prior.
+        trust: r0, in the same way; None for no prior.
         prior: Orthogonal rows whose x x^H sum to P, as real and imaginary parts. It is not
             trained. None gives P = I and r = 0.
+        doubt: Where d lies between 10 and 30, in the same way. None gives d = 0, so that the
+            prior is never checked.
     """
 
     bounds: LearnedFNE
@@ -58,6 +67,7 @@ class WeightedFNE(Estimator):
     mirror: Float[Array, ""] | None
     trust: Float[Array, ""] | None
     prior: Float[Array, "2 N N"] | None
+    doubt: Float[Array, ""] | None = None
     _reads = "each snapshot's power"
 
     @classmethod
@@ -83,6 +93,7 @@ class WeightedFNE(Estimator):
             mirror=half if mirrored else None,
             trust=None if pool is None else half,
             prior=None if pool is None else jnp.asarray(_prior_from(pool)),
+            doubt=None if pool is None else jnp.zeros(()),
         )
 
     def from_spectrum(self, spectrum: Spectrum) -> Covariance:
@@ -114,7 +125,11 @@ class WeightedFNE(Estimator):
         if self.mirror is not None:
             blend = _with_mirror_images(blend, _share(self.mirror, real_dtype) / 2)
         if prior is not None and self.trust is not None:
-            blend = _with_prior(blend, prior, mean_power, _share(self.trust, real_dtype))
+            logit = LOGIT_SCALE * jnp.asarray(self.trust, real_dtype)
+            if self.doubt is not None:
+                slope = MIN_DOUBT + (MAX_DOUBT - MIN_DOUBT) * _share(self.doubt, real_dtype)
+                logit -= slope * _misfit(prior, snapshots, power, sample.shares())
+            blend = _with_prior(blend, prior, mean_power, jax.nn.sigmoid(logit))
 
         # The weights go into the rows, so that the bounds see the snapshots' own count.
         row_count = blend.rows.shape[-2]
@@ -134,6 +149,36 @@ def _power_against(
     eigenvalues = linalg.squared(prior).sum(-1)
     inverses = divide(jnp.ones_like(eigenvalues), eigenvalues)
     return linalg.power(snapshots, prior, inverses) / snapshots.shape[-1]
+
+
+def _misfit(
+    prior: Prior,
+    snapshots: Complex[Array, "*batch K N"],
+    power: Float[Array, "*batch K"],
+    given: Float[Array, "*batch K"],
+) -> Float[Array, "*batch"]:
+    """How far from white the prior leaves the snapshots: about 0 if it is their covariance.
+
+    Each is whitened and given unit power, so that neither texture nor a lone target counts. For
+    their covariance W, the likelihood ratio test of whiteness is log(mean eigenvalue) - mean(log
+    eigenvalue). That splits into the same for W's diagonal, and a term in its correlations C. For
+    the second, log(|C|^2 / N) stands in, less its value by chance: it needs no decomposition, and
+    is finite for K < N.
+    """
+    dimension = snapshots.shape[-1]
+    eigenvalues = linalg.squared(prior).sum(-1, keepdims=True)
+    whitened = linalg.inner(snapshots, linalg.scaled(prior, reciprocal(eigenvalues)))
+    weights = jnp.where(power == 0, 0, given)
+    weights = divide(weights, weights.sum(-1, keepdims=True))
+    rows = linalg.scaled(whitened, divide(root(weights), root(power))[..., None])
+    covariance = linalg.outer(rows)
+
+    diagonal = linalg.squared(rows).sum(-2) + 1 / MAX_PRIOR_KAPPA
+    unevenness = jnp.log(diagonal.mean(-1)) - jnp.log(diagonal).mean(-1)
+    correlations = linalg.squared(covariance) / (diagonal[..., None] * diagonal[..., None, :])
+    between = jnp.where(np.eye(dimension, dtype=bool), 0, correlations).sum((-2, -1)) / dimension
+    by_chance = (dimension - 1) * (weights * weights).sum(-1)
+    return unevenness + jnp.log1p(between) - jnp.log1p(by_chance)
 
 
 def _discounted(
@@ -161,7 +206,8 @@ def _with_prior(
     """(1 - share) S + share mean_power P."""
     dimension = blend.rows.shape[-1]
     prior_rows = linalg.scaled(prior, root(dimension * mean_power)[..., None, None])
-    prior_weights = jnp.full(prior_rows.shape[:-1], share / dimension)
+    share = jnp.broadcast_to(share, mean_power.shape)[..., None]
+    prior_weights = jnp.broadcast_to(share / dimension, prior_rows.shape[:-1])
     return WeightedRows(
         rows=jnp.concatenate([blend.rows, prior_rows], -2),
         weights=jnp.concatenate([(1 - share) * blend.weights, prior_weights], -1),

@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike
 
 from jaxcov.pipeline import chain
 from jaxcov.pipeline.design import Design
-from jaxcov.pipeline.fitting import occupied, sampling, threshold, trials
+from jaxcov.pipeline.fitting import occupied, sampling, steps, threshold, trials
 from jaxcov.pipeline.fitting.occupied import HostMap, Mask
+from jaxcov.pipeline.fitting.recalibration import material_of
 from jaxcov.pipeline.fitting.sampling import affordable, multiplications
 from jaxcov.pipeline.frames import (
     Frame,
@@ -45,6 +46,7 @@ __all__ = [
     "own_level_db",
     "some_snapshots",
     "survey",
+    "survey_again",
     "with_measured_threshold",
 ]
 
@@ -81,19 +83,40 @@ def survey(fitted: Receiver, frames: Frames | ArrayLike, target_rate: float) -> 
         strict = threshold.in_gaussian_interference(strict, surrogates)
     targets = sidelobes.highest_near(measured.adaptive_db > strict.threshold_db)
 
+    return _as_survey(stack, batch, usable & ~targets, measured, design)
+
+
+def survey_again(fitted: Receiver, frames: Stack, is_empty: Mask, batch: int) -> Survey:
+    """For frames whose targets are known already."""
+    measured = trials.run(fitted, frames, batch)
+    is_empty = is_empty & measured.counted(fitted.design)
+    return _as_survey(frames, batch, is_empty, measured, fitted.design)
+
+
+def _as_survey(
+    frames: Stack, batch: int, is_empty: Mask, measured: trials.Trial, design: Design
+) -> Survey:
+    adaptive = measured.evidence.adaptive
     gain = np.maximum(np.asarray(adaptive.gain, float), np.finfo(float).tiny)
     power = np.asarray(adaptive.matched) / gain / design.mode.echo_gain
-    return Survey(stack, batch, usable & ~targets, measured.adaptive_db, power)
+    return Survey(frames, batch, is_empty, measured.adaptive_db, power)
 
 
 def with_measured_threshold(
     trained: Receiver, surveyed: Survey, cells: Bool[np.ndarray, " range"]
 ) -> Receiver:
-    """Sets the threshold from the empty cells at these ranges."""
+    """Sets the threshold from the cells at these ranges that hold no target."""
     measured = trials.run(trained, surveyed.frames, surveyed.batch)
     surrogates = trials.on_surrogates(trained, surveyed.frames, surveyed.batch)
-    usable = surveyed.is_empty & cells
-    return threshold.adaptive_in_spiky_clutter(trained, surrogates, measured, usable)
+    tail = steps.TailCells(surveyed.is_empty, threshold.CROWDED_RATE)
+    if trained.clutter == "spiky":
+        # The survey took the highest spikes for targets. The threshold must count them, as fit's.
+        material = material_of(surveyed.frames, trained.design, surveyed.batch, is_background=False)
+        tail = steps._tail_cells(measured, trained, material, is_told=False)
+    usable = tail.usable & cells
+    return threshold.adaptive_in_spiky_clutter(
+        trained, surrogates, measured, usable, tail.deepest_rate
+    )
 
 
 def some_snapshots(

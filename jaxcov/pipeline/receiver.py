@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import hashlib
 import math
 
 import jax
@@ -14,12 +15,13 @@ from jaxcov.estimators.base import static
 from jaxcov.pipeline import chain
 from jaxcov.pipeline.chain import Evidence, FrameMaps, Tuning
 from jaxcov.pipeline.design import Design
-from jaxcov.pipeline.frames import FRAME_AXES
+from jaxcov.pipeline.frames import FRAME_AXES, Frames, as_frames, warn_of_layout
 from jaxcov.pipeline.report import detections, summary
 from jaxcov.pipeline.stages.network import Weights
 
 NEVER_DB = 300.0  # a threshold that no level passes
 COPIES_OF_FRAME = 8  # about how many arrays of a frame's size the stages hold at once
+SEAL_BYTES = 3  # so that single precision holds the seal exactly
 
 
 @jax.tree_util.register_dataclass
@@ -27,7 +29,8 @@ COPIES_OF_FRAME = 8  # about how many arrays of a frame's size the stages hold a
 class Receiver:
     """What `Pipeline.fit` returns: a frozen pytree, whose call is pure JAX.
 
-    The fields down to `offset_db` are its leaves, so `jax.grad` reaches them.
+    The fields down to `seal` are its leaves, so `jax.grad` reaches them. Give an optimiser only
+    `trainable`, put that back with `with_trainable`, and then `recalibrate`.
 
     Attributes:
         estimator: From each block's training cells to a covariance.
@@ -40,6 +43,7 @@ class Receiver:
         censor_db: Cells whose conventional level is over this do not train; None for `confirm_db`.
         allowance_db: How far the conventional beamformer may lift a level that it rates higher.
         offset_db: From a conventional level to the adaptive one with the same rate, for that.
+        seal: A checksum of the other leaves and `pfa`, from when the thresholds were set.
         design: What is compiled in: the radar, the frame's shape and the windows.
         pfa: The false-alarm rate that the thresholds were set for.
         basis: What the threshold rests on, in words.
@@ -57,6 +61,7 @@ class Receiver:
     censor_db: float | None = None
     allowance_db: float = 0.0
     offset_db: float = 0.0
+    seal: float | None = None
     design: Design = static()
     pfa: float = static()
     basis: str = static(default=summary.GIVEN)
@@ -93,15 +98,86 @@ class Receiver:
         return detections.tabulate(maps, self.design, conventional)
 
     def describe(self) -> str:
-        """What was chosen and why, a line for each step, with the flags that override it."""
+        """What was chosen and why, a line for each step, with the flags that override it.
+
+        It gives a false-alarm rate only if the receiver `is_calibrated`.
+        """
         lines = [
             summary.training(self.estimator, self.design),
             summary.statistic(self.tuning, self.design),
         ]
         if self.clutter:
             lines.append(summary.clutter(self.clutter, self.reason))
-        lines.append(summary.threshold(self.threshold_db, self.pfa, self.basis))
+        lines.append(summary.threshold(self.threshold_db, self.pfa, present_basis(self)))
         return "\n".join(lines)
+
+    @property
+    def is_calibrated(self) -> bool:
+        """Whether the threshold was set for `pfa`, and no number has changed since. On the host."""
+        return present_basis(self) not in (summary.GIVEN, summary.STALE)
+
+    @property
+    def trainable(self) -> dict[str, PyTree]:
+        """What an optimiser should move: the "estimator" and the "network", and no threshold."""
+        return {"estimator": self.estimator, "network": self.network}
+
+    def with_trainable(self, trainable: dict[str, PyTree]) -> "Receiver":
+        """This receiver with another estimator and network. Pure JAX, so a loss may call it.
+
+        Args:
+            trainable: As `trainable` gives it, with either or both of its entries.
+
+        Returns:
+            A receiver with the old thresholds, which claims no rate until it is recalibrated.
+
+        Raises:
+            ValueError: If `trainable` is not such a dictionary.
+        """
+        if not isinstance(trainable, dict) or not trainable.keys() <= self.trainable.keys():
+            raise ValueError(
+                'with_trainable takes a dictionary of "estimator" and "network"; start from '
+                "receiver.trainable"
+            )
+        return dataclasses.replace(self, **trainable)
+
+    def recalibrate(
+        self,
+        frames: Frames | ArrayLike,
+        *,
+        background: Frames | ArrayLike | None = None,
+        pfa: float | None = None,
+        clutter: str | None = None,
+    ) -> "Receiver":
+        """Sets the thresholds again as `fit` does, after training or for other interference.
+
+        The estimator, the network, the statistic and the windows are kept. It runs on the host.
+
+        Args:
+            frames: One frame (pulse, channel, sample), a stack of them, or a `Recording`. They may
+                hold targets. Frames that were trained on may give too low a threshold.
+            background: Frames of the same radar with no target of interest. The thresholds then
+                come from these.
+            pfa: The false-alarm rate; by default the receiver's own.
+            clutter: "gaussian" or "spiky", as for `Pipeline`. By default it is judged from the
+                frames, unless the receiver was fitted with one given.
+
+        Returns:
+            A receiver that `is_calibrated`.
+
+        Raises:
+            ValueError: If the frames are not of the shape and kind that were fitted, none is
+                finite, or `pfa` or `clutter` is outside its range.
+        """
+        # Fitting builds on this module, so it is imported here.
+        from jaxcov.pipeline.fitting import recalibration
+        from jaxcov.pipeline.processing import Pipeline
+
+        if clutter is None and self.reason == summary.AS_GIVEN:
+            clutter = self.clutter
+        settings = Pipeline(pfa=self.pfa if pfa is None else pfa, clutter=clutter)
+        warn_of_layout(frames, self.design.radar)
+        empty = None if background is None else as_frames(background)
+        return recalibration.recalibrate(self, settings, as_frames(frames), empty)
 
     @property
     def tuning(self) -> Tuning:
@@ -131,6 +207,33 @@ class Receiver:
                 "order, or fit a receiver to these frames"
             )
         return design
+
+
+def sealed(receiver: Receiver) -> Receiver:
+    """Records that the thresholds are those of the receiver's present numbers.
+
+    The seal is a leaf, and not static, so that receivers still share compiled programs and stack.
+    """
+    return dataclasses.replace(receiver, seal=_checksum(receiver))
+
+
+def present_basis(receiver: Receiver) -> str:
+    """What the threshold rests on, or `summary.STALE` if a number has moved since it was set."""
+    if receiver.seal is None or receiver.basis == summary.GIVEN:
+        return receiver.basis
+    return receiver.basis if receiver.seal == _checksum(receiver) else summary.STALE
+
+
+def _checksum(receiver: Receiver) -> float:
+    """Of the numbers in single precision, to which a pass through `jit` may round them."""
+    digest = hashlib.sha256(type(receiver.estimator).__name__.encode())
+    for leaf in jax.tree.leaves((receiver.tuning, receiver.pfa)):
+        if isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            leaf = jax.random.key_data(leaf)
+        with np.errstate(over="ignore"):
+            rounded = np.asarray(leaf).astype(np.complex64)
+        digest.update((rounded + 0).tobytes())  # the sum makes -0 into 0
+    return float(int.from_bytes(digest.digest()[:SEAL_BYTES], "big"))
 
 
 def batch_length(design: Design) -> int:

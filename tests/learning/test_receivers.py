@@ -8,9 +8,10 @@ import pytest
 
 from benchmarks import sensitivity, training
 from benchmarks.recordings import measured, simulated
-from jaxcov import files, learning
+from jaxcov import files, learning, simulation
 from jaxcov.learning import WeightedFNE, receivers
 from jaxcov.learning.echoes import Echoes, added
+from jaxcov.learning.variants import varied
 from jaxcov.pipeline import Pipeline, Radar
 from jaxcov.pipeline.design import Design
 from jaxcov.pipeline.stages.compression import range_cells
@@ -34,6 +35,63 @@ def test_any_weights_give_a_valid_scale_free_estimate(rng, unoptimised, with_pri
     for size in 1, 1e6:
         d = jax.tree.map(lambda w, s=size: s * ref.normal(rng, w.shape, "f4"), model)(x).eigenvalues
         assert (d[:, 0] > 0).all() and (d[:, -1] <= 1.001e7 * d[:, 0]).all()
+
+
+def sea(rng, shape, clutter_db, doppler):
+    """Snapshots of 16 pulses, and their covariance."""
+    covariance = simulation.sea_clutter(16, clutter_db, 0.95, doppler) + np.eye(16)
+    snapshots = ref.normal(rng, (*shape, 16)) @ np.linalg.cholesky(covariance).T
+    return snapshots.astype("c8"), covariance
+
+
+def test_a_prior_is_trusted_only_where_it_explains_the_snapshots(rng, unoptimised):
+    pool, _ = sea(rng, (2000,), 30.0, 0.1)
+    checked = WeightedFNE.initial(jax.random.key(0), pool, False)
+    checked = dataclasses.replace(checked, trust=np.float32(0.7))
+    unchecked = dataclasses.replace(checked, doubt=None)
+    without = dataclasses.replace(checked, trust=None)
+    tones = np.exp(2j * np.pi * np.outer(np.arange(32) / 32, np.arange(16)))
+
+    def losses_db(clutter_db, doppler):
+        """The mean SINR loss of the three."""
+        x, truth = sea(rng, (20, 32), clutter_db, doppler)
+        best = np.einsum("an,nm,am->a", tones.conj(), np.linalg.inv(truth), tones).real
+        for estimator in checked, unchecked, without:
+            w = np.linalg.solve(np.asarray(estimator(x).matrix(), complex), tones.T).mT
+            passed = np.einsum("ban,nm,bam->ba", w.conj(), truth, w).real
+            yield 10 * np.log10(best * passed / abs((w.conj() * tones).sum(-1)) ** 2).mean()
+
+    ours, always, never = losses_db(30.0, 0.1)
+    assert ours < always + 0.1 and ours < never - 1
+    for other_sea in (30.0, -0.2), (-30.0, 0.1), (30.0, 0.2):
+        ours, always, never = losses_db(*other_sea)
+        assert ours < never + 0.1 and ours < always - 1, other_sea
+
+
+@pytest.mark.parametrize(
+    ("radar", "real", "adapt"),
+    [
+        (Radar(transmitters=2), False, "both"),
+        (Radar(), True, "pulses"),
+        (Radar(), False, "channels"),
+        (Radar(range_doppler=True, doppler_order="fft"), False, "pulses"),
+    ],
+)
+def test_variants_move_the_scene_and_keep_track_of_a_real_target(rng, radar, real, adapt):
+    design = Design(shape=(16, 4, 64), real=real, radar=radar, adapt=adapt)
+    echo = Echoes.draw(rng, np.array([20]), design)
+    noise = ref.normal(rng, (1, *design.shape), "f8" if real else "c16")
+    frames = added(1e-3 * noise, jax.tree.map(lambda a: a[:, None], echo), np.ones((1, 1)))
+    is_empty = np.ones((1, 16, design.cells), bool)
+    is_empty[0, (echo.row + np.arange(-1, 2)) % 16, 19:22] = False
+    moved, is_empty = varied(frames, is_empty, 30, design, rng)
+    assert moved.dtype == frames.dtype and moved.shape == (30, *design.shape)
+    spectra = doppler_spectra(range_cells(moved, design), design)
+    peaks = (abs(spectra) ** 2).sum(-1).reshape(30, -1).argmax(-1)
+    assert not is_empty.reshape(30, -1)[np.arange(30), peaks].any()
+    assert (len(set(peaks)) > 3) == (adapt != "channels")
+    beams = abs(spectra.reshape(30, -1, 4)[np.arange(30), peaks] @ design.beams.conj().T).argmax(-1)
+    assert (len(set(beams)) > 3) == (adapt != "pulses")
 
 
 @pytest.mark.parametrize(
@@ -141,3 +199,19 @@ def test_ipix_gains_on_the_other_half_of_the_cells(data):
     )
     assert np.median(before - after) > 1.5
     assert 0.5 < (trained(last.frames).level_db > trained.threshold_db).mean() / 3e-3 < 2
+
+
+@pytest.mark.slow
+def test_a_receiver_trained_on_the_calmer_record_fails_softly_on_other_seas(data):
+    """With a prior that was never checked, record 30 lost 2 dB and had 17 times the rate."""
+    seas = {name: training.halves(measured()[name]) for name in ("IPIX 17", "IPIX 30")}
+    seas["weak"] = [training.other_sea("weak", seed) for seed in (0, 1)]
+    taught, _ = seas["IPIX 17"]
+    trained = learning.train_receiver(taught.frames, training.pipeline(taught), steps=200).receiver
+    assert trained.is_calibrated
+    for name, (first, last) in seas.items():
+        fitted = training.pipeline(first).fit(first.frames)
+        before, after = (training.needed_db(each, last, 200) for each in (fitted, trained))
+        assert np.median(before - after) > (3 if name == "IPIX 17" else -1), name
+        assert training.realised(trained, last) < 3, name
+        assert 0.5 < training.realised(trained.recalibrate(first.frames), last) < 2, name

@@ -13,6 +13,7 @@ from jaxcov.files.store.documents import Json, read_document, write_document
 from jaxcov.files.store.parameters import decode, encode
 from jaxcov.pipeline import Radar, Receiver
 from jaxcov.pipeline.design import Design
+from jaxcov.pipeline.receiver import present_basis, sealed
 
 TREES = "estimator", "network"
 NUMBERS = "blend", "local", "threshold_db", "conventional_db", "confirm_db", "pfa"
@@ -57,6 +58,7 @@ def encoded(receiver: Receiver) -> Json:
     content |= {name: encode(getattr(receiver, name)) for name in TREES}
     content |= {name: float(getattr(receiver, name)) for name in NUMBERS}
     content |= {name: getattr(receiver, name) for name in WORDS}
+    content["basis"] = present_basis(receiver)  # so that no stale rate is sealed again on loading
     for name in LATER_NUMBERS:
         if getattr(receiver, name) is not None:
             content[name] = float(getattr(receiver, name))
@@ -68,7 +70,7 @@ def decoded(content: Json) -> Receiver:
     fields |= {name: float(content[name]) for name in NUMBERS}
     fields |= {name: str(content[name]) for name in WORDS if name in content}
     fields |= {name: float(content[name]) for name in LATER_NUMBERS if name in content}
-    return Receiver(design=_decoded_design(content["design"]), **fields)
+    return sealed(Receiver(design=_decoded_design(content["design"]), **fields))
 
 
 def _encoded_design(design: Design) -> Json:

@@ -10,5 +10,6 @@ clutter          whether a heavy tail is targets or spiky clutter
 statistic        in spiky clutter, the statistic that needs the weakest target
 threshold        the thresholds
 
+`recalibration` repeats the last steps for a receiver that exists.
 `occupied` marks the cells that targets fill, which must sway none of these.
 """

@@ -20,7 +20,7 @@ from scipy import optimize, special
 from jaxcov.pipeline.design import Design
 from jaxcov.pipeline.fitting.occupied import Mask
 from jaxcov.pipeline.fitting.trials import EMPTY_DB, Trial
-from jaxcov.pipeline.receiver import Receiver
+from jaxcov.pipeline.receiver import Receiver, sealed
 from jaxcov.pipeline.stages.neighbours import RANGE_QUANTILE
 from jaxcov.simulation.calibration import Tail
 
@@ -72,7 +72,7 @@ def in_gaussian_interference(receiver: Receiver, surrogates: Trial) -> Receiver:
     confirm_db = level_at(beams_db, _confirm_rate(receiver.pfa))
     if design.cfar != "none" and design.channels > 1:
         confirm_db = max(confirm_db, jammed_db(design, _confirm_rate(receiver.pfa)))
-    return dataclasses.replace(
+    calibrated = dataclasses.replace(
         receiver,
         threshold_db=threshold_db,
         conventional_db=conventional_db,
@@ -82,6 +82,7 @@ def in_gaussian_interference(receiver: Receiver, surrogates: Trial) -> Receiver:
         offset_db=threshold_db - conventional_db,
         basis=f"from {int(live.sum()):,} cells of Gaussian surrogates",
     )
+    return sealed(calibrated)
 
 
 def conventional_in_spiky_clutter(
@@ -112,12 +113,13 @@ def adaptive_in_spiky_clutter(
     line = fitted_line(measured_db, surrogate_db, deepest_rate)
     reached = measurable(deepest_rate, measured_db.size)
     how = "extrapolated" if receiver.pfa < reached else "set"
-    return dataclasses.replace(
+    calibrated = dataclasses.replace(
         receiver,
         allowance_db=0.0,
         threshold_db=line(level_at(surrogate_db, receiver.pfa)),
         basis=f"{how} from the measured tail of {measured_db.size:,} cells, down to {reached:.1g}",
     )
+    return sealed(calibrated)
 
 
 def given(receiver: Receiver, threshold_db: float, conventional_db: float | None) -> Receiver:

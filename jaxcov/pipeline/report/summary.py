@@ -8,6 +8,8 @@ from jaxcov.pipeline.chain import Tuning
 from jaxcov.pipeline.design import Design
 
 GIVEN = "given by the caller"  # the basis of a threshold that no false-alarm rate stands behind
+STALE = "for no known rate, as the receiver was changed after it was set; call recalibrate"
+AS_GIVEN = "as given"  # the reason for a kind of clutter that the user named
 
 
 def training(estimator: PyTree, design: Design) -> str:
@@ -46,7 +48,7 @@ def clutter(kind: str, reason: str) -> str:
 
 
 def threshold(threshold_db: float, pfa: float, basis: str) -> str:
-    if basis == GIVEN:
+    if basis in (GIVEN, STALE):
         return f"threshold: {threshold_db:.1f} dB, {basis}"
     return f"threshold: {threshold_db:.1f} dB for a rate of {pfa:g}, {basis}"
 
