@@ -15,7 +15,7 @@ from jaxcov.results.writing import DPI
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--out", type=Path, required=True, metavar="FILE", help="JSON; a .png goes beside it")
-    add("--steps", type=int, help="default: 800, or fewer for large frames")
+    add("--steps", type=int, help="default: 200, or fewer for large frames")
     add("--seed", type=int, default=0, help="default: 0")
     recordings.add_arguments(parser)
 

@@ -26,7 +26,9 @@ MAX_PRIOR_SNAPSHOTS = 2**14
 MIN_PRIOR_SNAPSHOTS = 50  # to each dimension, at which a sample covariance loses under 0.1 dB
 
 STEP_CELLS = 2**14  # without a target, in each step: 50 alarms
-STEPS = 60, 800  # by default as many as MULTIPLICATIONS pays for, within these
+# By default as many as MULTIPLICATIONS pays for, within these. More steps add some tenths of a dB
+# on the recording's own sea, and lose more than that on others.
+STEPS = 60, 200
 MULTIPLICATIONS = 3.5e10  # a minute or two
 MULTIPLICATIONS_PER_CELL = 1200  # what a cell of the map costs beyond its filter
 # Adam's rate falls along a cosine. These did well on the simulated scenes of the benchmarks.
@@ -95,7 +97,7 @@ def train_receiver(
         frames: One frame (pulse, channel, sample), a stack or a `Recording`. They may hold targets.
         pipeline: The radar, the false-alarm rate and any other settings.
         estimator: A pytree to train, such as a `LearnedFNE`; by default a `WeightedFNE`.
-        steps: By default 800, or fewer for large frames.
+        steps: By default 200, or fewer for large frames.
         seed: Fixes the first weights and the added targets.
         progress: Show a progress bar.
         background: Frames with no target of interest, to fit to and train on in their place.

@@ -11,6 +11,8 @@ from scipy import signal
 from jaxcov.pipeline.learnable import Design, Mask, Stack, cubes
 
 Pulses = Complex[np.ndarray, "frame pulse channel sample"]
+PerFrame = Float[np.ndarray, " frame"]
+Matrices = Complex[np.ndarray, "*frame N N"]
 
 PULSE_AXIS = 1
 CHANNEL_AXIS = 2
@@ -18,7 +20,10 @@ CHANNEL_AXIS = 2
 # Shifts are spread evenly in their logarithm, from this one up to the largest that there is, since
 # a prior that is slightly wrong is the hardest to tell. All are in Doppler bins, or beamwidths.
 MIN_SHIFT = 0.1
-WIDENING = 2.0  # the deviation of the offset at which a second frame is added,
+# Half of the variants are spread, by a deviation of up to so many cycles. That fills the band, or
+# the estimator would learn the clutter's rank, and put its floor inside a wider sea.
+MAX_SPREAD = 0.15
+SECOND_FRAME_OFFSET = 1.5  # the deviation of the offset at which a second frame is added,
 SECOND_FRAME_DB = -20, 0  # and its power: from a faint shoulder to a second peak
 MAX_POWER_CHANGE_DB = 25  # of the interference over the noise, either way: a calm sea to a gale
 MAX_SPAN_DB = 55  # over the noise, past which none is raised, as single precision must resolve both
@@ -37,14 +42,15 @@ def varied(
 
     shifts = MIN_SHIFT * (sizes / 2 / MIN_SHIFT) ** rng.uniform(size=(count, 2))
     shifts *= rng.choice([-1, 1], (count, 2)) * is_adapted
-    offsets = rng.normal(0, WIDENING, (count, 2)) * is_adapted
+    offsets = rng.normal(0, SECOND_FRAME_OFFSET, (count, 2)) * is_adapted
     amplitudes = 10 ** (rng.uniform(*SECOND_FRAME_DB, count) / 20)
     amplitudes[first == second] = 0  # a frame would only beat with itself
 
     scenes = pulses[first]
     for axis in np.array([PULSE_AXIS, CHANNEL_AXIS])[is_adapted]:
         change_db = MAX_POWER_CHANGE_DB * rng.uniform(-1, 1, count) / is_adapted.sum()
-        scenes = _with_power_changed(scenes, axis, change_db)
+        spread = MAX_SPREAD * rng.uniform(-1, 1, count).clip(min=0)
+        scenes = _recoloured(scenes, axis, spread, change_db)
     beside = amplitudes[:, None, None, None] * _shifted(pulses[second], shifts + offsets, design)
     scenes = _shifted(scenes, shifts, design) + beside
 
@@ -63,27 +69,35 @@ def _shifted(pulses: Pulses, shifts: Float[np.ndarray, "frame 2"], design: Desig
     return pulses * (tones * turns[:, None])[..., None]
 
 
-def _with_power_changed(
-    pulses: Pulses, axis: int, change_db: Float[np.ndarray, " frame"]
-) -> Pulses:
-    """Filters by a power of the covariance along this axis, which leaves the noise as it was.
+def _recoloured(pulses: Pulses, axis: int, spread: PerFrame, change_db: PerFrame) -> Pulses:
+    """Filters along this axis, so that its covariance R becomes a power of R times a taper.
 
-    At most it doubles the interference's dB over the noise, or takes them all away.
+    The taper spreads each line of the spectrum, with a deviation of `spread` cycles. The power at
+    most doubles the interference's dB over the noise, or takes them all away.
     """
     rows = np.moveaxis(pulses, axis, -1)
     flat = rows.reshape(-1, rows.shape[-1])
-    values, vectors = np.linalg.eigh(flat.T @ flat.conj())
+    covariance = flat.T @ flat.conj()
+    values = np.linalg.eigvalsh(covariance)
     noise = values[values > MIN_EIGENVALUE * values[-1]].min()
-    over_noise = np.maximum(values / noise, 1)
-    span_db = 10 * np.log10(over_noise[-1])
+    covariance /= noise
+
+    span_db = 10 * np.log10(values[-1] / noise)
     change_db = np.minimum(change_db, max(MAX_SPAN_DB - span_db, 0))
-    exponents = change_db / max(span_db, MAX_POWER_CHANGE_DB)
-    gains = over_noise ** (exponents[:, None] / 2)
-    filtered = (rows @ vectors.conj() * gains[:, None, None]) @ vectors.T
-    return np.moveaxis(filtered, -1, axis)
+    exponents = 1 + change_db / max(span_db, MAX_POWER_CHANGE_DB)
+    lags = np.arange(len(values)) - np.arange(len(values))[:, None]
+    tapers = np.exp(-2 * (np.pi * spread[:, None, None] * lags) ** 2)
+    filters = _power(covariance * tapers, exponents[:, None] / 2) @ _power(covariance, -0.5)
+    return np.moveaxis(rows @ filters.mT[:, None], -1, axis)
 
 
-def _rolled(masks: Mask, bins: Float[np.ndarray, " frame"]) -> Mask:
+def _power(covariance: Matrices, exponent: float | Float[np.ndarray, "frame 1"]) -> Matrices:
+    """Of a covariance in units of the noise, whose eigenvalues are taken to be 1 or more."""
+    values, vectors = np.linalg.eigh(covariance)
+    return (vectors * (np.maximum(values, 1) ** exponent)[..., None, :]) @ vectors.conj().mT
+
+
+def _rolled(masks: Mask, bins: PerFrame) -> Mask:
     return np.stack([np.roll(mask, round(by), 0) for mask, by in zip(masks, bins, strict=True)])
 
 

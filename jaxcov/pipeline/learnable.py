@@ -24,7 +24,7 @@ from jaxcov.pipeline.frames import (
     thinned,
     working_dtype,
 )
-from jaxcov.pipeline.receiver import Receiver, batch_length, run_batch
+from jaxcov.pipeline.receiver import Receiver, batch_length, run_batch, sealed
 from jaxcov.pipeline.search import Map
 from jaxcov.pipeline.stages import cfar, cubes, sidelobes
 from jaxcov.pipeline.stages.doppler import doppler_spectra
@@ -51,6 +51,9 @@ __all__ = [
 ]
 
 MAX_SNAPSHOT_SAMPLES = 2**20  # that `some_snapshots` compresses
+# Of the rate, that a trained receiver's threshold aims for. A measured rate is good to about 30%,
+# and the error is taken on the safe side, since a trained level is less steady from sea to sea.
+RATE_SHARE = 0.7
 
 
 class Survey(NamedTuple):
@@ -114,9 +117,11 @@ def with_measured_threshold(
         material = material_of(surveyed.frames, trained.design, surveyed.batch, is_background=False)
         tail = steps._tail_cells(measured, trained, material, is_told=False)
     usable = tail.usable & cells
-    return threshold.adaptive_in_spiky_clutter(
-        trained, surrogates, measured, usable, tail.deepest_rate
+    cautious = dataclasses.replace(trained, pfa=RATE_SHARE * trained.pfa)
+    cautious = threshold.adaptive_in_spiky_clutter(
+        cautious, surrogates, measured, usable, tail.deepest_rate
     )
+    return sealed(dataclasses.replace(cautious, pfa=trained.pfa))
 
 
 def some_snapshots(

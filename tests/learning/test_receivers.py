@@ -207,7 +207,7 @@ def test_a_receiver_trained_on_the_calmer_record_fails_softly_on_other_seas(data
     seas = {name: training.halves(measured()[name]) for name in ("IPIX 17", "IPIX 30")}
     seas["weak"] = [training.other_sea("weak", seed) for seed in (0, 1)]
     taught, _ = seas["IPIX 17"]
-    trained = learning.train_receiver(taught.frames, training.pipeline(taught), steps=200).receiver
+    trained = learning.train_receiver(taught.frames, training.pipeline(taught)).receiver
     assert trained.is_calibrated
     for name, (first, last) in seas.items():
         fitted = training.pipeline(first).fit(first.frames)
