@@ -109,6 +109,7 @@ def test_bad_arguments_are_refused(receiver, arguments, words):
 @pytest.mark.slow
 def test_a_sea_that_turns_spiky_is_judged_anew_unless_the_clutter_was_given():
     calm = simulated("sea, calm", 32)
+    calm = calm._replace(frames=ref.normal(np.random.default_rng(0), calm.frames.shape))
     spiky, later = (simulated("sea, spiky", 32, seed).frames for seed in (1, 2))
     receiver = fit(calm, pfa=3e-3)
     assert receiver.clutter == "gaussian" and realised(receiver, later) > 2
