@@ -12,5 +12,6 @@ statistic        in spiky clutter, the statistic that needs the weakest target
 threshold        the thresholds
 structure        whether `Autoregressive` finds more added targets than the default estimator
 
+`recalibration` repeats the last steps for a receiver that exists.
 `occupied` marks the cells that targets fill, which must sway none of these.
 """
