@@ -18,6 +18,7 @@ NAMES = [
     "sweep",
     "start_up",
     "estimators",
+    "structure",
     "learning",
     "training",
     "calls",

@@ -17,7 +17,6 @@ from jaxcov.pipeline import Pipeline, Radar, Receiver
 from jaxcov.pipeline.fitting import domain, steps, threshold
 from jaxcov.pipeline.fitting.faults import RecordingWarning
 from jaxcov.pipeline.frames import Frames, warn_of_layout
-from jaxcov.pipeline.report.summary import GIVEN
 from jaxcov.results import Results, processes, write_results
 
 OUTPUTS = "detections.csv", "maps.npz", "maps.png"
@@ -63,7 +62,7 @@ def report(
     results = write_results(receiver, frames, out, title=title, progress=True, maps=maps)
     rows = results.strongest
     print(receiver.describe())
-    rate = "" if receiver.basis == GIVEN else f", for a false-alarm rate of {receiver.pfa:g}"
+    rate = f", for a false-alarm rate of {receiver.pfa:g}" if receiver.is_calibrated else ""
     print(f"{results.detections} detections over {receiver.threshold_db:.1f} dB{rate}")
     options.print_table(list(rows[0]) if rows else [], [list(row.values()) for row in rows])
     if results.detections > len(rows):

@@ -9,10 +9,18 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray, PyTree
 
 from jaxcov.learning import sensitivity
-from jaxcov.learning.echoes import AnyArray, Echoes, added
 from jaxcov.learning.variants import varied
 from jaxcov.pipeline import Receiver
-from jaxcov.pipeline.learnable import Design, Survey, affordable, own_level_db, survey_again
+from jaxcov.pipeline.learnable import (
+    AnyArray,
+    Design,
+    Echoes,
+    Survey,
+    added,
+    affordable,
+    own_level_db,
+    survey_again,
+)
 
 STRIPE = 4  # range cells: about a target's extent
 STRIPES_PER_HELD_OUT = 3

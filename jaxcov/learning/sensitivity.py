@@ -6,9 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxcov.learning.echoes import Echoes, added
 from jaxcov.pipeline import Receiver
-from jaxcov.pipeline.learnable import Frame, Mask, Stack, level_db_in_batches
+from jaxcov.pipeline.learnable import Echoes, Frame, Mask, Stack, added, level_db_in_batches
 
 PerTarget = Float[np.ndarray, " target"]
 

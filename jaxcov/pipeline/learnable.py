@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 
 from jaxcov.pipeline import chain
 from jaxcov.pipeline.design import Design
-from jaxcov.pipeline.fitting import occupied, sampling, steps, threshold, trials
+from jaxcov.pipeline.fitting import occupied, sampling, tails, threshold, trials
+from jaxcov.pipeline.fitting.echoes import Echoes, added
 from jaxcov.pipeline.fitting.occupied import HostMap, Mask
-from jaxcov.pipeline.fitting.recalibration import material_of
 from jaxcov.pipeline.fitting.sampling import affordable, multiplications
 from jaxcov.pipeline.frames import (
     Frame,
@@ -24,6 +24,7 @@ from jaxcov.pipeline.frames import (
     thinned,
     working_dtype,
 )
+from jaxcov.pipeline.radar import AnyArray
 from jaxcov.pipeline.receiver import Receiver, batch_length, run_batch, sealed
 from jaxcov.pipeline.search import Map
 from jaxcov.pipeline.stages import cfar, cubes, sidelobes
@@ -31,13 +32,16 @@ from jaxcov.pipeline.stages.doppler import doppler_spectra
 from jaxcov.pipeline.stages.network import initial as initial_network
 
 __all__ = [
+    "AnyArray",
     "Design",
+    "Echoes",
     "Frame",
     "Frames",
     "HostMap",
     "Mask",
     "Stack",
     "Survey",
+    "added",
     "affordable",
     "cubes",
     "initial_network",
@@ -99,10 +103,7 @@ def survey_again(fitted: Receiver, frames: Stack, is_empty: Mask, batch: int) ->
 def _as_survey(
     frames: Stack, batch: int, is_empty: Mask, measured: trials.Trial, design: Design
 ) -> Survey:
-    adaptive = measured.evidence.adaptive
-    gain = np.maximum(np.asarray(adaptive.gain, float), np.finfo(float).tiny)
-    power = np.asarray(adaptive.matched) / gain / design.mode.echo_gain
-    return Survey(frames, batch, is_empty, measured.adaptive_db, power)
+    return Survey(frames, batch, is_empty, measured.adaptive_db, measured.echo_power(design))
 
 
 def with_measured_threshold(
@@ -111,11 +112,13 @@ def with_measured_threshold(
     """Sets the threshold from the cells at these ranges that hold no target."""
     measured = trials.run(trained, surveyed.frames, surveyed.batch)
     surrogates = trials.on_surrogates(trained, surveyed.frames, surveyed.batch)
-    tail = steps.TailCells(surveyed.is_empty, threshold.CROWDED_RATE)
+    tail = tails.TailCells(surveyed.is_empty, threshold.CROWDED_RATE)
     if trained.clutter == "spiky":
         # The survey took the highest spikes for targets. The threshold must count them, as fit's.
-        material = material_of(surveyed.frames, trained.design, surveyed.batch, is_background=False)
-        tail = steps._tail_cells(measured, trained, material, is_told=False)
+        material = tails.material_of(
+            surveyed.frames, trained.design, surveyed.batch, is_background=False
+        )
+        tail = tails.tail_cells(measured, trained, material, is_told=False)
     usable = tail.usable & cells
     cautious = dataclasses.replace(trained, pfa=RATE_SHARE * trained.pfa)
     cautious = threshold.adaptive_in_spiky_clutter(

@@ -10,7 +10,8 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Inexact, PyTree
 
-from jaxcov import checks, linalg
+from jaxcov import _interop, checks, linalg
+from jaxcov.estimators import Autoregressive
 from jaxcov.estimators.base import static
 from jaxcov.pipeline import chain
 from jaxcov.pipeline.chain import Evidence, FrameMaps, Tuning
@@ -24,6 +25,7 @@ COPIES_OF_FRAME = 8  # about how many arrays of a frame's size the stages hold a
 SEAL_BYTES = 3  # so that single precision holds the seal exactly
 
 
+@_interop.known_to_flax
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class Receiver:
@@ -49,6 +51,7 @@ class Receiver:
         basis: What the threshold rests on, in words.
         clutter: What `fit` took the interference to be, "gaussian" or "spiky"; or "" if unknown.
         reason: Why, in words.
+        evidence: If `fit` adopted `Autoregressive`, what the added targets showed, in words.
     """
 
     estimator: PyTree
@@ -67,6 +70,7 @@ class Receiver:
     basis: str = static(default=summary.GIVEN)
     clutter: str = static(default="")
     reason: str = static(default="")
+    evidence: str = static(default="")
 
     def __call__(self, frames: Inexact[ArrayLike, "*batch pulse channel sample"]) -> FrameMaps:
         """The maps of each frame, in the frames' precision. A bad frame spoils only its own.
@@ -80,6 +84,8 @@ class Receiver:
         Raises:
             ValueError: If the frames are of another shape, or real in place of complex.
         """
+        if _interop.labels_for(self, frames):
+            return self  # type: ignore[return-value]
         samples = checks.as_inexact(frames)
         run = functools.partial(_with_batch_axes, self.tuning, self.design_for(samples))
         return linalg.over_shards(run, (samples,), (3,))
@@ -106,6 +112,8 @@ class Receiver:
             summary.training(self.estimator, self.design),
             summary.statistic(self.tuning, self.design),
         ]
+        if self.evidence and isinstance(self.estimator, Autoregressive):
+            lines.insert(1, summary.adopted(self.evidence))
         if self.clutter:
             lines.append(summary.clutter(self.clutter, self.reason))
         lines.append(summary.threshold(self.threshold_db, self.pfa, present_basis(self)))

@@ -10,10 +10,10 @@ from benchmarks import sensitivity, training
 from benchmarks.recordings import measured, simulated
 from jaxcov import files, learning, simulation
 from jaxcov.learning import WeightedFNE, receivers
-from jaxcov.learning.echoes import Echoes, added
 from jaxcov.learning.variants import varied
 from jaxcov.pipeline import Pipeline, Radar
 from jaxcov.pipeline.design import Design
+from jaxcov.pipeline.fitting.echoes import Echoes, added
 from jaxcov.pipeline.stages.compression import range_cells
 from jaxcov.pipeline.stages.doppler import doppler_spectra
 from tests import reference as ref

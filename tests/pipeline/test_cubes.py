@@ -6,10 +6,10 @@ import jax
 import numpy as np
 import pytest
 
-from jaxcov.learning.echoes import Echoes, added
 from jaxcov.pipeline import Pipeline, Radar
 from jaxcov.pipeline.design import Design
 from jaxcov.pipeline.fitting import domain
+from jaxcov.pipeline.fitting.echoes import Echoes, added
 from tests import reference as ref
 from tests import scenes
 

@@ -18,7 +18,7 @@ from jaxcov.pipeline.receiver import present_basis, sealed
 TREES = "estimator", "network"
 NUMBERS = "blend", "local", "threshold_db", "conventional_db", "confirm_db", "pfa"
 LATER_NUMBERS = "censor_db", "allowance_db", "offset_db"
-WORDS = "basis", "clutter", "reason"
+WORDS = "basis", "clutter", "reason", "evidence"
 
 
 def save_receiver(path: str | os.PathLike[str], receiver: Receiver) -> None:

@@ -23,6 +23,7 @@ MIN_CLUTTER_DB = 4.0  # of the Doppler spectrum's peak over its floor. Rooms and
 FLOOR_QUANTILE = 0.25  # of the Doppler spectrum, so that clutter may fill three quarters of it
 MEDIAN_ERROR_DB = 6.3  # 10 / (ln 10 ln 2): of the median of n exponential variates, times sqrt(n)
 FLOOR_SIGMAS = 0.7  # by which that quantile lies under the middle in noise
+DEAD_RATIO = 1e-15  # of the top eigenvalue: under this lies a dead channel's rounding error
 TAIL_RATE = 3e-3  # at which tails are compared: an eighth of a few frames can show it
 MIN_EXCESS_DB = 1.5  # of the tail over the surrogates'. Less is within what real noise shows
 # Clutter has much the same tail everywhere, so holding the rate costs about what its quiet parts
@@ -52,18 +53,20 @@ def moving_clutter_db(cells: Cells, design: Design) -> float:
     return _nearly_everywhere(peaks_db) - sigmas * MEDIAN_ERROR_DB / math.sqrt(independent)
 
 
-def is_flat_in_doppler(cells: Cells, design: Design) -> bool:
-    """Whether no moving clutter fills the range, not even under a jammer.
+def has_moving_clutter(cells: Cells, design: Design) -> bool:
+    return moving_clutter_db(cells, design) > MIN_CLUTTER_DB
 
-    The channels are whitened first, which takes a jammer down to the noise.
-    """
+
+def is_under_jammer(cells: Cells, design: Design) -> bool:
+    """Whether moving clutter shows once the channels are whitened, which removes a jammer."""
     if design.pulses < MIN_PULSES_TO_REMOVE_STATIC:
-        return True
+        return False
     rows = compression.without_static(cells, design).swapaxes(-1, -2).reshape(-1, design.channels)
-    whitening = np.linalg.pinv(rows.T @ rows.conj(), hermitian=True)
-    values, vectors = np.linalg.eigh(whitening)
-    whitened = (vectors * np.sqrt(values.clip(min=0))).conj().T @ cells
-    return max(moving_clutter_db(each, design) for each in (cells, whitened)) <= MIN_CLUTTER_DB
+    values, vectors = np.linalg.eigh(rows.T @ rows.conj())
+    is_live = values > DEAD_RATIO * values[-1]
+    whitening = vectors[:, is_live] / np.sqrt(values[is_live])
+    whitening = np.pad(whitening, [(0, 0), (0, (~is_live).sum())])
+    return has_moving_clutter(whitening.conj().T @ cells, design)
 
 
 def tail_excess_db(

@@ -93,6 +93,15 @@ def few_snapshots(lines: Lines, max_lines: int = MAX_LINES) -> Lines:
     return thinned(lines, max_lines)[:, :: max(lines.shape[1] // MAX_LINE_CELLS, 1)]
 
 
+def check_background(frame: np.ndarray, design: Design) -> None:
+    if frame.shape != design.shape or np.iscomplexobj(frame) == design.real:
+        kind = "real" if design.real else "complex"
+        raise ValueError(
+            f"the background's frames are {frame.dtype} {frame.shape}, and the recording's are "
+            f"{kind} {FRAME_AXES} = {design.shape}; record both with the same settings"
+        )
+
+
 def check_scale(frames: np.ndarray) -> None:
     """Refuses samples that the working precision cannot square."""
     is_single = np.finfo(working_dtype(frames)).dtype == np.float32

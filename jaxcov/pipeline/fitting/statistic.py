@@ -22,15 +22,17 @@ class Choice(NamedTuple):
     needed_db: float  # the AMF's level that a target in a typical cell must reach, at RATE
 
 
-def choose(receiver: Receiver, measured: Trial, usable: Mask, pooled: bool, batch: int) -> Choice:
-    """`measured` is under the AMF. `pooled` allows the frame's level in place of the neighbours'.
+def choose(
+    receiver: Receiver, measured: Trial, usable: Mask, may_use_frame: bool, batch: int
+) -> Choice:
+    """`measured` is under the AMF. `may_use_frame` allows the frame's level in place of the neighbours'.
 
     Each candidate gets the threshold that the same share of the usable cells pass. A target must
     then bring a cell's AMF to that threshold times the cell's divisor, so they compare by cell.
     """
     design = receiver.design
     blends = BLENDS if design.detector is None and design.dimension > 1 else BLENDS[:1]
-    backgrounds = (1.0, 0.0) if pooled else (1.0,)
+    backgrounds = (1.0, 0.0) if may_use_frame else (1.0,)
     amf_db = measured.adaptive_db[usable]
     rate = measurable(RATE, amf_db.size)
 

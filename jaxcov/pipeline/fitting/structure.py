@@ -16,6 +16,7 @@ from jaxtyping import Bool, Float, Int
 from jaxcov.estimators import FNE, Autoregressive
 from jaxcov.pipeline.design import Design
 from jaxcov.pipeline.fitting import held_out, occupied, training_cells, trials
+from jaxcov.pipeline.fitting.echoes import Echoes, added
 from jaxcov.pipeline.fitting.occupied import Mask
 from jaxcov.pipeline.fitting.sampling import Lines
 from jaxcov.pipeline.fitting.trials import Trial
@@ -128,8 +129,6 @@ def contest(default: Receiver, rival: Receiver, frames: Stack, batch: int) -> Co
 
 
 def _weak_targets(default: Receiver, frames: Stack, untouched: Trial, is_empty: Mask) -> _Targets:
-    from jaxcov.learning.echoes import Echoes, added
-
     design = default.design
     rng = np.random.default_rng(0)
     ranges = np.flatnonzero(is_empty.any((0, 1)))
@@ -153,9 +152,7 @@ def _weak_targets(default: Receiver, frames: Stack, untouched: Trial, is_empty: 
 
 def _needed_power(receiver: Receiver, trial: Trial) -> Float[np.ndarray, "frame doppler range"]:
     """Per sample, of the target that would bring each cell to the threshold, as for the AMF."""
-    adaptive = trial.evidence.adaptive
-    gain = np.maximum(np.asarray(adaptive.gain, float), np.finfo(float).tiny)
-    own_power = np.asarray(adaptive.matched) / gain / receiver.design.mode.echo_gain
+    own_power = trial.echo_power(receiver.design)
     if receiver.design.real:  # the real part of an echo has half of its power
         own_power *= 2
     shortfall_db = receiver.threshold_db - trial.adaptive_db.astype(float)

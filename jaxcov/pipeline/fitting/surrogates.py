@@ -12,20 +12,20 @@ from jaxcov.pipeline.stages import cubes
 from jaxcov.pipeline.stages.doppler import doppler_spectra
 
 MAX_POWER_OVER_USUAL = 6  # one channel of Gaussian interference passes this in 4 cells of 1,000
-CELLS_PER_SAMPLE = 2  # a taper correlates neighbouring cells, so they count as half
+CELLS_PER_SNAPSHOT = 2  # the tapers correlate neighbouring cells, so they count as half
 MAX_SPREAD = 0.5  # of N / K, which keeps the lower edge of the noise eigenvalues off zero
 DEAD = 1e-13  # of the top eigenvalue: under this lies a dead channel's rounding error
 
 
-def surrogates(cells: Cells, design: Design, dtype: np.dtype, pooled: bool) -> Iterator[Frame]:
+def surrogates(cells: Cells, design: Design, dtype: np.dtype, is_flat: bool) -> Iterator[Frame]:
     """Raw frames without end, from a fixed seed, with each Doppler bin's spatial covariance.
 
     They are white along their samples, so compression leaves the same correlation along range as
-    it does on the recording. `pooled` gives all bins the one covariance of those that move, for
+    it does on the recording. `is_flat` gives all bins the one covariance of those that move, for
     noise and jammers. That is far steadier, and no target's spread of Doppler shows in it.
     """
     spectra = doppler_spectra(cells, design)[:, :, design.is_fitted]
-    if pooled and design.is_moving.any():
+    if is_flat and design.is_moving.any():
         one_bin = spectra[:, design.is_moving].reshape(len(spectra), 1, -1, design.channels)
         roots = np.repeat(_roots(one_bin), design.pulses, 0)
     else:
@@ -60,7 +60,7 @@ def _roots(
 
     # White noise's sample eigenvalues spread between (1 -+ sqrt(N / K))^2, by the Marchenko-Pastur
     # law. Those within that spread of the lowest are replaced by their mean.
-    spread = np.sqrt(np.minimum(CELLS_PER_SAMPLE * channels / count, MAX_SPREAD))
+    spread = np.sqrt(np.minimum(CELLS_PER_SNAPSHOT * channels / count, MAX_SPREAD))
     top = values[:, -1:]
     live = values > DEAD * top
     lowest = np.where(live, values, top).min(-1, keepdims=True)

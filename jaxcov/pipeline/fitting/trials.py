@@ -45,6 +45,12 @@ class Trial(NamedTuple):
         """The cells that a false-alarm rate is taken over."""
         return (self.adaptive_db > EMPTY_DB) & design.is_clear & design.is_fitted
 
+    def echo_power(self, design: Design) -> HostMap:
+        """Per sample, of the target that would give each cell's adaptive output."""
+        adaptive = self.evidence.adaptive
+        gain = np.maximum(np.asarray(adaptive.gain, float), np.finfo(float).tiny)
+        return np.asarray(adaptive.matched) / gain / design.mode.echo_gain
+
     def first(self, frames: int) -> "Trial":
         return jax.tree.map(lambda values: values[:frames], self)
 
@@ -76,12 +82,14 @@ def run(receiver: Receiver, frames: Iterable[Frame], batch: int) -> Trial:
     return trial
 
 
-def on_surrogates(receiver: Receiver, frames: Stack, batch: int, pooled: bool = False) -> Trial:
+def on_surrogates(receiver: Receiver, frames: Stack, batch: int, is_flat: bool = False) -> Trial:
     """The receiver on Gaussian surrogates of the frames, enough for its false-alarm rate."""
     design = receiver.design
     cells = float(np.clip(SURROGATE_ALARMS / receiver.pfa, *SURROGATE_CELLS))
     calls = min(math.ceil(sampling.affordable(design, cells) / batch), MAX_CALLS)
-    source = surrogates(sampling.range_cells(frames, design), design, working_dtype(frames), pooled)
+    source = surrogates(
+        sampling.range_cells(frames, design), design, working_dtype(frames), is_flat
+    )
     return run(receiver, itertools.islice(source, calls * batch), batch)
 
 

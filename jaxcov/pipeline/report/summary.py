@@ -26,6 +26,10 @@ def training(estimator: PyTree, design: Design) -> str:
     return f"{' '.join(words)}, one estimate for each {shared_by}"
 
 
+def adopted(evidence: str) -> str:
+    return f"estimator: Autoregressive was adopted, {evidence}; --estimator names another"
+
+
 def statistic(tuning: Tuning, design: Design) -> str:
     if design.detector is not None:
         parts = [getattr(design.detector, "__name__", "the given detector")]

@@ -108,7 +108,7 @@ def _background(
     if design.cfar != "cross":
         return along_range(output.statistic, design)
     if not has_doppler_arm(design):
-        return _between_reflectors(output.statistic, design)
+        return _between_reflectors(output.statistic, along_range(output.statistic, design), design)
 
     own = _arms(output.statistic, design)
     # A false alarm mostly comes where the range window is low by chance. The floor rests on many
@@ -139,18 +139,18 @@ def _arms(statistic: Map, design: Design) -> _Arms:
     shape = _smoothed(along_doppler(statistic, design), design)
     flattened = divide(statistic, shape)
     # Plain noise shows gaps by chance, so they take the level no lower than its own.
-    as_noise = jnp.minimum(along_range(flattened, design), NOISE_OVER_SHAPE)
-    neighbours = jnp.maximum(_between_reflectors(flattened, design), as_noise)
+    plain = along_range(flattened, design)
+    as_noise = jnp.minimum(plain, NOISE_OVER_SHAPE)
+    neighbours = jnp.maximum(_between_reflectors(flattened, plain, design), as_noise)
     return _Arms(shape, neighbours, along_doppler(neighbours, design))
 
 
-def _between_reflectors(values: Map, design: Design) -> Map:
+def _between_reflectors(values: Map, neighbours: Map, design: Design) -> Map:
     """The neighbours' level or, where there are deep gaps between them, the level of the gaps.
 
     Clutter fills every cell. A row of reflectors in one Doppler bin, such as a room's or a guard
     rail's, leaves gaps, and so they do not hide each other.
     """
-    neighbours = along_range(values, design)
     gaps = along_range(functools.reduce(jnp.minimum, beside(values, GAP_REACH, design)), design)
     return jnp.where(neighbours > MAX_OVER_GAPS * gaps, RAYLEIGH_OVER_GAPS * gaps, neighbours)
 

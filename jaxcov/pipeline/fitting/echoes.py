@@ -2,13 +2,13 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Complex, Float, Inexact, Int
 
-from jaxcov.pipeline.learnable import Design, cubes
+from jaxcov.pipeline.design import Design
+from jaxcov.pipeline.radar import AnyArray
+from jaxcov.pipeline.stages import cubes
 
-AnyArray = np.ndarray | jax.Array
 SECTOR = 0.87  # of the searched directions: 60 degrees to either side of a half-wavelength line
 
 
