@@ -75,21 +75,8 @@ class Banded(Covariance):
         return on_rows(_quadratic, self, checks.as_operand(v))
 
 
-def windows(rows: Rows, channels: int, length: int) -> Inexact[Array, "... A W LC"]:
-    """Every run of `length` pulses in each row."""
-    pulses = rows.reshape(*rows.shape[:-1], rows.shape[-1] // channels, channels)
-    count = pulses.shape[-2] - length + 1
-    return jnp.concatenate([pulses[..., lag : lag + count, :] for lag in range(length)], -1)
-
-
-def end_to_end(parts: Inexact[Array, "... A W M"]) -> Inexact[Array, "... AW M"]:
-    """The windows of all rows, as one list of rows."""
-    *batch, row_count, window_count, width = parts.shape
-    return parts.reshape(*batch, row_count * window_count, width)
-
-
 def _overlap_add(parts: Inexact[Array, "... A W LC"], channels: int) -> Rows:
-    """Adds each window to its place in the row: the transpose of `windows`."""
+    """Adds each window to its place in the row: the transpose of `linalg.windows`."""
     *leading, window_count, width = parts.shape
     length = width // channels
     no_padding = [(0, 0) for _ in leading]
@@ -103,9 +90,9 @@ def _overlap_add(parts: Inexact[Array, "... A W LC"], channels: int) -> Rows:
 def _prediction_errors(cov: Banded, rows: Rows) -> Inexact[Array, "... A W C"]:
     """F^H v_w, for each window but the first."""
     channels = cov._channels
-    later = windows(rows[..., channels:], channels, cov._width // channels)
-    errors = linalg.inner(end_to_end(later), cov._filters)
-    return errors.reshape(*errors.shape[:-2], *later.shape[-3:-1], channels)
+    length = cov._width // channels
+    errors = linalg.inner(linalg.windows(rows[..., channels:], channels, length), cov._filters)
+    return errors.reshape(*errors.shape[:-2], rows.shape[-2], cov._pulses - length, channels)
 
 
 @jax.jit
@@ -117,7 +104,7 @@ def _quadratic(cov: Banded, rows: Rows) -> Float[Array, "... A"]:
 @jax.jit
 def _solve(cov: Banded, rows: Rows) -> Rows:
     errors = _prediction_errors(cov, rows)
-    parts = linalg.combine(end_to_end(errors), cov._filters)
+    parts = linalg.combine(jax.lax.collapse(errors, -3, -1), cov._filters)
     later = parts.reshape(*errors.shape[:-1], cov._width)
     first = cov._window.solve(rows[..., : cov._width])
     return _overlap_add(jnp.concatenate([first[..., None, :], later], -2), cov._channels)
@@ -168,7 +155,7 @@ def _matrix(cov: Banded) -> Inexact[Array, "*batch N N"]:
         pulse = linalg.matmul(errors - linalg.matmul(past, on_past), to_pulse)
         return jnp.concatenate([past[..., channels:], pulse], -1), pulse
 
-    errors = jnp.moveaxis(windows(noise[..., cov._width :], channels, 1), -2, 0)
-    _, pulses = jax.lax.scan(next_pulse, first[..., channels:], errors)
+    errors = noise[..., cov._width :].reshape(*noise.shape[:-1], -1, channels)
+    _, pulses = jax.lax.scan(next_pulse, first[..., channels:], jnp.moveaxis(errors, -2, 0))
     later = jnp.moveaxis(pulses, 0, -2).reshape(noise[..., cov._width :].shape)
     return linalg.outer(jnp.concatenate([first, later], -1))

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from jaxcov import checks, linalg
-from jaxcov._core.banded import Banded, end_to_end, windows
+from jaxcov._core.banded import Banded
 from jaxcov._core.covariance import Covariance, derived, estimate_of
 from jaxcov._core.sample import Sample
 from jaxcov._core.spectrum import Spectrum, decompose
@@ -75,7 +75,7 @@ class Autoregressive(Estimator):
 
     def _decomposed_rows(self, snapshots: Inexact[np.ndarray, "batch K N"]) -> np.ndarray:
         length = self.window_length(snapshots.shape[-1])
-        return np.asarray(end_to_end(windows(jnp.asarray(snapshots), self.channels, length)))
+        return np.asarray(linalg.windows(jnp.asarray(snapshots), self.channels, length))
 
     def window_length(self, dimension: int) -> int:
         """The pulses in a window.
@@ -134,18 +134,19 @@ def window_estimate(
 def _window_matrix(sample: Sample, channels: int, length: int) -> Inexact[Array, "*batch LC LC"]:
     """The sample covariance of the windows."""
     width = length * channels
+    starts = range(0, sample.data.shape[-1] - width + 1, channels)
     if sample.is_matrix:
-        starts = range(0, sample.data.shape[-1] - width + 1, channels)
         blocks = [sample.data[..., i : i + width, i : i + width] / len(starts) for i in starts]
         return sum(blocks[1:], blocks[0])
 
-    rows = end_to_end(windows(sample.data, channels, length))
+    count = sample.data.shape[-2] * len(starts)
     if sample.weights is None:
-        return linalg.outer(rows) / rows.shape[-2]
+        return linalg.window_outer(sample.data, channels, length) / count
     # On one side only, as a square root of the weights would have no derivative at zero.
-    weighted = linalg.scaled(sample.data, sample.weights[..., None] / rows.shape[-2])
-    weighted_rows = end_to_end(windows(weighted, channels, length))
-    return linalg.hermitian_part(linalg.inner(weighted_rows.mT, rows.mT))
+    weighted = linalg.scaled(sample.data, sample.weights[..., None] / count)
+    left = linalg.windows(weighted, channels, length)
+    right = linalg.windows(sample.data, channels, length)
+    return linalg.hermitian_part(linalg.inner(left.mT, right.mT))
 
 
 def _extended(window: Covariance, channels: int, pulses: int) -> Banded:

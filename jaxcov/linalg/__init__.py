@@ -36,6 +36,7 @@ from jaxcov.linalg.projection import (
 from jaxcov.linalg.selection import slide_in_lanes, strongest, support
 from jaxcov.linalg.solvers import solve
 from jaxcov.linalg.transposes import Derivative, linear_map
+from jaxcov.linalg.windowed import window_outer, windows
 
 __all__ = [
     "Backend",
@@ -81,4 +82,6 @@ __all__ = [
     "strongest",
     "support",
     "unit_scale",
+    "window_outer",
+    "windows",
 ]

@@ -43,6 +43,7 @@ OPERATIONS = (
     "power_cotangent",
     "nearest_cotangent",
     "likeliest_cotangent",
+    "window_outer",
 )
 
 

@@ -111,13 +111,25 @@ class Grid:
 
     def steering(self, at: Float[np.ndarray, "... 2"]) -> Complex[np.ndarray, "... channel"]:
         """The steering vectors at these coordinates."""
-        elevation, azimuth = np.moveaxis(at, -1, 0)
+        elevation = at[..., :1]
+        azimuth = at[..., 1:]
+        x, y, z = 2 * np.pi * self.positions.T
         if self.cosines:
-            toward = azimuth, np.zeros_like(azimuth), elevation
-        else:
-            level = np.cos(elevation)
-            toward = level * np.sin(azimuth), level * np.cos(azimuth), np.sin(elevation)
-        return np.exp(2j * np.pi * np.stack(toward, -1) @ self.positions.T)
+            return np.exp(1j * (azimuth * x + elevation * z))
+        level = np.sin(azimuth) * x + np.cos(azimuth) * y
+        return np.exp(1j * (np.cos(elevation) * level + np.sin(elevation) * z))
+
+    def phase_rates(self, at: Float[np.ndarray, "... 2"], axis: int) -> np.ndarray:
+        """How fast each channel's phase turns with one coordinate. It broadcasts like `steering`."""
+        x, y, z = 2 * np.pi * self.positions.T
+        if self.cosines:
+            return x if axis else z
+        elevation = at[..., :1]
+        azimuth = at[..., 1:]
+        if axis:
+            return np.cos(elevation) * (np.cos(azimuth) * x - np.sin(azimuth) * y)
+        level = np.sin(azimuth) * x + np.cos(azimuth) * y
+        return np.cos(elevation) * z - np.sin(elevation) * level
 
     def degrees(self, elevation: AnyArray, azimuth: AnyArray) -> tuple[AnyArray, AnyArray]:
         """Azimuth and elevation in degrees: NaN and None where they are not measured."""

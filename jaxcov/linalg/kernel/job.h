@@ -10,7 +10,8 @@ namespace jaxcov {
 enum class Operation : int32_t {
   eigh, nearest, likeliest, project, tangent, cotangent, gram, outer, inner, power, combine,
   strongest, slide, support, filter, normal, principal,
-  floor, floor_cotangent, spectrum_cotangent, power_cotangent, nearest_cotangent, likeliest_cotangent
+  floor, floor_cotangent, spectrum_cotangent, power_cotangent, nearest_cotangent, likeliest_cotangent,
+  window_outer
 };
 
 struct Operand {

@@ -8,6 +8,7 @@
 #include "products.h"
 #include "random.h"
 #include "selection.h"
+#include "windowed.h"
 
 namespace jaxcov {
 namespace {
@@ -253,6 +254,7 @@ struct Operations {
       case Operation::floor_cotangent: return FloorSearch<L>::cotangent(job, group);
       case Operation::spectrum_cotangent: return SpectrumCotangent<Z>::run(job, group);
       case Operation::power_cotangent: return PowerCotangent<Z>::run(job, group);
+      case Operation::window_outer: return WindowOuter<Z>::run(job, group);
       default: return inner(job, group);
     }
   }
@@ -271,6 +273,7 @@ struct Operations {
       case Operation::floor_cotangent: return FloorSearch<L>::scratch(job.in + 1);
       case Operation::spectrum_cotangent: return SpectrumCotangent<Z>::scratch(job);
       case Operation::power_cotangent: return PowerCotangent<Z>::scratch(job);
+      case Operation::window_outer: return WindowOuter<Z>::scratch(job);
       default: return 0;
     }
   }

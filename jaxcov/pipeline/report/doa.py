@@ -19,9 +19,8 @@ FLOOR_MARGIN = 2  # over the mean of the lower eigenvalues, which sampling puts 
 
 STEPS_PER_WAVE = 3  # of Gauss-Newton, which converges fast from the grid
 MAX_STEP = 1.5  # of the grid's steps, so that a wave does not jump to another's lobe
-DIFFERENCE = 1e-6  # of a grid step, for the derivative of a steering vector
-SINGULAR = 1e-6  # relative: steering vectors that are closer to dependent count as one
-SINGULAR_NORMAL = 1e-9  # the same for Gauss-Newton's normal matrix
+SETTLED_STEP = 1e-3  # a cell whose waves move less is done. That is about 0.002 degrees
+LOAD = 1e-12  # of a normal matrix's trace, so that dependent steering vectors count as one
 BESIDE_FOUND = 1e-3  # of a beam's mean length, added so that none on a found wave can win
 
 
@@ -103,9 +102,19 @@ def one_wave(
 
 def _fit(whitened: Snapshots, white: Whitening, directions: Directions, grid: Grid) -> Fit:
     columns = white @ grid.steering(directions).mT
-    inverse = np.linalg.pinv(columns, SINGULAR)
+    adjoint = columns.mT.conj()
+    inverse = _solved(adjoint @ columns, adjoint)
     amplitudes = inverse @ whitened[..., None]
     return Fit(columns, inverse, amplitudes, whitened - (columns @ amplitudes)[..., 0])
+
+
+def _solved(normal: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Solves normal equations, which may be singular or all zero."""
+    size = normal.shape[-1]
+    load = LOAD * normal.trace(axis1=-2, axis2=-1).real[:, None, None] + np.finfo(float).tiny
+    if size == 1:
+        return right / (normal.real + load)
+    return np.linalg.solve(normal + load * np.eye(size), right)
 
 
 def _are_plausible(fit: Fit, energy: Float[np.ndarray, " cell"]) -> Bool[np.ndarray, " cell"]:
@@ -126,21 +135,45 @@ def _best_addition(fit: Fit, white: Whitening, grid: Grid) -> Float[np.ndarray, 
 def _refined(whitened: Snapshots, white: Whitening, start: Directions, grid: Grid) -> Directions:
     """Gauss-Newton steps on the directions, with the amplitudes projected out."""
     axes = grid.searched
-    steps = np.array([axis.step for axis in grid.axes])
+    steps = np.array([grid.axes[axis].step for axis in axes])
+    refined = start.copy()
+    moving = np.arange(len(start))
     directions = start.copy()
     for _ in range(STEPS_PER_WAVE * start.shape[1] + 1):
-        fit = _fit(whitened, white, directions, grid)
-        slopes = []
-        for axis in axes:
-            nudged = directions + DIFFERENCE * steps * np.eye(2)[axis]
-            change = white @ grid.steering(nudged).mT - fit.columns
-            slopes.append(change / DIFFERENCE * fit.amplitudes.mT)
-        jacobian = fit.projected_out(np.concatenate(slopes, -1))
-        normal = (jacobian.mT.conj() @ jacobian).real
-        pull = (jacobian.mT.conj() @ whitened[..., None]).real
-        move = np.clip(np.linalg.pinv(normal, SINGULAR_NORMAL) @ pull, -MAX_STEP, MAX_STEP)
-        directions[..., axes] += move.reshape(len(whitened), len(axes), -1).mT * steps[axes]
-    return directions
+        move = np.clip(
+            _step(whitened, white, directions, grid), -MAX_STEP * steps, MAX_STEP * steps
+        )
+        directions[..., axes] += move
+        refined[moving] = directions
+        goes_on = (abs(move) > SETTLED_STEP * steps).any((1, 2))
+        if not goes_on.any():
+            break
+        moving = moving[goes_on]
+        directions = directions[goes_on]
+        whitened = whitened[goes_on]
+        white = white[goes_on]
+    return refined
+
+
+def _step(
+    whitened: Snapshots, white: Whitening, directions: Directions, grid: Grid
+) -> Float[np.ndarray, "cell wave searched"]:
+    """All that it needs are the inner products of the waves, their slopes and the snapshot."""
+    cells, waves, _ = directions.shape
+    axes = grid.searched
+    steering = grid.steering(directions)
+    slopes = [1j * grid.phase_rates(directions, axis) * steering for axis in axes]
+    rows = np.concatenate([steering, *slopes], 1) @ white.mT
+    rows = np.concatenate([rows, whitened[:, None]], 1)
+    products = rows.conj() @ rows.mT
+
+    # Fits the waves to the slopes and to the snapshot, and keeps the products of what is left.
+    fitted = _solved(products[:, :waves, :waves], products[:, :waves, waves:])
+    left = products[:, waves:-1, waves:] - products[:, waves:-1, :waves] @ fitted
+    amplitudes = np.tile(fitted[..., -1], len(axes))
+    left = left * amplitudes.conj()[..., None]
+    normal = (left[..., :-1] * amplitudes[:, None]).real
+    return _solved(normal, left[..., -1:].real).reshape(cells, len(axes), waves).mT
 
 
 def _energy(vectors: np.ndarray) -> np.ndarray:

@@ -122,7 +122,10 @@ def _best_shift(
     is_extra: Bool[np.ndarray, " echo"],
 ) -> Place:
     """The shift whose response best matches three amplitudes."""
-    match = seen @ (response / np.linalg.norm(response, axis=-1, keepdims=True)).T
-    allowed = abs(SHIFTS) <= np.where(is_extra, MAX_EXTRA_SHIFT, MAX_PEAK_SHIFT)[:, None]
-    best = np.where(allowed, match * (1 - TIE_BREAK * abs(SHIFTS)), -1).argmax(-1)
+    shapes = response / np.linalg.norm(response, axis=-1, keepdims=True)
+    shapes *= 1 - TIE_BREAK * abs(SHIFTS)[:, None]
+    best = np.zeros(len(seen), int)
+    for echoes, reach in (~is_extra, MAX_PEAK_SHIFT), (is_extra, MAX_EXTRA_SHIFT):
+        allowed = np.flatnonzero(abs(SHIFTS) <= reach)
+        best[echoes] = allowed[(seen[echoes] @ shapes[allowed].T).argmax(-1)]
     return Place(SHIFTS[best], response[best, 0] / response[len(SHIFTS) // 2, 0])

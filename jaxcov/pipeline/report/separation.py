@@ -11,6 +11,8 @@ from jaxcov.pipeline.report.echoes import Echoes, cross_indices, in_doppler, spe
 from jaxcov.pipeline.report.shadowed import reaching_amplitudes
 from jaxcov.pipeline.stages import sidelobes
 
+Bins = Float[np.ndarray, " echo"]  # the Doppler of each, between the bins
+
 # The whitening's floor covers what an echo leaks into its own window, so that it is not nulled.
 OWN_LEAK_MARGIN = 30
 MIN_FLOOR = 1e-4  # of the echo's energy, as no real array is known to better than 40 dB
@@ -22,17 +24,18 @@ def separated(found: Echoes, maps: FrameMaps, design: Design) -> Echoes:
     if not is_shown.any():
         return found
     shown = found.take(is_shown)
-    alignment = _alignment(shown, design)
+    bins = in_doppler(shown, design).bins
+    alignment = _alignment(shown, bins, design)
     around = cross_indices(shown.doppler, shown.range, design)
     snapshots = spectra_at(maps, around, design) * alignment
     white = _whitening(shown, alignment[:, :1], maps, design)
-    folds = unfolding.folds(snapshots[:, 0], white, in_doppler(shown, design).bins, design)
+    folds = unfolding.folds(snapshots[:, 0], white, bins, design)
     shown = shown._replace(folds=folds)
     bend = unfolding.phases(folds, design)[:, None]
     snapshots = snapshots * bend.conj()
     white = white * bend
 
-    start = _starting_direction(shown, snapshots[:, 0], design)
+    start = _starting_direction(shown, bins, snapshots[:, 0], design)
     waves = doa.resolve(snapshots[:, 0], white, start, design.grid)
     cross = abs(waves.filters @ snapshots.mT)
 
@@ -50,18 +53,18 @@ def separated(found: Echoes, maps: FrameMaps, design: Design) -> Echoes:
     )
     if design.radar.transmitters > 1:
         # The new amplitudes may move an echo across the Doppler axis's end, which is one more fold.
-        moved = in_doppler(shown, design).bins[cell] - in_doppler(fitted, design).bins
+        moved = bins[cell] - in_doppler(fitted, design).bins
         fitted = fitted._replace(folds=fitted.folds + np.rint(moved / design.pulses).astype(int))
     return fitted.joined(found.take(~is_shown))
 
 
-def _alignment(echoes: Echoes, design: Design) -> Complex[np.ndarray, "echo 5 channel"]:
+def _alignment(echoes: Echoes, bins: Bins, design: Design) -> Complex[np.ndarray, "echo 5 channel"]:
     """Under TDM-MIMO, the phases that take out each transmitter's lag at the echo's own Doppler.
 
     The Doppler filter took it out for the middle of each bin.
     """
     rows, _ = cross_indices(echoes.doppler, echoes.range, design)
-    error = in_doppler(echoes, design).bins[:, None] - design.doppler_bins[rows]
+    error = bins[:, None] - design.doppler_bins[rows]
     lag = error[..., None] * design.radar.delays(design.channels)
     return np.exp(-2j * np.pi * lag / design.pulses)
 
@@ -84,13 +87,13 @@ def _whitening(
 
 
 def _starting_direction(
-    echoes: Echoes, snapshots: doa.Snapshots, design: Design
+    echoes: Echoes, bins: Bins, snapshots: doa.Snapshots, design: Design
 ) -> Float[np.ndarray, "echo 2"]:
     """The detected one or, where the Doppler has folded, the best beam.
 
     The Doppler filter then took out the wrong lag, which misled the search.
     """
-    error = in_doppler(echoes, design).bins - design.doppler_bins[echoes.doppler]
+    error = bins - design.doppler_bins[echoes.doppler]
     was_misled = abs(error * design.radar.delays(design.channels)[-1]) > 1
     was_misled |= echoes.folds != 0
     best_beam = abs(snapshots @ design.beams.conj().T).argmax(-1)

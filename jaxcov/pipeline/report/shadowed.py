@@ -35,7 +35,8 @@ def shadowed(found: Echoes, maps: FrameMaps, design: Design) -> Echoes:
     is_near = np.minimum(apart, design.pulses - apart) <= MAX_DOPPLER_BINS
     doppler, range_, source, reaching = (a[is_near] for a in (doppler, range_, source, reaching))
 
-    shadow = _signatures(found.take(source), doppler, design)
+    true_bins = in_doppler(found, design).bins + found.folds * design.pulses
+    shadow = _signatures(found.direction[source], true_bins[source], doppler, design)
     snapshots = spectra_at(maps, (doppler, range_), design)
     best, power, left = _best_other_beam(snapshots, shadow, design)
     background_db = np.asarray(beams.power_db - beams.level_db, float)[doppler, range_]
@@ -58,7 +59,8 @@ def shadowed(found: Echoes, maps: FrameMaps, design: Design) -> Echoes:
     direction, filters = doa.one_wave(snapshots[kept], projector, start, design.grid)
     around = cross_indices(doppler[kept], range_[kept], design)
     cross = abs(filters[:, None] @ spectra_at(maps, around, design).mT)[:, 0]
-    passed = abs(_signatures(found, doppler[kept, None], design) @ filters[..., None])[..., 0]
+    signatures = _signatures(found.direction, true_bins, doppler[kept, None], design)
+    passed = abs(signatures @ filters[..., None])[..., 0]
     leak = sidelobes.SLACK * (reaching[kept] * passed).sum(-1)
     if design.image:  # an image has its own direction, so all of it may pass
         amplitudes = np.zeros(maps.detected.shape)
@@ -92,15 +94,17 @@ def reaching_amplitudes(
 
 
 def _signatures(
-    sources: Echoes, doppler: Int[np.ndarray, "..."], design: Design
+    directions: Float[np.ndarray, "source 2"],
+    true_bins: Float[np.ndarray, " source"],
+    doppler: Int[np.ndarray, "..."],
+    design: Design,
 ) -> Complex[np.ndarray, "... channel"]:
     """How each source's sidelobes lie across the channels, in the Doppler bins of these indices.
 
     Under TDM-MIMO each bin took out the transmitters' lags for its own Doppler, not the source's.
     """
-    true_bins = in_doppler(sources, design).bins + sources.folds * design.pulses
     lags = unfolding.phases((true_bins - design.doppler_bins[doppler]) / design.pulses, design)
-    return design.grid.steering(sources.direction) * lags
+    return design.grid.steering(directions) * lags
 
 
 def _best_other_beam(
