@@ -52,9 +52,11 @@ nav:
   - Covariances:
       - projection.md
       - estimators.md
+      - few-snapshots.md
       - matrices.md
       - detection.md
       - learning.md
+      - other-libraries.md
       - monte-carlo.md
       - exporting.md
   - Evidence:
