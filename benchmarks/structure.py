@@ -2,16 +2,20 @@
 
 import re
 import sys
+from unittest import mock
 
 import jax
 import numpy as np
 
 import jaxcov
-from benchmarks import hard_scenes
+from benchmarks import hard_scenes, recordings, sensitivity
 from benchmarks.harness import compiled, race, row, snapshots, table
 from benchmarks.recordings import measured, rooms_and_roads
+from benchmarks.sensitivity import adaptive_db, level_of_targets
 from jaxcov import learning
 from jaxcov.learning.sensitivity import crossing_db, median_gain
+from jaxcov.pipeline import Pipeline
+from jaxcov.pipeline.fitting import structure
 
 GUARD = 3
 RATE = 3e-3
@@ -189,6 +193,31 @@ def mountain_top():
             row(k, name, *(f"{figure:.1f}" for figure in figures))
 
 
+def in_the_receiver():
+    """The receiver as `fit` chooses it, over the one that it would have been with no trial."""
+    columns = "adapt", "estimator", "gain dB", "missed at +30 dB", "and with no trial"
+    table("The receiver, at the same measured rate", "recording", *columns)
+    cases = {name: case for name, case in measured().items() if "channels" not in name}
+    for name in "jammers", "ridge and jammers", "drifting ridge":
+        cases[name] = recordings.simulated(name, 4)._replace(adapt="both")
+    for name, case in cases.items():
+        pipeline = Pipeline(radar=case.radar, adapt=case.adapt, pfa=RATE)
+        chosen = pipeline.fit(case.frames)
+        kind = type(chosen.estimator).__name__
+        if kind != "Autoregressive":
+            row(name, chosen.design.adapt, kind, 0, "", "")
+            continue
+        with mock.patch.object(structure, "MIN_FORECAST_DB", np.inf):
+            plain = pipeline.fit(case.frames)
+        needed, missed = [], []
+        for receiver in plain, chosen:
+            threshold, at = level_of_targets(case, receiver, adaptive_db, count=24)
+            needed.append(sensitivity.needed_db(threshold, at, count=24))
+            missed.append(int((at(30.0) <= threshold).sum()))
+        gain = "{:.1f} ± {:.1f}".format(*median_gain(*needed))
+        row(name, chosen.design.adapt, kind, gain, *missed[::-1])
+
+
 def cost():
     table("µs for an estimate and a solve, complex64", "N", "K", *contenders(), "compile s")
     for n, channels, k, batch in (16, 1, 8, 1024), *((224, 14, k, 64) for k in (10, 20, 40, 80)):
@@ -204,9 +233,9 @@ def cost():
 
 
 def main(only=""):
-    for part in simulated, figure, held_out, mountain_top, cost:
+    for part in simulated, figure, held_out, mountain_top, in_the_receiver, cost:
         if re.search(only, part.__name__):
-            with jax.enable_x64(part is not cost):
+            with jax.enable_x64(part not in (in_the_receiver, cost)):
                 part()
 
 

@@ -56,6 +56,8 @@ class Autoregressive(Estimator):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if np.ndim(self.channels):
+            raise ValueError("make the estimator and then call it, as in Autoregressive()(x)")
         fields = vars(self)  # the way to write to a frozen dataclass
         fields["channels"] = checks.as_count("channels", self.channels, 1)
         if self.order is not None:

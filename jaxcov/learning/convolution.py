@@ -64,4 +64,6 @@ def apply(weights: Weights, inputs: Features) -> tuple[Features, Float[Array, "*
 
 
 def _pooled(features: Features) -> Float[Array, "*batch pooled"]:
-    return jnp.concatenate([features.mean(-2), features.max(-2)], -1)
+    # By index, as the derivative of `max` is NaN if a compiler rounds its argument twice, two ways.
+    highest = jnp.take_along_axis(features, features.argmax(-2, keepdims=True), -2)[..., 0, :]
+    return jnp.concatenate([features.mean(-2), highest], -1)

@@ -191,7 +191,7 @@ def _share(
     share = (1 - faded) ** 2
     if plain_values.shape[-1] <= MAX_UNGUARDED_DIMENSION:
         return share
-    # A mean log eigenvalue is the entropy of one sample. Unlike windows raise it when averaged.
+    # A mean log eigenvalue is the entropy of one sample. Averaging windows that differ raises it.
     misfit_db = 10 * (jnp.log10(window_values).mean(-1) - jnp.log10(plain_values).mean(-1))
     return share * jnp.clip(1 - misfit_db / MAX_MISFIT_DB, 0, 1) ** 2
 

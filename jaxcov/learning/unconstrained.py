@@ -79,7 +79,12 @@ class Unconstrained(Estimator):
                 traced field that is not to be trained.
         """
         fields = parameters(estimator)
-        if not fields or not set(names) <= set(fields):
+        if not fields:
+            raise ValueError(
+                f"{type(estimator).__name__} has no trainable fields with a range to keep; if it "
+                "has weights, train it as it is"
+            )
+        if not set(names) <= set(fields):
             raise ValueError(f"{estimator!r} has the trainable fields {list(fields)}; got {names}")
         raw = {name: _to_raw(name, getattr(estimator, name)) for name in names or fields}
 

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import os
 import warnings
 from collections.abc import Iterable, Iterator
 from typing import Protocol, cast
@@ -31,6 +32,8 @@ class Frames(Protocol):
 
 def as_frames(frames: Frames | ArrayLike) -> Frames:
     """A `Recording` as it is. An array, of one frame or with any batch axes, becomes a stack."""
+    if isinstance(frames, str | os.PathLike):
+        raise ValueError(f"got the path {frames!s} for frames; open it with files.Recording")
     is_array = isinstance(frames, list | tuple | jax.Array | np.ndarray)
     if not is_array and hasattr(frames, "__len__"):
         return cast(Frames, frames)

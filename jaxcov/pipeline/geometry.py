@@ -120,7 +120,7 @@ class Grid:
         return np.exp(1j * (np.cos(elevation) * level + np.sin(elevation) * z))
 
     def phase_rates(self, at: Float[np.ndarray, "... 2"], axis: int) -> np.ndarray:
-        """How fast each channel's phase turns with one coordinate. It broadcasts like `steering`."""
+        """How fast each channel's phase turns with one coordinate. It broadcasts over `at`."""
         x, y, z = 2 * np.pi * self.positions.T
         if self.cosines:
             return x if axis else z

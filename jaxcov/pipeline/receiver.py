@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Inexact, PyTree
 
 from jaxcov import _interop, checks, linalg
-from jaxcov.estimators import Autoregressive
+from jaxcov.estimators import Autoregressive, Estimator
 from jaxcov.estimators.base import static
 from jaxcov.pipeline import chain
 from jaxcov.pipeline.chain import Evidence, FrameMaps, Tuning
@@ -173,8 +173,8 @@ class Receiver:
             A receiver that `is_calibrated`.
 
         Raises:
-            ValueError: If the frames are not of the shape and kind that were fitted, none is
-                finite, or `pfa` or `clutter` is outside its range.
+            ValueError: If the receiver cannot take these frames, none is finite, or `pfa`
+                or `clutter` is outside its range.
         """
         # Fitting builds on this module, so it is imported here.
         from jaxcov.pipeline.fitting import recalibration
@@ -235,6 +235,10 @@ def present_basis(receiver: Receiver) -> str:
 def _checksum(receiver: Receiver) -> float:
     """Of the numbers in single precision, to which a pass through `jit` may round them."""
     digest = hashlib.sha256(type(receiver.estimator).__name__.encode())
+    if isinstance(receiver.estimator, Estimator):  # its settings, such as a rank or an order
+        for name, value in sorted(vars(receiver.estimator).items()):
+            if isinstance(value, int | str):
+                digest.update(f"{name}={value}".encode())
     for leaf in jax.tree.leaves((receiver.tuning, receiver.pfa)):
         if isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
             leaf = jax.random.key_data(leaf)

@@ -152,6 +152,7 @@ def test_sweeps_by_name_and_from_a_file(tmp_path):
     ("settings", "words"),
     [
         ({"channels": 0}, "channels must be at least 1"),
+        ({"channels": np.ones((2, 12))}, "and then call it"),
         ({"order": 0}, "order must be at least 1"),
         ({"channels": 5}, "whole pulses of 5 channels"),
         ({"channels": 4, "order": 3}, "needs at least 4 pulses"),

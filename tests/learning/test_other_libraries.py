@@ -17,7 +17,7 @@ from flax import nnx, serialization
 from flax.training.train_state import TrainState
 
 import jaxcov as jc
-from jaxcov import _interop, files, simulation
+from jaxcov import _interop, files, learning, simulation
 from jaxcov.estimators.base import numeric_field
 from jaxcov.estimators.linear import blend
 from jaxcov.learning import LearnedFNE, Unconstrained, WeightedFNE
@@ -70,14 +70,15 @@ class EquinoxHolder(eqx.Module):
     estimator: jc.Estimator
 
 
-def nnx_step(model, objective):
+def nnx_step(model, objective, steps=1):
     optimizer = nnx.Optimizer(model, optax.sgd(STEP), wrt=nnx.Param)
 
     @nnx.jit
     def step(model, optimizer):
         optimizer.update(model, nnx.grad(objective)(model))
 
-    step(model, optimizer)
+    for _ in range(steps):
+        step(model, optimizer)
 
 
 def assert_same_leaves(got, wanted):
@@ -112,6 +113,21 @@ def test_it_trains_in_every_library(name):
     eqx.tree_serialise_leaves(stored, model)
     stored.seek(0)
     assert_same_leaves(eqx.tree_deserialise_leaves(stored, EquinoxHolder(build())), wanted)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [lambda: jc.FNE(2.5, 4.0), pytest.param(learning.pretrained, marks=pytest.mark.slow)],
+)
+def test_nnx_takes_step_after_step(build):
+    model = Holder(jax.tree.map(nnx.Param, build()))
+    nnx_step(model, lambda model: loss(model.estimator), steps=3)
+    slopes = jax.jit(jax.grad(loss))
+    wanted = build()
+    for _ in range(3):
+        wanted = jax.tree.map(lambda value, slope: value - STEP * slope, wanted, slopes(wanted))
+    got = jax.tree.leaves(model.estimator)
+    chex.assert_trees_all_close(got, jax.tree.leaves(wanted), rtol=1e-4, atol=1e-6)
 
 
 @pytest.mark.parametrize("wrap", [lambda estimator: estimator, Unconstrained.of])

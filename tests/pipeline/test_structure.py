@@ -1,5 +1,7 @@
 """`fit` takes `Autoregressive` where added targets confirm it, and nowhere else."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 
@@ -29,10 +31,16 @@ def test_stap_under_jamming_adopts_it_gains_and_keeps_its_rate(tmp_path):
     assert receiver.estimator.channels == 4
     assert "Autoregressive" in receiver.describe() and "added targets" in receiver.describe()
 
+    other_order = receiver.with_trainable({"estimator": jaxcov.Autoregressive(4, order=1)})
+    assert receiver.is_calibrated and not other_order.is_calibrated
+
     later = jammed_frames(48, 1)
     assert 0.5 < (receiver(later).level_db > receiver.threshold_db).mean() / 1e-3 < 2
 
     plain = Pipeline(estimator=jaxcov.AutoFNE(), **settings).fit(jammed_frames(4, 0))
+    careless = dataclasses.replace(receiver, threshold_db=receiver.threshold_db - 3)
+    assert not structure.contest(plain, careless, jammed_frames(4, 0), batch=4).is_won
+
     echo = np.exp(2j * np.pi * (-6 / 16 * np.arange(16)[:, None] + 0.02 * np.arange(4)))
     later[..., 30] += 0.8 * echo
     found = [(r(later).level_db[:, 2, 30] > r.threshold_db).mean() for r in (plain, receiver)]
@@ -90,8 +98,8 @@ def test_a_given_one_must_suit_the_snapshots(rng):
 @pytest.mark.parametrize(
     ("flags", "words"),
     [
-        ("autoregressive", "Autoregressive across pulses ("),
-        ("autoregressive --adapt both --order 2", "Autoregressive across pulses and channels"),
+        ("autoregressive", "Autoregressive of order 7, across pulses ("),
+        ("autoregressive --adapt both --order 2", "of order 2, across pulses and channels"),
         ("autoregressive --adapt channels", "harmful across real antennas"),
         ("pretrained", "LearnedToeplitz across channels"),
     ],

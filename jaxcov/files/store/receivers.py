@@ -70,7 +70,8 @@ def decoded(content: Json) -> Receiver:
     fields |= {name: float(content[name]) for name in NUMBERS}
     fields |= {name: str(content[name]) for name in WORDS if name in content}
     fields |= {name: float(content[name]) for name in LATER_NUMBERS if name in content}
-    return sealed(Receiver(design=_decoded_design(content["design"]), **fields))
+    receiver = Receiver(design=_decoded_design(content["design"]), **fields)
+    return receiver if receiver.basis == Receiver.basis else sealed(receiver)  # if it claims a rate
 
 
 def _encoded_design(design: Design) -> Json:

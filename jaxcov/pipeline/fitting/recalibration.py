@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxcov.estimators import Autoregressive
 from jaxcov.pipeline.design import Design
-from jaxcov.pipeline.fitting import domain, faults, sampling, tails, threshold, trials
+from jaxcov.pipeline.fitting import domain, faults, sampling, structure, tails, threshold, trials
 from jaxcov.pipeline.frames import Frames, Stack, batch_size
 from jaxcov.pipeline.receiver import NEVER_DB, Receiver, batch_length
 
@@ -19,6 +20,8 @@ def recalibrate(
 ) -> Receiver:
     """`settings` gives the rate and, if it is not left open, the kind of clutter."""
     design = receiver.design_for(np.asarray(frames[0]))
+    if isinstance(receiver.estimator, Autoregressive):
+        structure.check_suits(receiver.estimator, design)
     if background is not None:
         sampling.check_background(np.asarray(background[0]), design)
     stack = _checked_sample(frames if background is None else background, design)

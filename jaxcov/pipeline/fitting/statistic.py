@@ -25,7 +25,7 @@ class Choice(NamedTuple):
 def choose(
     receiver: Receiver, measured: Trial, usable: Mask, may_use_frame: bool, batch: int
 ) -> Choice:
-    """`measured` is under the AMF. `may_use_frame` allows the frame's level in place of the neighbours'.
+    """`measured` is under the AMF. `may_use_frame` allows the frame's level as the background.
 
     Each candidate gets the threshold that the same share of the usable cells pass. A target must
     then bring a cell's AMF to that threshold times the cell's divisor, so they compare by cell.

@@ -2,7 +2,7 @@
 
 It pays where snapshots are few beside N, as in STAP, and it rests on an assumption. So it must pass
 two tests. A forecast, which compiles nothing, says if it is worth trying. Then both receivers are
-given the same added targets, and it must find clearly more of them, for no more false alarms.
+given the same added targets, and it must find clearly more of them, with few more false alarms.
 """
 
 import dataclasses
@@ -100,32 +100,28 @@ def rival(default: Receiver, clear: Lines, stride: int) -> Receiver | None:
 
 
 def contest(default: Receiver, rival: Receiver, frames: Stack, batch: int) -> Contest:
-    """Each at its own threshold, unless the rival's passes too much of the untouched frames."""
+    """Each at its own threshold. A rival with too many false alarms is given no target at all."""
     design = default.design
     by_default = trials.run(default, frames, batch)
     by_rival = trials.run(rival, frames, batch)
     is_empty = by_default.counted(design)
     for trial in by_default, by_rival:
         is_empty &= ~occupied.by_point_targets(trial.evidence.adaptive, trial.adaptive_db, design)
-    if not is_empty.any():
+    default_alarms = (by_default.adaptive_db[is_empty] > default.threshold_db).sum()
+    rival_alarms = (by_rival.adaptive_db[is_empty] > rival.threshold_db).sum()
+    if not is_empty.any() or rival_alarms > ALARM_FACTOR * default_alarms + SPARE_ALARMS:
         return Contest(np.zeros(0, bool), np.zeros(0, bool))
-
-    alarms = (by_default.adaptive_db[is_empty] > default.threshold_db).sum()
-    allowed_rate = min((ALARM_FACTOR * alarms + SPARE_ALARMS) / is_empty.sum(), 1)
-    rival_db = max(
-        rival.threshold_db, np.quantile(by_rival.adaptive_db[is_empty], 1 - allowed_rate)
-    )
 
     targets = _weak_targets(default, frames, by_default, is_empty)
     frame = np.arange(len(targets.frames))[:, None]
     places = frame, targets.row, targets.cell
     is_fair = is_empty[frame % len(frames), targets.row, targets.cell]
 
-    def found(receiver: Receiver, threshold_db: float) -> Bool[np.ndarray, " target"]:
+    def found(receiver: Receiver) -> Bool[np.ndarray, " target"]:
         level_db = trials.run(receiver, targets.frames, batch).adaptive_db
-        return level_db[places][is_fair] > threshold_db
+        return level_db[places][is_fair] > receiver.threshold_db
 
-    return Contest(found(default, default.threshold_db), found(rival, rival_db))
+    return Contest(found(default), found(rival))
 
 
 def _weak_targets(default: Receiver, frames: Stack, untouched: Trial, is_empty: Mask) -> _Targets:

@@ -132,6 +132,7 @@ def given(receiver: Receiver, threshold_db: float, conventional_db: float | None
         conventional_db=conventional_db,
         confirm_db=receiver.confirm_db + conventional_db - receiver.conventional_db,
         basis=Receiver.basis,
+        seal=None,
     )
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxcov.estimators import FNE
+from jaxcov.estimators import FNE, Autoregressive
 from jaxcov.pipeline.chain import Tuning
 from jaxcov.pipeline.design import Design
 
@@ -16,6 +16,8 @@ def training(estimator: PyTree, design: Design) -> str:
     words = [f"training: {type(estimator).__name__}"]
     if isinstance(estimator, FNE) and not np.ndim(estimator.sigma2):
         words.append(f"with a floor of {10 * np.log10(estimator.sigma2):.1f} dB,")
+    if isinstance(estimator, Autoregressive):
+        words.append(f"of order {estimator.window_length(design.dimension) - 1},")
     words.append(f"{design.mode.words} (--adapt),")
     words.append(f"on {design.snapshots} snapshots of N = {design.dimension}")
     if design.stride > 1:
