@@ -1,7 +1,5 @@
 """`fit` takes `Autoregressive` where added targets confirm it, and nowhere else."""
 
-import dataclasses
-
 import numpy as np
 import pytest
 
@@ -23,7 +21,7 @@ def jammed_frames(count, seed):
 
 
 @slow
-def test_stap_under_jamming_adopts_it_gains_and_keeps_its_rate(tmp_path):
+def test_stap_under_jamming_adopts_it_and_gains_for_no_more_false_alarms(tmp_path, monkeypatch):
     settings = {"radar": Radar(compressed=True), "adapt": "both", "pfa": 1e-3}
     receiver = Pipeline(**settings).fit(jammed_frames(4, 0))
     files.save_receiver(tmp_path / "receiver.json", receiver)
@@ -35,16 +33,15 @@ def test_stap_under_jamming_adopts_it_gains_and_keeps_its_rate(tmp_path):
     assert receiver.is_calibrated and not other_order.is_calibrated
 
     later = jammed_frames(48, 1)
-    assert 0.5 < (receiver(later).level_db > receiver.threshold_db).mean() / 1e-3 < 2
-
-    plain = Pipeline(estimator=jaxcov.AutoFNE(), **settings).fit(jammed_frames(4, 0))
-    careless = dataclasses.replace(receiver, threshold_db=receiver.threshold_db - 3)
-    assert not structure.contest(plain, careless, jammed_frames(4, 0), batch=4).is_won
+    monkeypatch.setattr(structure, "MIN_FORECAST_DB", np.inf)
+    plain = Pipeline(**settings).fit(jammed_frames(4, 0))
+    alarms = [(r(later).level_db > r.threshold_db).sum() for r in (plain, receiver)]
+    assert alarms[1] < 1.5 * alarms[0]
 
     echo = np.exp(2j * np.pi * (-6 / 16 * np.arange(16)[:, None] + 0.02 * np.arange(4)))
-    later[..., 30] += 0.8 * echo
+    later[..., 30] += np.geomspace(0.5, 8, len(later))[:, None, None] * echo  # over 24 dB
     found = [(r(later).level_db[:, 2, 30] > r.threshold_db).mean() for r in (plain, receiver)]
-    assert found[1] > found[0] + 0.3
+    assert found[1] > found[0] + 2 / 24  # which is 2 dB
 
 
 @slow
@@ -74,7 +71,7 @@ def test_a_wrong_forecast_is_overruled_by_the_added_targets(monkeypatch):
 def test_a_lead_must_stand_out_from_chance(gained, lost, is_won):
     by_default = np.repeat([False, True, True], [gained, lost, 30])
     by_rival = np.repeat([True, False, True], [gained, lost, 30])
-    assert structure.Contest(by_default, by_rival).is_won == is_won
+    assert structure.Contest(by_default, by_rival, rival=None).is_won == is_won
 
 
 @pytest.mark.parametrize("channels", [1, 3])

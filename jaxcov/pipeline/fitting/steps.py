@@ -174,4 +174,4 @@ def _better_of(
         warnings.warn(doubt.message, stacklevel=4)
     if not contest.is_won:
         return default
-    return dataclasses.replace(rival, evidence=contest.describe(default))
+    return dataclasses.replace(contest.rival, evidence=contest.describe(default))

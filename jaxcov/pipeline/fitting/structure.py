@@ -2,7 +2,7 @@
 
 It pays where snapshots are few beside N, as in STAP, and it rests on an assumption. So it must pass
 two tests. A forecast, which compiles nothing, says if it is worth trying. Then both receivers are
-given the same added targets, and it must find clearly more of them, with few more false alarms.
+given the same added targets, and it must find clearly more of them, for no more false alarms.
 """
 
 import dataclasses
@@ -19,9 +19,10 @@ from jaxcov.pipeline.fitting import held_out, occupied, training_cells, trials
 from jaxcov.pipeline.fitting.echoes import Echoes, added
 from jaxcov.pipeline.fitting.occupied import Mask
 from jaxcov.pipeline.fitting.sampling import Lines
+from jaxcov.pipeline.fitting.threshold import Levels
 from jaxcov.pipeline.fitting.trials import Trial
 from jaxcov.pipeline.frames import Stack
-from jaxcov.pipeline.receiver import Receiver
+from jaxcov.pipeline.receiver import Receiver, sealed
 
 MIN_PULSES = 8  # with fewer, a window is most of the dwell, and there is little to gain
 MIN_FORECAST_DB = 1.5  # the forecast is good to about 1 dB, and a trial doubles the time of `fit`
@@ -31,9 +32,7 @@ CELLS_PER_TARGET = 16  # along range, so that the targets of one frame hardly me
 MAX_FRAMES = 24
 STRENGTHS_DB = -9, 3  # over the power at which the default receiver should just find each
 MIN_LEAD_SIGMAS = 3  # of the sign test on the targets that only one of the two finds
-# The rival may pass twice as many cells with no target in them, and these few more, for chance.
-ALARM_FACTOR = 2
-SPARE_ALARMS = 5
+TAIL_RATE = 1e-2  # at which the two receivers' false alarms are compared: one frame can show it
 
 
 class Contest(NamedTuple):
@@ -41,6 +40,7 @@ class Contest(NamedTuple):
 
     by_default: Bool[np.ndarray, " target"]
     by_rival: Bool[np.ndarray, " target"]
+    rival: Receiver  # with the threshold that it competed at
 
     @property
     def is_won(self) -> bool:
@@ -100,17 +100,19 @@ def rival(default: Receiver, clear: Lines, stride: int) -> Receiver | None:
 
 
 def contest(default: Receiver, rival: Receiver, frames: Stack, batch: int) -> Contest:
-    """Each at its own threshold. A rival with too many false alarms is given no target at all."""
+    """Each at its own threshold, once the rival's lets no more false alarms through."""
     design = default.design
     by_default = trials.run(default, frames, batch)
     by_rival = trials.run(rival, frames, batch)
     is_empty = by_default.counted(design)
     for trial in by_default, by_rival:
         is_empty &= ~occupied.by_point_targets(trial.evidence.adaptive, trial.adaptive_db, design)
-    default_alarms = (by_default.adaptive_db[is_empty] > default.threshold_db).sum()
-    rival_alarms = (by_rival.adaptive_db[is_empty] > rival.threshold_db).sum()
-    if not is_empty.any() or rival_alarms > ALARM_FACTOR * default_alarms + SPARE_ALARMS:
-        return Contest(np.zeros(0, bool), np.zeros(0, bool))
+    if not is_empty.any():
+        return Contest(np.zeros(0, bool), np.zeros(0, bool), rival)
+    if rival.clutter == default.clutter == "gaussian":  # a spiky one's tail was measured already
+        rival = _as_strict(
+            rival, by_rival.adaptive_db[is_empty], default, by_default.adaptive_db[is_empty]
+        )
 
     targets = _weak_targets(default, frames, by_default, is_empty)
     frame = np.arange(len(targets.frames))[:, None]
@@ -121,7 +123,19 @@ def contest(default: Receiver, rival: Receiver, frames: Stack, batch: int) -> Co
         level_db = trials.run(receiver, targets.frames, batch).adaptive_db
         return level_db[places][is_fair] > receiver.threshold_db
 
-    return Contest(found(default), found(rival))
+    return Contest(found(default), found(rival), rival)
+
+
+def _as_strict(
+    rival: Receiver, rival_db: Levels, default: Receiver, default_db: Levels
+) -> Receiver:
+    """Raises its threshold until that is as far over its measured tail as the default's is.
+
+    Surrogates are exactly stationary, so they flatter an estimator that takes that for granted.
+    """
+    clearance_db = default.threshold_db - np.quantile(default_db, 1 - TAIL_RATE)
+    wanted_db = float(np.quantile(rival_db, 1 - TAIL_RATE) + clearance_db)
+    return sealed(dataclasses.replace(rival, threshold_db=max(rival.threshold_db, wanted_db)))
 
 
 def _weak_targets(default: Receiver, frames: Stack, untouched: Trial, is_empty: Mask) -> _Targets:
