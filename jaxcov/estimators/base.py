@@ -335,7 +335,8 @@ def _warn_if_unresolved(
 
     eigenvalues = np.asarray(values).reshape(-1, values.shape[-1])
     resolved_ratio = 10 ** (-checks.MAX_SINGLE_SPAN_DB / 10)
-    suspects = np.flatnonzero(eigenvalues[:, 0] < resolved_ratio * eigenvalues[:, -1])
+    # Beside the trace, as each of several strong eigenvalues adds its own rounding error.
+    suspects = np.flatnonzero(eigenvalues[:, 0] < resolved_ratio * eigenvalues.sum(-1))
     if len(suspects) == 0:
         return
     stride = math.ceil(len(suspects) / MAX_CHECKED_WINDOWS)
