@@ -41,7 +41,9 @@ def test_the_quadratic_form_against_its_own_eigenvalues(rng, dtype, span, rtol):
     got = conditional.normalised_exceeds(
         root.astype(dtype), direction.astype(dtype), odds.astype(real), np.array(2, real)
     )
-    np.testing.assert_allclose(got, wanted, rtol=rtol, atol=1e-30)
+    # Far out, the error is that of the exponent, so past a rate of 1e-12 it may grow with that.
+    growth = np.maximum(np.log10(wanted + 1e-300) / -12, 1)
+    np.testing.assert_array_less(abs(got - wanted), rtol * growth * wanted + 1e-30)
 
 
 @pytest.mark.parametrize("detector", SLOW_BUT_AMF)

@@ -38,6 +38,9 @@ SCENES = {
 }
 
 
+FROM_DRAWS = 0, 3  # of the outputs
+
+
 def outputs(scene):
     x = scene.draw(jax.random.key(0), 2, 8)
     loss = learning.sinr_loss_db(jc.DiagonalLoading(1.0)(x), STEERING, scene)
@@ -65,7 +68,9 @@ def test_values_and_derivatives_match_concrete_scenes(rng, name):
     values, tangents, gradient = traced(point)
     below, at, above = (outputs(build(point + way * step * direction)) for way in (-1, 0, 1))
     for index, (value, tangent) in enumerate(zip(values, tangents, strict=True)):
-        np.testing.assert_allclose(value, at[index], rtol=1e-9, atol=1e-9)
+        # The random numbers are made in single precision, which two programs may round apart.
+        tolerance = 1e-6 if index in FROM_DRAWS else 1e-9
+        np.testing.assert_allclose(value, at[index], rtol=tolerance, atol=tolerance)
         difference = (above[index] - below[index]) / (2 * step)
         np.testing.assert_allclose(tangent, difference, rtol=1e-5, atol=1e-6)
     assert gradient @ direction == pytest.approx(float(tangents[0]), rel=1e-9)
