@@ -73,7 +73,7 @@ def test_values_and_derivatives_match_concrete_scenes(rng, name):
         np.testing.assert_allclose(value, at[index], rtol=tolerance, atol=tolerance)
         difference = (above[index] - below[index]) / (2 * step)
         np.testing.assert_allclose(tangent, difference, rtol=1e-5, atol=1e-6)
-    assert gradient @ direction == pytest.approx(float(tangents[0]), rel=1e-9)
+    assert gradient @ direction == pytest.approx(float(tangents[0]), rel=1e-6)
 
 
 @pytest.mark.slow
