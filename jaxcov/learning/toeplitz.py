@@ -38,7 +38,7 @@ MAX_LOG_FACTOR = 20  # 87 dB: no weights can move a power further
 MIN_ASYMMETRY = 0.01  # that it reads: far under what chance gives
 MIN_SAMPLE_EIGENVALUE = 1e-3  # that it reads, over the floor, as the logarithm of zero is no input
 
-VERSION_COUNT = len(WINDOW_SHARES) + 1
+VERSION_COUNT = len(WINDOW_SHARES) + 1  # the estimates that it reads: each window's, and `AutoFNE`
 # A spectrum for each version; the least and the mean eigenvalue for each, and for S; K / N and N;
 # and the asymmetry.
 INPUT_COUNT = VERSION_COUNT + 2 * (VERSION_COUNT + 1) + 3
@@ -99,9 +99,8 @@ class LearnedToeplitz(Estimator):
         """
         evidence = read(spectrum)
         blend = Sample.of_matrix(blended(self.weights, evidence), Known(None))
-        kappa = min(
-            MAX_KAPPA, 1 / (MIN_FLOOR_EPSILONS * float(jnp.finfo(evidence.floor.dtype).eps))
-        )
+        rounding = MIN_FLOOR_EPSILONS * float(jnp.finfo(evidence.floor.dtype).eps)
+        kappa = min(MAX_KAPPA, 1 / rounding)
         cov = FNE(MIN_FLOOR_SHARE * evidence.floor, kappa).from_spectrum(decompose(blend))
         return derived(cov, spectrum.sample, cov.converged)
 
@@ -136,7 +135,9 @@ def read(spectrum: Spectrum) -> Evidence:
     count = independent_counts(spectrum).snapshots
     plain = AutoFNE().from_spectrum(spectrum)
     lengths = [math.ceil(share * dimension) for share in WINDOW_SHARES]
-    versions = [*(window_estimate(sample, count, 1, length) for length in lengths), plain]
+    windowed = [window_estimate(sample, count, channels=1, length=length) for length in lengths]
+    symmetric = windowed[-1]  # its window is the whole snapshot, taken forward and backward
+    versions = [*windowed, plain]
 
     floor = plain.eigenvalues[..., 0]
     log_floor = jnp.log(floor)[..., None]
@@ -155,7 +156,6 @@ def read(spectrum: Spectrum) -> Evidence:
     sizes = [log_support, jnp.full_like(log_support, log_size)]
     powers = [log_power / LOG_POWER_SCALE for log_power in log_spectra + log_levels]
     matrix = sample.matrix()
-    symmetric = versions[len(lengths) - 1]
     asymmetry = jnp.log(MIN_ASYMMETRY + count * _asymmetry(matrix, symmetric))[..., None]
     return Evidence(
         floor=floor,

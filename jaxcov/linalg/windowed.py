@@ -45,7 +45,7 @@ def window_outer(
     """
 
     def xla(rows: Array) -> Array:
-        return _in_xla(rows, channels, length)
+        return products.XLA["outer"](windows(rows, channels, length))
 
     def kernel(rows: Array) -> Array:
         settings = simd.settings_row([channels], like=rows)
@@ -69,7 +69,3 @@ def _window_outer_jvp(
     moving = windows(*tangents, channels, length)
     half = products.matmul(moving.mT, fixed.conj())
     return window_outer(*primals, channels, length), half + half.mT.conj()
-
-
-def _in_xla(rows: Array, channels: int, length: int) -> Array:
-    return products.XLA["outer"](windows(rows, channels, length))

@@ -56,7 +56,7 @@ def recalibrate(
 
 
 def _checked_sample(frames: Frames, design: Design) -> Stack:
-    sample = sampling.sample(frames, int(sampling.MAX_CELLS / (design.pulses * design.cells)))
+    sample = sampling.sample(frames, sampling.max_frames(design))
     if not sample.frames.any():
         raise ValueError("the frames are all zeros; give frames that hold the interference")
     sampling.check_scale(sample.frames)

@@ -35,6 +35,11 @@ class Sample(NamedTuple):
     numbers: list[int]  # of those frames in the recording
 
 
+def max_frames(design: Design) -> int:
+    """How many frames MAX_CELLS allows."""
+    return int(MAX_CELLS / (design.pulses * design.cells))
+
+
 def sample(frames: Frames, max_count: int) -> Sample:
     """Frames from all over the recording that are finite, not blank, and differ from each other.
 

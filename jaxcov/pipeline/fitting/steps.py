@@ -39,7 +39,7 @@ class Candidates(NamedTuple):
 
 def fit(settings: "Pipeline", frames: Frames, background: Frames | None) -> Receiver:
     design = first_design(settings, np.asarray(frames[0]))
-    max_count = int(sampling.MAX_CELLS / (design.pulses * design.cells))
+    max_count = sampling.max_frames(design)
     sample = sampling.sample(frames, max_count)
     sampling.check_scale(sample.frames)
     domain.check(sample.frames, design)

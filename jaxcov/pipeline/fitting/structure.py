@@ -29,7 +29,7 @@ MIN_FORECAST_DB = 1.5  # the forecast is good to about 1 dB, and a trial doubles
 
 TARGETS = 96  # enough that a gain of 2 dB stands out from chance
 CELLS_PER_TARGET = 16  # along range, so that the targets of one frame hardly meet
-MAX_FRAMES = 24
+MAX_FRAMES = 24  # with added targets, which bounds the time where the range is short
 STRENGTHS_DB = -9, 3  # over the power at which the default receiver should just find each
 MIN_LEAD_SIGMAS = 3  # of the sign test on the targets that only one of the two finds
 TAIL_RATE = 1e-2  # at which the two receivers' false alarms are compared: one frame can show it
@@ -57,6 +57,7 @@ class Contest(NamedTuple):
 
 class _Targets(NamedTuple):
     frames: Stack  # with the targets in them
+    source: Int[np.ndarray, " frame"]  # which of the untouched frames each was made from
     row: Int[np.ndarray, "frame target"]
     cell: Int[np.ndarray, "frame target"]
 
@@ -69,13 +70,18 @@ def check_suits(model: Autoregressive, design: Design) -> None:
             'gain and phase it cannot follow; adapt across "pulses" or "both" (--adapt)',
             stacklevel=5,
         )
-    elif model.channels != design.dimension // design.pulses:
+    elif model.channels != _channels_per_pulse(design):
         raise ValueError(
-            f"adapting {design.mode.words} puts {design.dimension // design.pulses} channels in "
+            f"adapting {design.mode.words} puts {_channels_per_pulse(design)} channels in "
             f"each pulse of a snapshot, and Autoregressive was given channels={model.channels}; "
             "give it that many"
         )
     model.window_length(design.dimension)  # raises for an order that is too high
+
+
+def _channels_per_pulse(design: Design) -> int:
+    """In a snapshot that holds all the pulses."""
+    return design.dimension // design.pulses
 
 
 def rival(default: Receiver, clear: Lines, stride: int) -> Receiver | None:
@@ -86,7 +92,7 @@ def rival(default: Receiver, clear: Lines, stride: int) -> Receiver | None:
     design = default.design
     if design.mode.after_doppler_fft or design.pulses < MIN_PULSES:
         return None
-    model = Autoregressive(channels=design.dimension // design.pulses)
+    model = Autoregressive(channels=_channels_per_pulse(design))
     if isinstance(default.estimator, FNE):
         edge = held_out.noise_edge(design.snapshots, design.dimension)
         floor = float(default.estimator.sigma2) / edge  # type: ignore[arg-type]
@@ -117,7 +123,7 @@ def contest(default: Receiver, rival: Receiver, frames: Stack, batch: int) -> Co
     targets = _weak_targets(default, frames, by_default, is_empty)
     frame = np.arange(len(targets.frames))[:, None]
     places = frame, targets.row, targets.cell
-    is_fair = is_empty[frame % len(frames), targets.row, targets.cell]
+    is_fair = is_empty[targets.source[:, None], targets.row, targets.cell]
 
     def found(receiver: Receiver) -> Bool[np.ndarray, " target"]:
         level_db = trials.run(receiver, targets.frames, batch).adaptive_db
@@ -146,9 +152,8 @@ def _weak_targets(default: Receiver, frames: Stack, untouched: Trial, is_empty: 
     count = min(math.ceil(TARGETS / len(groups)), MAX_FRAMES)
     source = np.arange(count) % len(frames)
     cells = np.stack([rng.choice(group, count) for group in groups], -1)
-    echoes = Echoes.draw(rng, cells.ravel(), design).take(
-        np.arange(cells.size).reshape(cells.shape)
-    )
+    by_frame = np.arange(cells.size).reshape(cells.shape)
+    echoes = Echoes.draw(rng, cells.ravel(), design).take(by_frame)
 
     needed = _needed_power(default, untouched)[source[:, None], echoes.row, cells]
     amplitudes = np.sqrt(needed) * 10 ** (rng.uniform(*STRENGTHS_DB, cells.shape) / 20)
@@ -157,7 +162,7 @@ def _weak_targets(default: Receiver, frames: Stack, untouched: Trial, is_empty: 
         added(frames[source[[i]]], echoes.take(np.array([i])), amplitudes[[i]])
         for i in range(count)
     ]
-    return _Targets(np.concatenate(with_targets), np.asarray(echoes.row), cells)
+    return _Targets(np.concatenate(with_targets), source, np.asarray(echoes.row), cells)
 
 
 def _needed_power(receiver: Receiver, trial: Trial) -> Float[np.ndarray, "frame doppler range"]:
