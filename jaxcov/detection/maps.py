@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -55,57 +56,74 @@ def _normalise(power: Map, train: int, guard: int, quantile: float | None) -> Ma
     return divide(power, background(power, train, guard, quantile))
 
 
-def background(power: Map, train: int, guard: int, quantile: float | None) -> Map:
-    """The mean of each cell's training cells or, given `quantile`, that order statistic."""
+class Window(NamedTuple):
+    train: int
+    guard: int
+    wanted: int  # how many cells, from the first on, get a result
+
+
+# Under `jit`, as a receiver calls it dozens of times with a few shapes, and each is traced once.
+@functools.partial(jax.jit, static_argnames=("train", "guard", "quantile", "wanted"))
+def background(
+    power: Map, train: int, guard: int, quantile: float | None, wanted: int | None = None
+) -> Float[Array, "*batch wanted"]:
+    """The mean of each cell's training cells or, given `quantile`, that order statistic.
+
+    With `wanted`, it is worked out for only so many cells, from the first on.
+    """
+    window = Window(train, guard, power.shape[-1] if wanted is None else wanted)
     if quantile is None:
-        return _reduce_windows(lambda windows: windows.mean(-1), train, guard, power)
+        return _reduce_windows(lambda windows: windows.mean(-1), window, power)
     rank = max(round(quantile * 2 * train), 1) - 1
-    return _order_statistic(train, guard, rank, power)
+    return _order_statistic(window, rank, power)
+
+
+def _training_cells(window: Window, length: int) -> Int[Array, "wanted 2*train"]:
+    return training_cells(jnp.arange(window.wanted), length, window.train, window.guard)
 
 
 def _reduce_windows(
-    reduce: Callable[..., Shaped[Array, "rows R"]], train: int, guard: int, power: Map, *maps: Map
-) -> Shaped[Array, "*batch R"]:
+    reduce: Callable[..., Shaped[Array, "rows wanted"]], window: Window, power: Map, *maps: Array
+) -> Shaped[Array, "*batch wanted"]:
     """`reduce(windows of power, *maps)`, a few rows at a time, as windows take far more memory."""
-    length = power.shape[-1]
+    *batch, length = power.shape
 
-    def reduce_chunk(rows: Rows, *other_rows: Rows) -> Shaped[Array, "rows R"]:
-        windows = rows[:, training_cells(jnp.arange(length), length, train, guard)]
-        return reduce(windows, *other_rows)
+    def reduce_chunk(rows: Rows, *other_rows: Rows) -> Shaped[Array, "rows wanted"]:
+        return reduce(rows[:, _training_cells(window, length)], *other_rows)
 
-    rows_per_chunk = linalg.chunk_length(2 * train * length)
-    as_rows = [each.reshape(-1, length) for each in (power, *maps)]
-    return linalg.in_chunks(reduce_chunk, rows_per_chunk, *as_rows).reshape(power.shape)
+    rows_per_chunk = linalg.chunk_length(2 * window.train * window.wanted)
+    as_rows = [each.reshape(-1, each.shape[-1]) for each in (power, *maps)]
+    return linalg.in_chunks(reduce_chunk, rows_per_chunk, *as_rows).reshape(*batch, window.wanted)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
-def _order_statistic(train: int, guard: int, rank: int, power: Map) -> Map:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _order_statistic(window: Window, rank: int, power: Map) -> Float[Array, "*batch wanted"]:
     """The value of this rank among each cell's training cells, where the lowest has rank 0."""
 
     def select(windows: Windows) -> Rows:
         # NaN ranks above every number, as in a sort. top_k puts it there only if its sign is clear.
         windows = jnp.where(jnp.isnan(windows), abs(windows), windows)
-        from_rank_up, _ = jax.lax.top_k(windows, 2 * train - rank)
+        from_rank_up, _ = jax.lax.top_k(windows, 2 * window.train - rank)
         is_nan = jnp.isnan(from_rank_up)  # jnp.nanmin would stop `jax_debug_nans` on good input
         return nan_where(is_nan.all(-1), jnp.where(is_nan, jnp.inf, from_rank_up).min(-1))
 
-    in_plain_jax = functools.partial(_reduce_windows, select, train, guard)
-    return linalg.slide_in_lanes(in_plain_jax, train, guard, rank, power)
+    in_plain_jax = functools.partial(_reduce_windows, select, window)
+    return linalg.slide_in_lanes(in_plain_jax, window.train, window.guard, rank, power)
 
 
 @_order_statistic.defjvp
 def _order_statistic_jvp(
-    train: int, guard: int, rank: int, primals: tuple[Map], tangents: tuple[Map]
+    window: Window, rank: int, primals: tuple[Map], tangents: tuple[Map]
 ) -> tuple[Map, Map]:
     """The value is one training cell's, and moves with it. Finding that cell needs no ranking."""
     (power,) = primals
     (power_tangent,) = tangents
     length = power.shape[-1]
-    value = _order_statistic(train, guard, rank, power)
+    value = _order_statistic(window, rank, power)
 
     def find_source(windows: Windows, value: Rows) -> Int[Array, "rows R"]:
-        cells = training_cells(jnp.arange(length), length, train, guard)[None]
+        cells = _training_cells(window, length)[None]
         return jnp.where(windows == value[..., None], cells, 0).max(-1)
 
-    source = _reduce_windows(find_source, train, guard, *jax.lax.stop_gradient((power, value)))
+    source = _reduce_windows(find_source, window, *jax.lax.stop_gradient((power, value)))
     return value, jnp.take_along_axis(power_tangent, source, -1)

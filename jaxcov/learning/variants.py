@@ -5,8 +5,8 @@ axes that the filter adapts over, so that training shows when the prior is not t
 """
 
 import numpy as np
+import scipy  # which loads each of its packages on first use
 from jaxtyping import Complex, Float
-from scipy import signal
 
 from jaxcov.pipeline.learnable import Design, Mask, Stack, cubes
 
@@ -104,7 +104,7 @@ def _rolled(masks: Mask, bins: PerFrame) -> Mask:
 def _as_pulses(frames: Stack, design: Design) -> Pulses:
     """Complex and in slow time, where a shift in Doppler is a product."""
     if design.real:
-        return signal.hilbert(frames.astype(float))
+        return scipy.signal.hilbert(frames.astype(float))
     frames = frames.astype(complex)
     if not design.radar.range_doppler:
         return frames

@@ -7,6 +7,7 @@ means by that kernel. Vectors are rows throughout.
 
 from jaxcov.linalg.backends import Backend, check_backend, describe_backends, if_needed
 from jaxcov.linalg.batching import in_chunks, in_ranges, over_shards
+from jaxcov.linalg.beam_search import Beams, best_beam, matched
 from jaxcov.linalg.decomposition import Eigenpairs, eigh, principal, resolution
 from jaxcov.linalg.draws import normal_in_lanes
 from jaxcov.linalg.eigenvalue_rules import FloorSearch, differentiable_clip, floor_in_lanes
@@ -33,18 +34,20 @@ from jaxcov.linalg.projection import (
     rebuild,
     shrink,
 )
-from jaxcov.linalg.selection import slide_in_lanes, strongest, support
+from jaxcov.linalg.selection import slide_in_lanes, support, take_rows
 from jaxcov.linalg.solvers import solve
 from jaxcov.linalg.transposes import Derivative, linear_map
 from jaxcov.linalg.windowed import window_outer, windows
 
 __all__ = [
     "Backend",
+    "Beams",
     "Derivative",
     "Eigenpairs",
     "FloorSearch",
     "ProjectionInputs",
     "Rule",
+    "best_beam",
     "by_platform",
     "check_backend",
     "chunk_length",
@@ -64,6 +67,7 @@ __all__ = [
     "in_ranges",
     "inner",
     "linear_map",
+    "matched",
     "matmul",
     "normal_in_lanes",
     "outer",
@@ -79,8 +83,8 @@ __all__ = [
     "slide_in_lanes",
     "solve",
     "squared",
-    "strongest",
     "support",
+    "take_rows",
     "unit_scale",
     "window_outer",
     "windows",

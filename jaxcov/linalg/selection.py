@@ -1,16 +1,19 @@
-"""Picking from many values without storing them all: a best match, a count, an order statistic.
+"""Picking from many values without storing them all: some rows, a count, an order statistic.
 
-The kernel returns only floats, so indices and counts travel as those.
+The kernel returns only floats, so counts travel as those.
 """
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Inexact, Int
 
+from jaxcov._autodiff.moves import jvp_along, nonzero_moves
 from jaxcov.linalg import backends, batching, products, simd
 
 # A row's fingerprint is |sum_j sin(j^EXPONENT) (real_j + IMAGINARY_WEIGHT imaginary_j)|. Any
@@ -27,34 +30,48 @@ class Support(NamedTuple):
     live_columns: Float[Array, "..."]
 
 
-def strongest(
-    a: Inexact[Array, "... A N"], b: Inexact[Array, "... B N"], weights: Float[Array, "... B"]
-) -> Int[Array, "... A"]:
-    """The best match for each of some rows.
+@jax.custom_jvp
+def take_rows(
+    table: Inexact[Array, "R N"], indices: Int[Array, "*taken"], factors: Float[Array, "*taken"]
+) -> Inexact[Array, "*taken N"]:
+    """Some rows of a table, each times a factor. XLA's CPU back end would copy entry by entry.
 
     Args:
-        a: The rows to match, such as cells under test.
-        b: The candidates, such as steering vectors.
-        weights: A factor on each candidate's power.
+        table: The rows to choose from.
+        indices: Which to take. They are not checked, and must lie in the table.
+        factors: One for each row that is taken.
 
     Returns:
-        For each row a_i, the first j with the largest weights_j |b_j^H a_i|^2.
+        `table[indices] * factors[..., None]`.
     """
 
-    def xla(rows: Array, candidates: Array, weights: Array) -> Array:
-        powers = products.squared(products.XLA["inner"](rows, candidates)) * weights
-        return powers.argmax(-1)[:, None].astype(weights.dtype)
+    def xla(tables: Array, indices: Array, factors: Array) -> Array:
+        owner = jnp.arange(len(tables), dtype=indices.dtype)[:, None]
+        rows = tables.at[owner, indices[..., 0]].get(mode="promise_in_bounds")
+        return products.scaled(rows, factors)
 
     def kernel(*operands: Array) -> Array:
-        return simd.call_for_one("strongest", jax.eval_shape(xla, *operands), *operands)
+        return simd.call_for_one("take_rows", jax.eval_shape(xla, *operands), *operands)
 
-    def flat(rows: Array, candidates: Array, weights: Array) -> Array:
-        entries = max(rows.shape[1], candidates.shape[1]) * rows.shape[2]
-        use_kernel = entries <= backends.MAX_ENTRIES_IN_LANES and backends.has_kernel()
-        return backends.choose(use_kernel, kernel, xla, rows, candidates, weights)
+    def flat(*operands: Array) -> Array:
+        return backends.choose(backends.has_kernel(), kernel, xla, *operands)
 
-    operands = jax.lax.stop_gradient((a, b.astype(a.dtype), weights[..., None, :]))
-    return batching.flat_batch(flat, *operands)[..., 0, :].astype(jnp.int32)
+    columns = indices.astype(jnp.int32).reshape(-1, 1), factors.reshape(-1, 1)
+    return batching.flat_batch(flat, table, *columns).reshape(*indices.shape, table.shape[-1])
+
+
+@functools.partial(take_rows.defjvp, symbolic_zeros=True)
+def _take_rows_jvp(
+    operands: Sequence[Array], tangents: Sequence[Array | SymbolicZero]
+) -> tuple[Array, Array]:
+    """The tangent is XLA's, which JAX can transpose."""
+
+    def definition(point: Sequence[Array]) -> Array:
+        table, indices, factors = point
+        return products.scaled(table.at[indices].get(mode="promise_in_bounds"), factors[..., None])
+
+    _, tangent = jvp_along(definition, operands, nonzero_moves(tangents))
+    return take_rows(*operands), tangent
 
 
 def support(x: Inexact[Array, "... K N"]) -> Support:
@@ -107,11 +124,12 @@ def _count_distinct(fingerprints: Float[Array, "batch K"]) -> Int[Array, " batch
 
 def slide_in_lanes(
     general: Callable[[Array], Array], train: int, guard: int, rank: int, x: Float[Array, "... R"]
-) -> Float[Array, "... R"]:
+) -> Float[Array, "... wanted"]:
     """The order statistic of an OS-CFAR, by the kernel, which keeps the window sorted as it slides.
 
     Args:
-        general: The definition in XLA, which takes rows (batch, R).
+        general: The definition in XLA, which takes rows (batch, R). If it gives only the first
+            few cells, so does the kernel.
         train: The training cells on each side.
         guard: The guard cells on each side.
         rank: Which training cell to take, counted from 0 for the weakest.
@@ -123,9 +141,7 @@ def slide_in_lanes(
 
     def kernel(rows: Array) -> Array:
         window = simd.settings_row([train, guard, rank], like=rows)
-        return simd.call_for_one(
-            "slide", jax.ShapeDtypeStruct(rows.shape, rows.dtype), rows, window
-        )
+        return simd.call_for_one("slide", jax.eval_shape(xla, rows), rows, window)
 
     def xla(rows: Array) -> Array:
         return general(rows[:, 0])[:, None]

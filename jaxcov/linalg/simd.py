@@ -31,7 +31,7 @@ OPERATIONS = (
     "inner",
     "power",
     "combine",
-    "strongest",
+    "best_beam",
     "slide",
     "support",
     "filter",
@@ -44,6 +44,7 @@ OPERATIONS = (
     "nearest_cotangent",
     "likeliest_cotangent",
     "window_outer",
+    "take_rows",
 )
 
 

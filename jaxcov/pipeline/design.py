@@ -230,12 +230,12 @@ class Design:
             positions = np.array(self.radar.positions)
         return Grid.of(positions, self.mode.directions_per_beamwidth, self.angles)
 
-    @property
+    @functools.cached_property
     def beams(self) -> Complex[np.ndarray, "direction channel"]:
         """The spatial steering vector of each searched direction."""
         return self.grid.steering(self.grid.coordinates())
 
-    @property
+    @functools.cached_property
     def range_gain(self) -> float:
         """What compression multiplies the power of an echo in the middle of a cell by."""
         peak = self.radar.range_response(self.samples, self.window, np.zeros(1))[0, 0]
@@ -243,7 +243,7 @@ class Design:
             return float(peak**2 / 2)
         return float(peak**2)
 
-    @property
+    @functools.cached_property
     def spectrum_gain(self) -> float:
         """The same for compression and the Doppler FFT together."""
         return self.range_gain * float(self.doppler_taper.sum()) ** 2

@@ -34,7 +34,10 @@ class Axis(NamedTuple):
 
     def wrapped(self, value: AnyArray) -> AnyArray:
         """The same direction inside the searched sector."""
-        return (value + self.width / 2) % self.width - self.width / 2 if self.wraps else value
+        if not self.wraps:
+            return value
+        turns = value.__array_namespace__().floor(value / self.width + 1 / 2)  # far faster than %
+        return value - turns * self.width
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -103,6 +106,15 @@ class Grid:
                 moved = np.arange(axis.points) + step
                 tables.append(index.take(moved, i, mode="wrap" if axis.wraps else "clip"))
         return np.stack(tables).reshape(-1, self.size)
+
+    def opposites(self) -> Int[np.ndarray, " direction"]:
+        """The direction whose steering vector is the conjugate of each one's, or else itself."""
+        index = np.arange(self.size)
+        row, column = np.divmod(index, self.azimuth.points)
+        row = 2 * (self.elevation.points // 2) - row
+        column = 2 * (self.azimuth.points // 2) - column
+        exists = self.cosines & (row < self.elevation.points) & (column < self.azimuth.points)
+        return np.where(exists, row * self.azimuth.points + column, index)
 
     def coordinates(self) -> Float[np.ndarray, "direction 2"]:
         """Of every direction: elevation, then azimuth."""

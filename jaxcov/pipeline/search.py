@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int
 
@@ -44,26 +43,21 @@ class Scores(NamedTuple):
 
 
 def best_direction(
-    cells: Complex[Array, "block cell N"],
     solved: Complex[Array, "block cell N"],
-    steering: Complex[Array, "direction N"],
     gain: Float[Array, "#block direction"],
     grid: Grid,
+    cells: Complex[Array, "block cell N"] | None = None,
 ) -> FilterOutput:
-    """The AMF's peak over direction, from x and M^-1 x. The table of all is never stored."""
-    best = linalg.strongest(solved, steering[None], divide(jnp.ones_like(gain), gain))
-    around = jnp.asarray(grid.neighbours()).T.at[best].get(mode="promise_in_bounds")
-    block = jnp.arange(len(gain), dtype=best.dtype)[:, None, None]
-    gains = gain.at[block, around].get(mode="promise_in_bounds")
-    vectors = steering.at[around].get(mode="promise_in_bounds")
-    outputs = (vectors.conj() * solved[:, :, None]).sum(-1)
-    values = jnp.unstack(matched(outputs, gains), axis=-1)
-    elevation, azimuth = _interpolated(best, values, grid)
+    """The AMF's peak over direction, from M^-1 x and, unless M = I, the cells x."""
+    beams = linalg.Beams(grid.steering(grid.coordinates()), grid.opposites(), grid.neighbours().T)
+    best = linalg.best_beam(beams, solved, gain, cells)
+    values = jnp.unstack(best.powers, axis=1)
+    elevation, azimuth = _interpolated(best.direction, values, grid)
     return FilterOutput(
         statistic=values[0],
         matched=values[0],
-        gain=gains[..., 0],
-        energy=(solved * cells.conj()).real.sum(-1),
+        gain=best.gain,
+        energy=best.energy,
         elevation=elevation,
         azimuth=azimuth,
         doppler_offset=jnp.zeros_like(azimuth),
@@ -102,13 +96,6 @@ def best_in_each_bin(scores: Scores, steps: int, grid: Grid) -> FilterOutput:
         azimuth=azimuth,
         doppler_offset=(step.mT.astype(between.dtype) + between - (steps - 1) / 2) / steps,
     )
-
-
-def matched(output: Array, gain: Array) -> Array:
-    """|output|^2 / gain, in an order that holds for powers in watts."""
-    live = gain != 0
-    scale = jnp.where(live, jax.lax.rsqrt(jnp.where(live, gain, 1)), 0)
-    return linalg.squared(linalg.scaled(output, scale))
 
 
 def _interpolated(

@@ -15,8 +15,10 @@ from jaxcov.pipeline.design import Design
 from jaxcov.pipeline.fitting import faults
 from jaxcov.pipeline.frames import Frames, Stack, batch_size, frame_numbers, working_dtype
 from jaxcov.pipeline.receiver import batch_length, run_batch
-from jaxcov.pipeline.report.detections import Row
+from jaxcov.pipeline.report.detections import FRAMES_TOGETHER, Row, frame_of, of_frames
 from jaxcov.results import processes
+
+MAX_SAMPLES_TOGETHER = 2**21  # in the frames that wait for their rows, whose maps take about 25 MiB
 
 
 class FrameResult(NamedTuple):
@@ -34,11 +36,17 @@ class _Batch(NamedTuple):
     findings: list[faults.Findings]
 
 
+class _Frame(NamedTuple):
+    number: int
+    maps: FrameMaps
+    findings: faults.Findings
+
+
 class Run:
     """One pass of a receiver over some frames.
 
     The frames go in batches, which the processes take in turn, and within each its devices. While
-    a device computes one batch, a thread reads the next, and the caller writes the one before.
+    the devices compute, a thread reads the next batch, and the caller writes those before.
     """
 
     def __init__(self, receiver: Receiver, frames: Frames) -> None:
@@ -80,16 +88,20 @@ class Run:
 
     def _computed(self, starts: range) -> Iterator[list[FrameResult]]:
         devices = jax.local_devices()
-        running: collections.deque[tuple[_Batch, FrameMaps]] = collections.deque()
+        frames_together = min(MAX_SAMPLES_TOGETHER // self._blank[0].size, FRAMES_TOGETHER)
+        together = max(frames_together // self._size, 1)  # batches, whose rows are made at once
+        ahead = max(together, len(devices))  # batches, which are computed meanwhile
+        running: list[tuple[_Batch, FrameMaps]] = []
         for batch, device in zip(self._read(starts), itertools.cycle(devices)):
             # The first is the default, and a program for it is there from `fit`.
             stack = batch.stack if device == devices[0] else jax.device_put(batch.stack, device)
             maps, _ = run_batch(self._receiver.tuning, self.design, stack)
             running.append((batch, maps))
-            if len(running) > len(devices):
-                yield self._results(*running.popleft())
-        while running:
-            yield self._results(*running.popleft())
+            if len(running) == together + ahead:
+                yield from self._results(running[:together])
+                del running[:together]
+        for first in range(0, len(running), together):
+            yield from self._results(running[first : first + together])
 
     def _read(self, starts: range) -> Iterator[_Batch]:
         """Each batch, with the next one being read meanwhile."""
@@ -108,26 +120,35 @@ class Run:
         findings = [faults.examine(frame, self.design) for frame in stack[: len(positions)]]
         return _Batch(positions, stack, findings)
 
-    def _results(self, batch: _Batch, on_device: FrameMaps) -> list[FrameResult]:
-        on_host = jax.device_get(on_device)
-        results = []
-        for i, position in enumerate(batch.positions):
-            maps = jax.tree.map(lambda values, i=i: values[i], on_host)
-            number = self.numbers[position]
-            if not np.isfinite(maps.level_db).all():
-                raise ValueError(
-                    f"the statistic is not finite in frame {number}; use double precision, "
-                    "or rescale the data"
-                )
-            level_db = float(maps.level_db[:, self.design.is_reported].max())
-            if self._highest is None or level_db > self._highest[0]:
-                self._highest = level_db, number, maps
-            findings = batch.findings[i]
-            if position < faults.MAX_LISTENED_FRAMES:
-                findings = findings._replace(shares=faults.echo_shares(maps.spectra, self.design))
-            rows = [row | {"frame": number} for row in self._receiver.rows(maps)]
-            results.append(FrameResult(number, rows, findings, _stored(maps)))
-        return results
+    def _results(self, batches: list[tuple[_Batch, FrameMaps]]) -> Iterator[list[FrameResult]]:
+        """Those of each batch in turn."""
+        frames = []
+        for batch, on_device in batches:
+            on_host = jax.device_get(on_device)
+            for i, position in enumerate(batch.positions):
+                frames.append(self._examined(position, frame_of(on_host, i), batch.findings[i]))
+        tables = of_frames([frame.maps for frame in frames], self.design)
+        results = (
+            FrameResult(number, [row | {"frame": number} for row in rows], findings, _stored(maps))
+            for (number, maps, findings), rows in zip(frames, tables, strict=True)
+        )
+        for batch, _ in batches:
+            yield list(itertools.islice(results, len(batch.positions)))
+
+    def _examined(self, position: int, maps: FrameMaps, findings: faults.Findings) -> _Frame:
+        number = self.numbers[position]
+        if not np.isfinite(maps.level_db).all():
+            raise ValueError(
+                f"the statistic is not finite in frame {number}; use double precision, "
+                "or rescale the data"
+            )
+        level_db = float(maps.level_db[:, self.design.is_reported].max())
+        if self._highest is None or level_db > self._highest[0]:
+            self._highest = level_db, number, maps
+        if position < faults.MAX_LISTENED_FRAMES:
+            shares = faults.echo_shares(np.asarray(maps.spectra), self.design)
+            findings = findings._replace(shares=shares)
+        return _Frame(number, maps, findings)
 
 
 def _stored(maps: FrameMaps) -> dict[str, np.ndarray]:

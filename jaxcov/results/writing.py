@@ -12,6 +12,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
+from threadpoolctl import threadpool_limits
 
 from jaxcov.files.store.writing import csv_rows, npz_frames, staged
 from jaxcov.pipeline import FrameMaps, Receiver
@@ -84,6 +85,8 @@ def write_results(
     with contextlib.ExitStack() as stack:
         folder = stack.enter_context(staged(out)) if is_writer else None
         with (
+            # NumPy's BLAS threads would spin between small products, on the cores that XLA needs.
+            threadpool_limits(1, user_api="blas"),
             _tables(folder, run, receiver, maps) as write,
             progress_bar(progress and is_writer and total > 1, total, "frames") as bar,
         ):

@@ -96,7 +96,8 @@ def test_the_command_keeps_compiled_programs_and_loads_only_what_it_uses(tmp_pat
     np.save(tmp_path / "s.npy", np.eye(2))
     program = (
         "import sys; from jaxcov.cli import main; assert main() == 0\n"
-        "assert not {'matplotlib', 'optax', 'h5py'} & set(sys.modules)"
+        "assert not {'matplotlib', 'optax', 'h5py'} & set(sys.modules)\n"
+        "assert not {'scipy.signal', 'scipy.stats', 'scipy.optimize'} & set(sys.modules)"
     )
     command = words("project s.npy --sigma2 1 --kappa 9 --out m.npy")
     variables = {k: v for k, v in os.environ.items() if "COMPILATION_CACHE" not in k}

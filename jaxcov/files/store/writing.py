@@ -2,6 +2,7 @@
 
 import contextlib
 import csv
+import math
 import os
 import tempfile
 import zipfile
@@ -101,7 +102,7 @@ def _flush_to_disk(path: Path) -> None:
 
 def _csv_cell(value: object) -> object:
     if isinstance(value, float | np.floating):
-        return "" if np.isnan(value) else f"{value:.{CSV_DIGITS}g}"
+        return "" if math.isnan(value) else f"{value:.{CSV_DIGITS}g}"
     if isinstance(value, str) and value.lstrip().startswith(FORMULA_STARTS):
         return f"'{value}"
     return value

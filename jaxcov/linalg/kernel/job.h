@@ -9,9 +9,9 @@ namespace jaxcov {
 // The order matches OPERATIONS in simd.py.
 enum class Operation : int32_t {
   eigh, nearest, likeliest, project, tangent, cotangent, gram, outer, inner, power, combine,
-  strongest, slide, support, filter, normal, principal,
+  best_beam, slide, support, filter, normal, principal,
   floor, floor_cotangent, spectrum_cotangent, power_cotangent, nearest_cotangent, likeliest_cotangent,
-  window_outer
+  window_outer, take_rows
 };
 
 struct Operand {

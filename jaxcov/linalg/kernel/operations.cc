@@ -1,5 +1,6 @@
 // Each operation on one group of lanes: load, compute, store.
 // Compiled once per instruction set, with PLAN naming the entry point and VECTOR_BYTES its width.
+#include "beam_search.h"
 #include "clip_cotangent.h"
 #include "cotangents.h"
 #include "cross_validation.h"
@@ -189,26 +190,15 @@ struct Operations {
     }
   }
 
-  // a, b, weights -> for each row of a, the index of the row of b that it matches best
-  static void strongest(const Job& job, Group<L> group) {
-    Matrix<Z> a = group.template load<Z>(job.in[0]), b = group.template load<Z>(job.in[1]);
-    const V* weights = group.load_vector(job.in[2]);
-    V *best = group.template take<V>(a.rows), *index = group.template take<V>(a.rows);
-    for (Index i = 0; i < a.rows; ++i) best[i] = index[i] = V{};
-    multiply<Right::conjugated, Part::full>(a, b, [=](Index i, Index j, Z z) {
-      V value = z.norm() * weights[j];
-      index[i] = value > best[i] ? L::all(T(j)) : index[i];
-      best[i] = L::max(value, best[i]);
-    });
-    group.store_vector(job.out[0], index);
-  }
-
-  // x, (train, guard, rank) -> the order statistic of each cell's training window
+  // x, (train, guard, rank) -> the order statistic of the first cells' training windows
   static void order_statistic(const Job& job, Group<L> group) {
-    Index length = job.in[0].columns;
-    const T* sizes = reinterpret_cast<const T*>(job.in[1].data);
-    V *x = group.load_vector(job.in[0]), *out = group.template take<V>(length);
-    slide<L>(x, length, sizes[0], sizes[1], sizes[2], group.template take<V>(length), out);
+    const Index length = job.in[0].columns;
+    const Index wanted = job.out[0].columns;
+    const T* settings = reinterpret_cast<const T*>(job.in[1].data);
+    const Window window{Index(settings[0]), Index(settings[1]), Index(settings[2])};
+    V* x = group.load_vector(job.in[0]);
+    V* out = group.template take<V>(wanted);
+    slide<L>(x, length, window, group.template take<V>(length), out, wanted);
     group.store_vector(job.out[0], out);
   }
 
@@ -242,7 +232,8 @@ struct Operations {
       case Operation::likeliest_cotangent: return clip_cotangent(job, group);
       case Operation::tangent:
       case Operation::cotangent: return tangent(job, group);
-      case Operation::strongest: return strongest(job, group);
+      case Operation::best_beam: return BeamSearch<Z>::run(job, group);
+      case Operation::take_rows: return take_rows<Z>(job, group);
       case Operation::slide: return order_statistic(job, group);
       case Operation::support: return support(job, group);
       case Operation::normal: return normal(job, group);
@@ -274,12 +265,14 @@ struct Operations {
       case Operation::spectrum_cotangent: return SpectrumCotangent<Z>::scratch(job);
       case Operation::power_cotangent: return PowerCotangent<Z>::scratch(job);
       case Operation::window_outer: return WindowOuter<Z>::scratch(job);
+      case Operation::best_beam: return BeamSearch<Z>::scratch(job);
       default: return 0;
     }
   }
 
   // Room for those, for a copy of each operand, and for the short vectors in between.
   static Plan plan(const Job& job, decltype(Plan::run) run) {
+    if (job.operation == Operation::take_rows) return {L::width, sizeof(Z), run};  // copies nothing
     constexpr Index max_short_vectors = 14;
     Index items = scratch(job) + max_short_vectors * (job.in[0].rows + job.in[0].columns);
     for (const Operand& operand : job.in) items += operand.rows * padded(operand.columns);

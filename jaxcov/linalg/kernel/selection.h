@@ -1,42 +1,94 @@
-// A sliding order statistic in lanes. linalg/selection.py holds the definition.
+// A sliding order statistic in lanes, and a gather. linalg/selection.py holds the definitions.
 #pragma once
-#include "lanes.h"
+#include "matrices.h"
 
 namespace jaxcov {
 namespace {
 
-// Swaps `old`, which the ascending `window` holds, for `fresh`. One infinity follows the window.
+struct Window {
+  Index train, guard;  // cells on each side
+  Index rank;  // of the value that is wanted, from 0 for the lowest
+};
+
+// Adds `fresh` to the `size` ascending values of `sorted`.
 template <class L, class V = typename L::V>
-INLINE void exchange(V* window, Index size, V old, V fresh) {
+INLINE void insert(V* sorted, Index size, V fresh) {
   V below = L::all(-L::infinity);
-  for (Index i = 0; i < size; ++i) {
-    V kept = window[i] < old ? window[i] : window[i + 1];
-    window[i] = L::min(L::max(fresh, below), kept);
+  _Pragma("GCC unroll 4") for (Index i = 0; i < size; ++i) {
+    const V kept = sorted[i];
+    sorted[i] = L::min(L::max(fresh, below), kept);
     below = kept;
+  }
+  sorted[size] = L::max(fresh, below);
+}
+
+// Swaps `old`, which `sorted` holds, for `fresh`. One infinity follows the `size` values.
+template <class L, class V = typename L::V>
+INLINE void exchange(V* sorted, Index size, V old, V fresh) {
+  V below = L::all(-L::infinity);
+  V here = sorted[0];
+  _Pragma("GCC unroll 4") for (Index i = 0; i < size; ++i) {
+    const V above = sorted[i + 1];
+    const V kept = pick(here < old, here, above);
+    sorted[i] = L::min(L::max(fresh, below), kept);
+    below = kept;
+    here = above;
   }
 }
 
-// out[r] is the value of the given rank among cell r's training cells. NaN counts as the largest.
+// out[r] is the value of the given rank among cell r's training cells, for the first `wanted`
+// cells. NaN counts as the largest.
 template <class L, class V = typename L::V>
-void slide(V* x, Index length, Index train, Index guard, Index rank, V* window, V* out) {
+void slide(V* x, Index length, Window window, V* sorted, V* out, Index wanted) {
+  const auto [train, guard, rank] = window;
   const V top = L::all(L::infinity);
   const Index size = 2 * train;
-  typename L::Mask spoiled{};
-  for (Index r = 0; r < length; ++r) spoiled |= x[r] != x[r], x[r] = x[r] != x[r] ? top : x[r];
-  for (Index i = 0; i <= size; ++i) window[i] = top;
-  // The window is [first, last) less the hole round the cell, and slides inward at the ends.
-  Index first = 0, last = guard + 1 + size;
-  for (Index i = guard + 1; i < last; ++i) exchange<L>(window, size, top, x[i]);
+  typename L::Mask has_nan{};
   for (Index r = 0; r < length; ++r) {
-    out[r] = spoiled & (window[rank] == top) ? L::all(L::nan) : window[rank];
-    Index freed = r - guard, taken = r + 1 + guard;
+    const auto is_nan = x[r] != x[r];
+    has_nan |= is_nan;
+    x[r] = pick(is_nan, top, x[r]);
+  }
+
+  // The window is [first, last) less the hole round the cell, and slides inward at the ends.
+  Index first = 0;
+  Index last = guard + 1 + size;
+  for (Index i = 0; i < size; ++i) insert<L>(sorted, i, x[guard + 1 + i]);
+  sorted[size] = top;
+  for (Index r = 0;; ++r) {
+    out[r] = pick(has_nan & (sorted[rank] == top), L::all(L::nan), sorted[rank]);
+    if (r + 1 == wanted) return;
+    const Index freed = r - guard;
+    const Index taken = r + 1 + guard;
     if (freed < 0) {
-      exchange<L>(window, size, x[taken], x[last++]);
+      exchange<L>(sorted, size, x[taken], x[last++]);
     } else if (taken >= length) {
-      exchange<L>(window, size, x[first++], x[freed]);
+      exchange<L>(sorted, size, x[first++], x[freed]);
     } else {
-      exchange<L>(window, size, x[taken], x[freed]);
-      if (freed - first >= train && last < length) exchange<L>(window, size, x[first++], x[last++]);
+      exchange<L>(sorted, size, x[taken], x[freed]);
+      if (freed - first >= train && last < length) exchange<L>(sorted, size, x[first++], x[last++]);
+    }
+  }
+}
+
+// table, indices, factors -> those rows of the table, each times its factor. This only copies, so
+// it takes one batch element after another, and no lanes.
+template <class Z, class L = typename Z::L>
+void take_rows(const Job& job, Group<L> group) {
+  using T = typename L::Scalar;
+  const Index count = job.out[0].rows;
+  const Index length = job.out[0].columns * Z::parts;
+  for (Index element = group.first; element < group.first + L::width && element < job.batch; ++element) {
+    auto start = [=](const Operand& operand) { return operand.shared ? 0 : element * operand.rows; };
+    const T* table = reinterpret_cast<const T*>(job.in[0].data) + start(job.in[0]) * length;
+    const auto* indices = reinterpret_cast<const int32_t*>(job.in[1].data) + start(job.in[1]);
+    const T* factors = reinterpret_cast<const T*>(job.in[2].data) + start(job.in[2]);
+    T* out = reinterpret_cast<T*>(job.out[0].data) + start(job.out[0]) * length;
+    for (Index i = 0; i < count; ++i) {
+      const T* __restrict from = table + indices[i] * length;
+      T* __restrict to = out + i * length;
+      const T factor = factors[i];
+      for (Index j = 0; j < length; ++j) to[j] = from[j] * factor;
     }
   }
 }

@@ -1,8 +1,8 @@
 """The cells of the fitted frames that targets fill, which must not sway what `fit` chooses."""
 
 import numpy as np
+import scipy  # which loads each of its packages on first use
 from jaxtyping import Bool, Complex, Float
-from scipy import ndimage
 
 from jaxcov.pipeline.design import Design
 from jaxcov.pipeline.search import FilterOutput
@@ -50,5 +50,5 @@ def extents(peaks: Mask, raised: Mask) -> Mask:
     """`peaks`, and the raised cells of the same frame that are joined to them."""
     within_frame = np.zeros((3, 3, 3), bool)
     within_frame[1] = True
-    labels, _ = ndimage.label(raised | peaks, within_frame)
+    labels, _ = scipy.ndimage.label(raised | peaks, within_frame)
     return np.isin(labels, labels[peaks])

@@ -14,8 +14,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # which loads each of its packages on first use
 from jaxtyping import Float
-from scipy import optimize, special
 
 from jaxcov.pipeline.design import Design
 from jaxcov.pipeline.fitting.occupied import Mask
@@ -179,7 +179,8 @@ def jammed_db(design: Design, rate: float) -> float:
     k = RANGE_QUANTILE * n
 
     def excess(level_db: float) -> float:
-        passed = special.betaln(n - k + 1 + 10 ** (level_db / 10), k) - special.betaln(n - k + 1, k)
+        log_beta = scipy.special.betaln
+        passed = log_beta(n - k + 1 + 10 ** (level_db / 10), k) - log_beta(n - k + 1, k)
         return passed - math.log(rate)
 
-    return float(optimize.brentq(excess, 0, -EMPTY_DB))
+    return float(scipy.optimize.brentq(excess, 0, -EMPTY_DB))

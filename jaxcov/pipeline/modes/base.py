@@ -11,7 +11,6 @@ from jaxtyping import Array, Bool, Complex, Float, PyTree
 
 from jaxcov import linalg
 from jaxcov._core.covariance import Covariance
-from jaxcov.pipeline import search
 from jaxcov.pipeline.radar import AnyArray
 from jaxcov.pipeline.search import FilterOutput, Scores
 
@@ -98,7 +97,7 @@ class Mode(abc.ABC):
         """Each block's cells against every steering vector: a tree of (block, cell, ...)."""
         solved = cov.solve(cells)
         outputs, gain = self.filter_bank(cov, solved)
-        matched = search.matched(outputs, gain[:, None])
+        matched = linalg.matched(outputs, gain[:, None])
         statistic = matched
         if self.design.detector is not None:
             each_cell = jax.vmap(self.design.detector, (None, 1, None), 1)

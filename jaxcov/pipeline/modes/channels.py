@@ -59,7 +59,7 @@ class AcrossChannels(Mode):
             noise = divide(jnp.full_like(gain[:, :1], self.dimension), gain.mean(-1, keepdims=True))
             gain = noise * gain
             solved = linalg.scaled(solved, noise[..., None])
-        return search.best_direction(cells, solved, steering, gain, self.design.grid)
+        return search.best_direction(solved, gain, self.design.grid, cells)
 
     def best(self, scores: FilterOutput | Scores) -> FilterOutput:
         if isinstance(scores, FilterOutput):

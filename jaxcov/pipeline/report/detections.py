@@ -13,6 +13,8 @@ from jaxcov.pipeline.report.shadowed import shadowed
 
 Row = dict[str, Any]  # `frame` and the bins are ints, and the other columns floats
 
+FRAMES_TOGETHER = 8  # share the cost of NumPy's calls; more gain little
+
 
 def columns(design: Design) -> list[str]:
     names = ["frame", "range_bin", "doppler_bin", "angle_deg", "level_db", *design.units()]
@@ -37,20 +39,43 @@ def tabulate(maps: FrameMaps, design: Design, conventional: bool = False) -> lis
     view = maps.conventional if conventional else maps
     assert view is not None
 
+    frames = [frame_of(view, frame) for frame in range(len(view.level_db))]
+    tables = []
+    for first in range(0, len(frames), FRAMES_TOGETHER):
+        tables += of_frames(frames[first : first + FRAMES_TOGETHER], design, conventional)
+    return [row | {"frame": frame} for frame, table in enumerate(tables) for row in table]
+
+
+def frame_of(maps: FrameMaps, frame: int) -> FrameMaps:
+    return jax.tree.map(lambda values: values[frame], maps)
+
+
+def of_frames(maps: list[FrameMaps], design: Design, conventional: bool = False) -> list[list[Row]]:
+    """The rows of each of some frames, from its maps on the host. Their `frame` is 0.
+
+    `conventional` says that the maps are that beamformer's, whose cells are reported as they are.
+    """
+    tables: list[list[Row]] = [[] for _ in maps]
+    frames = [frame for frame, each in enumerate(maps) if each.detected.any()]
+    maps = [maps[frame] for frame in frames]
+    found = [echoes.in_cells(each, np.asarray(each.detected), design) for each in maps]
+    if not conventional and design.grid.searched:
+        found = separation.separated(found, maps, design)
+        found = [
+            own.joined(shadowed(own, each, design)) for own, each in zip(found, maps, strict=True)
+        ]
+    for frame, own in zip(frames, found, strict=True):
+        tables[frame] = _rows(own, design)
+    return tables
+
+
+def _rows(found: echoes.Echoes, design: Design) -> list[Row]:
+    values = _measured(found.take(np.argsort(-found.level_db, stable=True)), design)
+    values["frame"] = np.zeros(len(found.range), int)
     names = columns(design)
-    table = []
-    for frame in np.flatnonzero(view.detected.any((1, 2))):
-        one = jax.tree.map(lambda values, frame=frame: values[frame], view)
-        found = echoes.in_cells(one, one.detected, design)
-        if not conventional and design.grid.searched:
-            found = separation.separated(found, one, design)
-            found = found.joined(shadowed(found, one, design))
-        values = _measured(found.take(np.argsort(-found.level_db, stable=True)), design)
-        values["frame"] = np.full(len(found.range), frame)
-        is_reported = design.is_reported[values["range_bin"]]
-        for row in zip(*(values[name][is_reported].tolist() for name in names), strict=True):
-            table.append(dict(zip(names, row, strict=True)))
-    return table
+    is_reported = design.is_reported[values["range_bin"]]
+    lists = [values[name][is_reported].tolist() for name in names]
+    return [dict(zip(names, row, strict=True)) for row in zip(*lists, strict=True)]
 
 
 def _measured(found: echoes.Echoes, design: Design) -> dict[str, np.ndarray]:

@@ -22,6 +22,7 @@ MAX_STEP = 1.5  # of the grid's steps, so that a wave does not jump to another's
 SETTLED_STEP = 1e-3  # a cell whose waves move less is done. That is about 0.002 degrees
 LOAD = 1e-12  # of a normal matrix's trace, so that dependent steering vectors count as one
 BESIDE_FOUND = 1e-3  # of a beam's mean length, added so that none on a found wave can win
+MAX_BEAM_ENTRIES = 2**20  # in the whitened beams of the cells that are fitted at a time: 16 MiB
 
 
 class Waves(NamedTuple):
@@ -58,6 +59,15 @@ def resolve(
     snapshots: Snapshots, white: Whitening, start: Float[np.ndarray, "cell 2"], grid: Grid
 ) -> Waves:
     """Refines the detected direction, and adds waves for as long as they explain the rest."""
+    at_a_time = max(MAX_BEAM_ENTRIES // (snapshots.shape[1] * grid.size), 1)
+    parts = [slice(first, first + at_a_time) for first in range(0, len(snapshots), at_a_time)]
+    waves = [_resolve(snapshots[part], white[part], start[part], grid) for part in parts]
+    return Waves(*map(np.concatenate, zip(*waves, strict=True)))
+
+
+def _resolve(
+    snapshots: Snapshots, white: Whitening, start: Float[np.ndarray, "cell 2"], grid: Grid
+) -> Waves:
     cells, channels = snapshots.shape
     whitened = (white @ snapshots[..., None])[..., 0]
     energy = _energy(whitened)
@@ -177,4 +187,4 @@ def _step(
 
 
 def _energy(vectors: np.ndarray) -> np.ndarray:
-    return (abs(vectors) ** 2).sum(-1)
+    return np.vecdot(vectors, vectors).real

@@ -109,23 +109,28 @@ def in_doppler(echoes: Echoes, design: Design) -> Place:
     return Place(bins, np.where(was_searched, 1, straddle))
 
 
+class _Response(NamedTuple):
+    """To an echo at each of SHIFTS."""
+
+    shapes: Float[np.ndarray, "3 shift"]  # in a cell, the one before and the one after; unit length
+    straddle: Float[np.ndarray, " shift"]
+
+
 @functools.lru_cache(8)
-def _response(radar: Radar, samples: int, window: str) -> Float[np.ndarray, "shift 3"]:
-    """The amplitudes in a cell, the one before and the one after, for an echo at each of SHIFTS."""
+def _response(radar: Radar, samples: int, window: str) -> _Response:
     response = radar.range_response(samples, window, SHIFTS)
-    return response[:, [0, -1, 1 % response.shape[1]]]
+    amplitudes = response[:, [0, -1, 1 % response.shape[1]]].T
+    shapes = amplitudes / np.linalg.norm(amplitudes, axis=0) * (1 - TIE_BREAK * abs(SHIFTS))
+    return _Response(shapes, straddle=amplitudes[0] / amplitudes[0, len(SHIFTS) // 2])
 
 
 def _best_shift(
-    response: Float[np.ndarray, "shift 3"],
-    seen: Float[np.ndarray, "echo 3"],
-    is_extra: Bool[np.ndarray, " echo"],
+    response: _Response, seen: Float[np.ndarray, "echo 3"], is_extra: Bool[np.ndarray, " echo"]
 ) -> Place:
     """The shift whose response best matches three amplitudes."""
-    shapes = response / np.linalg.norm(response, axis=-1, keepdims=True)
-    shapes *= 1 - TIE_BREAK * abs(SHIFTS)[:, None]
     best = np.zeros(len(seen), int)
     for echoes, reach in (~is_extra, MAX_PEAK_SHIFT), (is_extra, MAX_EXTRA_SHIFT):
-        allowed = np.flatnonzero(abs(SHIFTS) <= reach)
-        best[echoes] = allowed[(seen[echoes] @ shapes[allowed].T).argmax(-1)]
-    return Place(SHIFTS[best], response[best, 0] / response[len(SHIFTS) // 2, 0])
+        if echoes.any():
+            allowed = np.flatnonzero(abs(SHIFTS) <= reach)
+            best[echoes] = allowed[(seen[echoes] @ response.shapes[:, allowed]).argmax(-1)]
+    return Place(SHIFTS[best], response.straddle[best])

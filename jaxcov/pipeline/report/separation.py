@@ -1,7 +1,9 @@
 """Several echoes in one range-Doppler cell, told apart by their directions."""
 
+from typing import NamedTuple
+
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Bool, Complex, Float
 
 from jaxcov.detection.windows import training_cells
 from jaxcov.pipeline.chain import FrameMaps
@@ -18,12 +20,48 @@ OWN_LEAK_MARGIN = 30
 MIN_FLOOR = 1e-4  # of the echo's energy, as no real array is known to better than 40 dB
 
 
-def separated(found: Echoes, maps: FrameMaps, design: Design) -> Echoes:
-    """Fits plane waves to the cells whose Doppler bin shows the echo, and adds the extra waves."""
-    is_shown = np.isnan(found.searched_offset)
-    if not is_shown.any():
+class _Cells(NamedTuple):
+    """Those of one frame whose Doppler bin shows the echo, ready for waves to be fitted."""
+
+    echoes: Echoes
+    bins: Bins
+    snapshots: Complex[np.ndarray, "echo 5 channel"]  # in each cell and its neighbours
+    white: doa.Whitening
+    start: Float[np.ndarray, "echo 2"]
+
+
+def separated(found: list[Echoes], maps: list[FrameMaps], design: Design) -> list[Echoes]:
+    """Fits plane waves to the cells whose Doppler bin shows the echo, and adds the extra waves.
+
+    The lists have an entry for each frame. All frames are fitted together, as NumPy's cost for a
+    call is more than its work on the few dozen cells of one.
+    """
+    frames = [i for i, echoes in enumerate(found) if _is_shown(echoes).any()]
+    if not frames:
         return found
-    shown = found.take(is_shown)
+    cells = [_prepared(found[i], maps[i], design) for i in frames]
+    waves = doa.resolve(
+        np.concatenate([each.snapshots[:, 0] for each in cells]),
+        np.concatenate([each.white for each in cells]),
+        np.concatenate([each.start for each in cells]),
+        design.grid,
+    )
+    found = list(found)
+    end = 0
+    for i, each in zip(frames, cells, strict=True):
+        own = slice(end, end + len(each.start))
+        end = own.stop
+        own_waves = doa.Waves(waves.directions[own], waves.filters[own])
+        found[i] = _with_waves(found[i], each, own_waves, maps[i], design)
+    return found
+
+
+def _is_shown(echoes: Echoes) -> Bool[np.ndarray, " echo"]:
+    return np.isnan(echoes.searched_offset)
+
+
+def _prepared(found: Echoes, maps: FrameMaps, design: Design) -> _Cells:
+    shown = found.take(_is_shown(found))
     bins = in_doppler(shown, design).bins
     alignment = _alignment(shown, bins, design)
     around = cross_indices(shown.doppler, shown.range, design)
@@ -33,12 +71,15 @@ def separated(found: Echoes, maps: FrameMaps, design: Design) -> Echoes:
     shown = shown._replace(folds=folds)
     bend = unfolding.phases(folds, design)[:, None]
     snapshots = snapshots * bend.conj()
-    white = white * bend
-
     start = _starting_direction(shown, bins, snapshots[:, 0], design)
-    waves = doa.resolve(snapshots[:, 0], white, start, design.grid)
-    cross = abs(waves.filters @ snapshots.mT)
+    return _Cells(shown, bins, snapshots, white * bend, start)
 
+
+def _with_waves(
+    found: Echoes, cells: _Cells, waves: doa.Waves, maps: FrameMaps, design: Design
+) -> Echoes:
+    shown = cells.echoes
+    cross = abs(waves.filters @ cells.snapshots.mT)
     amplitude = cross[..., 0]
     is_detected_wave = np.arange(doa.MAX_WAVES) == 0
     is_own = is_detected_wave | (amplitude > _leak(shown, found, design)[:, None])
@@ -53,9 +94,9 @@ def separated(found: Echoes, maps: FrameMaps, design: Design) -> Echoes:
     )
     if design.radar.transmitters > 1:
         # The new amplitudes may move an echo across the Doppler axis's end, which is one more fold.
-        moved = bins[cell] - in_doppler(fitted, design).bins
+        moved = cells.bins[cell] - in_doppler(fitted, design).bins
         fitted = fitted._replace(folds=fitted.folds + np.rint(moved / design.pulses).astype(int))
-    return fitted.joined(found.take(~is_shown))
+    return fitted.joined(found.take(~_is_shown(found)))
 
 
 def _alignment(echoes: Echoes, bins: Bins, design: Design) -> Complex[np.ndarray, "echo 5 channel"]:

@@ -14,7 +14,7 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Int, PyTree
+from jaxtyping import Array, Bool, Complex, Float, Int, PyTree
 
 from jaxcov import linalg
 from jaxcov._core.covariance import as_covariance
@@ -51,7 +51,8 @@ def adapt(
     starts = jnp.asarray(block_starts(design))
     windows = jnp.asarray(training_windows(design))
     flat = snapshots.reshape(-1, n)
-    censored = mode.snapshots_holding(targets).ravel()
+    real = jnp.finfo(snapshots.dtype).dtype
+    is_kept = (~mode.snapshots_holding(targets)).ravel().astype(real)
     per_cell = fields_per_cell(estimator, snapshots)
 
     @functools.partial(jax.checkpoint, static_argnums=1)
@@ -64,12 +65,14 @@ def adapt(
         start = origin + _take(starts, block)[:, None]
         tested = start + np.arange(design.block, dtype=np.int32)[None]
 
-        training = _take(flat, window)
+        factors = jnp.ones(window.shape, real)
         if design.censor:
-            training = _without(training, _take(censored, window))
+            factors = _censoring_factors(_take(is_kept, window))
+        training = linalg.take_rows(flat, window, factors)
+        under_test = linalg.take_rows(flat, tested, jnp.ones(tested.shape, real))
         fields = {name: value.ravel()[start[:, 0]] for name, value in per_cell.items()}
         local = dataclasses.replace(estimator, **fields) if fields else estimator
-        return mode.score(as_covariance(local(training)), _take(flat, tested))
+        return mode.score(as_covariance(local(training)), under_test)
 
     def along_range(scores: Array) -> Array:
         """Joins the blocks of each line, less the cells that the last one repeats."""
@@ -89,11 +92,7 @@ def _take(values: Array, index: Array) -> Array:
     return values.at[index].get(mode="promise_in_bounds")
 
 
-def _without(
-    training: Complex[Array, "block K N"], censored: Bool[Array, "block K"]
-) -> Complex[Array, "block K N"]:
-    """Zeroes the censored snapshots, and scales up the others to keep the covariance's size."""
-    kept = (~censored).astype(training.real.dtype)
-    share = kept.mean(-1, keepdims=True)
-    factors = jnp.where(share < MIN_UNCENSORED_SHARE, 1, kept * jax.lax.rsqrt(share))
-    return linalg.scaled(training, factors[..., None])
+def _censoring_factors(is_kept: Float[Array, "block K"]) -> Float[Array, "block K"]:
+    """They zero the censored snapshots, and scale up the others to keep the covariance's size."""
+    share = is_kept.mean(-1, keepdims=True)
+    return jnp.where(share < MIN_UNCENSORED_SHARE, 1, is_kept * jax.lax.rsqrt(share))

@@ -10,8 +10,7 @@ from jaxcov.pipeline.search import FilterOutput, best_direction
 def beamform(
     spectra: Complex[Array, "frame doppler range channel"], design: Design
 ) -> FilterOutput:
-    beams = jnp.asarray(design.beams.astype(spectra.dtype))
-    gain = jnp.full((1, len(beams)), design.channels, spectra.real.dtype)
+    gain = jnp.full((1, design.grid.size), design.channels, spectra.real.dtype)
     lines = spectra.reshape(-1, *spectra.shape[-2:])
-    found = best_direction(lines, lines, beams, gain, design.grid)
+    found = best_direction(lines, gain, design.grid)
     return FilterOutput(*(values.reshape(spectra.shape[:-1]) for values in found))

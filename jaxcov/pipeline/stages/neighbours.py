@@ -35,12 +35,14 @@ def along_doppler(values: Map, design: Design) -> Profile:
 
 
 def of_all(values: Float[Array, "... n"], quantile: float) -> Float[Array, "... 1"]:
-    """An order statistic of the last axis: the window of its middle entry, which is all the rest.
+    """An order statistic of the last axis, less its middle entry.
 
-    The sliding window has a kernel of its own, and is far quicker on a CPU than sorting.
+    With that entry moved to the front, the rest are its training cells. The sliding window has a
+    kernel of its own, which is far quicker on a CPU than sorting.
     """
     half = (values.shape[-1] - 1) // 2
-    return background(values, half, 0, quantile)[..., half : half + 1]
+    middle_first = np.r_[half, :half, half + 1 : 2 * half + 1]
+    return background(values[..., middle_first], half, 0, quantile, wanted=1)
 
 
 def extended(values: Map, reach: int, design: Design) -> Map:
