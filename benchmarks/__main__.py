@@ -12,6 +12,7 @@ NAMES = [
     "few_snapshots",
     "scan",
     "real_time",
+    "detect",
     "reading",
     "own_threshold",
     "sensitivity",
