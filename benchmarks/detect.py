@@ -9,6 +9,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from benchmarks.harness import race, row, table
 from benchmarks.recordings import rooms_and_roads
@@ -29,7 +30,12 @@ def whole_command(case):
 
         def run(count, flags):
             job = ["-m", "jaxcov", "detect", f"{folder}/{count}.npy", "--out", f"{folder}/{count}"]
-            job += ["--axes", "frame,pulse,channel,sample", "--tdm", case.radar.transmitters]
+            job += [
+                "--axes",
+                "frame,pulse,channel,sample",
+                "--transmitters",
+                case.radar.transmitters,
+            ]
             return seconds(job + flags, cache=folder)
 
         run(FEW, [])  # fills the cache
@@ -67,4 +73,5 @@ def main():
         print("JAXCOV_TEST_DATA is not set, so `detect` is not timed on `road`")
         return
     whole_command(case)
-    parts(case)
+    with threadpool_limits(1, user_api="blas"):  # as in the command
+        parts(case)

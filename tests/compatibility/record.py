@@ -80,6 +80,14 @@ def sweep(checkpoint):
     return simulation.sweep(SCENE, estimators, steering, checkpoint=checkpoint, **options)
 
 
+def study(checkpoint):
+    def trial(key):
+        return {"square": jax.random.normal(key, (2,), np.float32) ** 2}
+
+    options = {"trials": 400, "chunk": 100, "devices": jax.devices()[:1]}
+    return simulation.monte_carlo(trial, checkpoint=checkpoint, **options)["square"]
+
+
 class Halting(files.Checkpoint):
     def save(self, settings, done, tally):
         super().save(settings, done, tally)
@@ -134,7 +142,11 @@ def receivers():
     radar = pipeline.Radar(sample_rate=2e6, slope=3e13, prf=8e3, carrier=77e9)
     fmcw = road("fitted"), road("later")
     plain = {"train": 8, "detector": jaxcov.kelly, "cfar": "ca", "remove_static": True}
+    cubes = [np.fft.fftshift(np.fft.fft2(each, axes=(1, 3), norm="ortho"), 1) for each in fmcw]
+    cube = {"radar": pipeline.Radar(range_doppler=True), "window": "none", "range_limits": (4, 50)}
     return {
+        "cube": (cube, *cubes),
+        "autoregressive": ({"estimator": jaxcov.Autoregressive(channels=4)}, *fmcw),
         "channels": ({"radar": radar}, *fmcw),
         "stap": ({"adapt": "both"}, *fmcw),
         "plain": (plain, *fmcw),
@@ -164,37 +176,43 @@ def estimators():
         "projection": jaxcov.Projection(np.array([1, 2.5]), 30.0, jaxcov.KyFan(2), 2),
         "unconstrained": learning.Unconstrained.of(jaxcov.CML(2.0, 40.0), "kappa"),
         "tyler": jaxcov.RegularizedTyler(0.2, tol=1e-9),
+        "autoregressive": jaxcov.Autoregressive(channels=2),
     }
+
+
+def manual(checkout):
+    """The examples of each page that has any."""
+    pages = [checkout / "README.md", *sorted(checkout.glob("docs/*.md"))]
+    blocks = {p.stem: re.findall(r"```(python|sh)\n(.*?)```", p.read_text(), re.S) for p in pages}
+    return {page: found for page, found in blocks.items() if found}
 
 
 def main(checkout, folder):
     jax.config.update("jax_enable_x64", True)
     with contextlib.suppress(KeyboardInterrupt):
         sweep(Halting(folder / "checkpoint.json", 0))
+    with contextlib.suppress(KeyboardInterrupt):
+        study(Halting(folder / "study.json", 0))
     answers = {"sweep": np.array(sweep(None).sinr).tolist(), "estimators": {}}
+    answers["study"] = np.array(study(None)).tolist()
     for name, estimator in estimators().items():
         files.save_estimator(folder / f"{name}.json", estimator)
         answers["estimators"][name] = estimator(SNAPSHOTS).eigenvalues.tolist()
     with tempfile.TemporaryDirectory() as scratch:
         answers["columns"], answers["maps"] = detect(Path(scratch))
-    if hasattr(learning, "train_receiver"):
-        settings = pipeline.Pipeline(
-            radar=pipeline.Radar(compressed=True), adapt="pulses", pfa=1e-2
-        )
-        with mock.patch("jaxcov.learning.receivers.MARGIN_DB", -np.inf):
-            receiver = learning.train_receiver(sea(), settings, steps=20).receiver
-        files.save_receiver(folder / "receiver-trained.json", receiver)
-        answers["trained receiver"] = behaviour(receiver, sea())
-        for name, (options, fitted, later) in receivers().items():
-            receiver = pipeline.Pipeline(pfa=1e-3, **options).fit(fitted)
-            files.save_receiver(folder / f"receiver-{name}.json", receiver)
-            answers[f"{name} receiver"] = behaviour(receiver, later)
-    pages = [checkout / "README.md", *sorted(checkout.glob("docs/*.md"))]
-    blocks = {p.stem: re.findall(r"```(python|sh)\n(.*?)```", p.read_text(), re.S) for p in pages}
+    settings = pipeline.Pipeline(radar=pipeline.Radar(compressed=True), adapt="pulses", pfa=1e-2)
+    with mock.patch("jaxcov.learning.receivers.MARGIN_DB", -np.inf):
+        receiver = learning.train_receiver(sea(), settings, steps=20).receiver
+    files.save_receiver(folder / "receiver-trained.json", receiver)
+    answers["trained receiver"] = behaviour(receiver, sea())
+    for name, (options, fitted, later) in receivers().items():
+        receiver = pipeline.Pipeline(pfa=1e-3, **options).fit(fitted)
+        files.save_receiver(folder / f"receiver-{name}.json", receiver)
+        answers[f"{name} receiver"] = behaviour(receiver, later)
     record = {
         "names": names(),
         "flags": flags(),
-        "manual": {k: v for k, v in blocks.items() if v},
+        "manual": manual(checkout),
         "answers": answers,
     }
     for name, content in record.items():

@@ -13,12 +13,34 @@ from tests import examples
 from tests.compatibility import record
 
 HERE = Path(__file__).parent
-FIRST, SECOND = RELEASES = "05708a5", "aecfb7d"  # 0.1.0 and 0.2.0
+RELEASES = "05708a5", "aecfb7d", "0.3.0"  # the first two are 0.1.0 and 0.2.0
 each_release = pytest.mark.parametrize("release", RELEASES)
 
 
 def recorded(release, name):
     return json.loads((HERE / release / f"{name}.json").read_text())
+
+
+def stored_estimators():
+    return [(each, name) for each in RELEASES for name in recorded(each, "answers")["estimators"]]
+
+
+def stored_receivers():
+    for path in sorted(HERE.glob("*/receiver-*.json")):
+        name = path.stem.removeprefix("receiver-")
+        marks = () if name in ("trained", "channels") else pytest.mark.slow
+        yield pytest.param(path.parent.name, name, marks=marks)
+
+
+def examples_of_manuals():
+    """Each page once: where a later release or today's manual has the same, that one runs."""
+    today = record.manual(HERE.parent.parent)
+    seen = json.loads(json.dumps(list(today.values())))
+    for release in reversed(RELEASES):
+        for page, blocks in recorded(release, "manual").items():
+            if blocks not in seen:
+                seen.append(blocks)
+                yield release, page
 
 
 @each_release
@@ -49,9 +71,7 @@ def test_every_flag_is_kept_and_none_becomes_required(release):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("release", "page"), [(each, page) for each in RELEASES for page in recorded(each, "manual")]
-)
+@pytest.mark.parametrize(("release", "page"), list(examples_of_manuals()))
 def test_the_examples_of_its_manual_run(
     release, page, tmp_path, monkeypatch, rng, single_precision
 ):
@@ -59,8 +79,7 @@ def test_the_examples_of_its_manual_run(
     examples.run(recorded(release, "manual")[page], rng)
 
 
-@each_release
-@pytest.mark.parametrize("name", ["trained", "projection", "unconstrained", "tyler"])
+@pytest.mark.parametrize(("release", "name"), stored_estimators())
 def test_its_estimators_open_whole(release, name, tmp_path):
     estimator = files.load_estimator(HERE / release / f"{name}.json")
     wanted = recorded(release, "answers")["estimators"][name]
@@ -78,6 +97,14 @@ def test_its_checkpoint_resumes_to_its_answer(release, tmp_path):
         np.testing.assert_allclose(record.sweep(files.Checkpoint(path)).sinr, wanted, 1e-5)
 
 
+@pytest.mark.parametrize("release", RELEASES[2:])
+def test_its_study_resumes_to_its_answer(release, tmp_path):
+    path = Path(shutil.copy(HERE / release / "study.json", tmp_path))
+    assert json.loads(path.read_text())["content"]["done"] == 200
+    wanted = recorded(release, "answers")["study"]
+    np.testing.assert_allclose(record.study(files.Checkpoint(path)), wanted, 1e-5)
+
+
 def test_the_first_releases_draws_at_tied_eigenvalues_are_lapacks_own():
     d, u = np.linalg.eigh(jammer := simulation.jammers(16, 20.0, 30.0, 0.0))
     old = with_eigenvector_roots(simulation.Scenario(jammer, 1.0))
@@ -91,18 +118,11 @@ def test_detect_keeps_its_columns_and_keys(tmp_path):
         assert {key: shapes[key] for key in answers["maps"]} == answers["maps"]
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        "trained",
-        "channels",
-        *(pytest.param(name, marks=pytest.mark.slow) for name in ("stap", "plain", "real", "sea")),
-    ],
-)
-def test_a_stored_receiver_keeps_its_levels_rows_and_rate(name, tmp_path):
+@pytest.mark.parametrize(("release", "name"), list(stored_receivers()))
+def test_a_stored_receiver_keeps_its_levels_rows_and_rate(release, name, tmp_path):
     frames = record.sea() if name == "trained" else record.receivers()[name][2]
-    wanted = recorded(SECOND, "answers")[f"{name} receiver"]
-    receiver = files.load_receiver(HERE / SECOND / f"receiver-{name}.json")
+    wanted = recorded(release, "answers")[f"{name} receiver"]
+    receiver = files.load_receiver(HERE / release / f"receiver-{name}.json")
     assert (receiver.network is not None) == (name == "trained")
     files.save_receiver(tmp_path / "again.json", receiver)
     for each in receiver, files.load_receiver(tmp_path / "again.json"):

@@ -169,3 +169,13 @@ def test_the_image_band_is_no_range(tmp_path):
     assert "up to 2.50 m, where the image band begins" in recording.describe()
     config.write_text(cfg(profile()))
     assert Recording(capture, config=config).range_limits() is None
+
+
+@pytest.mark.slow
+def test_a_tone_in_the_image_band_gets_no_row(tmp_path):
+    far = TARGET | {"range_m": 3.7}  # past the 2.5 m at which that band begins
+    capture, config, _ = captures.write(tmp_path, profile(complex_2x=True), targets=[TARGET, far])
+    assert_found(detect(tmp_path, capture, config), TARGET)
+    config.write_text(cfg(profile()))
+    ranges = sorted(row["range_m"] for row in detect(tmp_path, capture, config))
+    assert ranges == pytest.approx([1.9, 1.9, 3.7, 3.7], abs=0.01)

@@ -68,7 +68,8 @@ void ask_for_huge_pages(const ffi::AnyBuffer& buffer) {
 #if defined(MADV_HUGEPAGE)
   constexpr uintptr_t huge = 2 << 20;
   uintptr_t start = reinterpret_cast<uintptr_t>(buffer.untyped_data());
-  uintptr_t begin = (start + huge - 1) & -huge, end = (start + buffer.size_bytes()) & -huge;
+  uintptr_t begin = (start + huge - 1) & -huge;
+  uintptr_t end = (start + buffer.size_bytes()) & -huge;
   if (begin < end) madvise(reinterpret_cast<void*>(begin), end - begin, MADV_HUGEPAGE);
 #endif
 }
@@ -99,7 +100,8 @@ ffi::Future handle(ffi::ThreadPool pool, int32_t operation, ffi::RemainingArgs i
   work->plan = make_plan(job);
   work->groups = (job.batch + work->plan.lanes - 1) / work->plan.lanes;
   // A run is some tens of microseconds of work: worth waking a thread for, short enough to balance.
-  work->run = std::max<int64_t>(1, (256 << 10) / work->plan.workspace);
+  constexpr size_t bytes_in_a_run = 256 << 10;
+  work->run = std::max<int64_t>(1, bytes_in_a_run / work->plan.workspace);
   int64_t workers = std::min<int64_t>(pool.num_threads(), work->groups / work->run);
   for (int64_t i = 1; i < workers; ++i) pool.Schedule([work] { work->help(); });
   work->help();

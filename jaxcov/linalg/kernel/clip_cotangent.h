@@ -19,7 +19,8 @@ void clip_cotangent(const Job& job, Group<L> group) {
   const V kappa = group.load_scalar(job.in[3]);
   const Clipped<L> clipped = clip_checked(group, n, d, sigma2, kappa, likelihood);
 
-  const V zero{}, one = L::all(1);
+  const V zero{};
+  const V one = L::all(1);
   V floor_count{}, ceiling_count{}, by_floor{}, by_ceiling{};
   for (Index i = 0; i < n; ++i) {
     floor_count += L::keep(clipped.at_floor(i), one);

@@ -11,6 +11,8 @@
 namespace jaxcov {
 namespace {
 
+constexpr size_t cache_line_bytes = 64;
+
 template <class Z>
 struct Eigh {
   using L = typename Z::L;
@@ -52,9 +54,14 @@ struct Eigh {
 
   // The matrix with these eigenvectors and other eigenvalues. This uses up `basis`.
   INLINE void rebuild(const V* eigenvalues, Matrix<Z> out) const {
-    V floor = eigenvalues[0], top = floor;
-    for (Index i = 1; i < n; ++i) floor = L::min(floor, eigenvalues[i]), top = L::max(top, eigenvalues[i]);
-    V scale = unit(top), inverse = T(1) / scale;
+    V floor = eigenvalues[0];
+    V top = floor;
+    for (Index i = 1; i < n; ++i) {
+      floor = L::min(floor, eigenvalues[i]);
+      top = L::max(top, eigenvalues[i]);
+    }
+    V scale = unit(top);
+    V inverse = T(1) / scale;
     for (Index i = 0; i < n; ++i) {
       V root = L::sqrt((eigenvalues[i] - floor) * inverse);
       for (Index k = 0; k < n; ++k) basis[i][k].re *= root;
@@ -68,8 +75,10 @@ struct Eigh {
     }
   }
 
+  // A power of two near `size`, whose reciprocal is a normal number too.
   static INLINE V unit(V size) {
-    return L::power_of_two_below(L::min(L::max(size, L::all(L::smallest)), L::all(L::largest / 8)));
+    constexpr T headroom = 8;
+    return L::power_of_two_below(L::min(L::max(size, L::all(L::smallest)), L::all(L::largest / headroom)));
   }
 
   // Scales by a power of two to entries near one, and zeroes the lanes that are not finite.
@@ -83,7 +92,8 @@ struct Eigh {
       }
     }
     failed = top >= (Mask)L::all(L::infinity);
-    V scale = unit((V)(top & ~failed)), half = T(0.5) / scale;
+    V scale = unit((V)(top & ~failed));
+    V half = T(0.5) / scale;
     for (Index i = 0; i < n; ++i)
       for (Index j = 0; j <= i; ++j) a[i][j] = a[i][j] * half + a[j][i].conj() * half;
     if (L::any(failed))
@@ -105,8 +115,11 @@ struct Eigh {
 
     // Entries come from the last up. Returns e, or zero where it is negligible.
     INLINE V see(V above, V below, V e) {
-      Mask live = L::abs(e) > (L::abs(above) + L::abs(below) + T(1) / 64) * (L::eps / 2);
-      upper = pick(live, above, upper), lower = pick(live, below, lower), coupling = pick(live, e, coupling);
+      constexpr T min_size = T(1) / 64;  // the largest entry is near 1, so less is lost to rounding
+      Mask live = L::abs(e) > (L::abs(above) + L::abs(below) + min_size) * (L::eps / 2);
+      upper = pick(live, above, upper);
+      lower = pick(live, below, lower);
+      coupling = pick(live, e, coupling);
       return L::keep(live, e);
     }
   };
@@ -127,32 +140,52 @@ struct Eigh {
         return;
       }
       while (!L::any(e[top] != V{})) ++top;
-      V gap = (corner.lower - corner.upper) * T(0.5), square = corner.coupling * corner.coupling;
+      // Wilkinson's shift: the eigenvalue of that 2 x 2 corner which is nearer to its upper entry.
+      V gap = (corner.lower - corner.upper) * T(0.5);
+      V square = corner.coupling * corner.coupling;
       V drop = square / (gap + L::copysign(L::sqrt(gap * gap + square), gap));
       corner = sweep(e, top, corner.upper - L::keep(active, drop), rotations);
       Index k = 0;
       for (; k + 8 <= n; k += 8) rotate<8>(rotations, top, k, sweeps);
-      if (n & 4) rotate<4>(rotations, top, k, sweeps), k += 4;
-      if (n & 2) rotate<2>(rotations, top, k, sweeps), k += 2;
+      if (n & 4) {
+        rotate<4>(rotations, top, k, sweeps);
+        k += 4;
+      }
+      if (n & 2) {
+        rotate<2>(rotations, top, k, sweeps);
+        k += 2;
+      }
       if (n & 1) rotate<1>(rotations, top, k, sweeps);
     }
   }
 
   // One QL sweep. Where a lane's matrix splits, its rotation is the identity and the chase restarts.
   // Each rotation waits on the last, so the root and the quotient are taken side by side.
+  // f, b, p and g have their names from the method's usual statement, as in EISPACK's imtql2.
   INLINE Corner sweep(V* e, Index top, V shift, Rotation* rotations) {
     const V one = L::all(1);
-    V *d = values, f = e[n - 2], b = f, p{}, g = d[n - 1] - shift;
+    V* d = values;
+    V f = e[n - 2];
+    V b = f;
+    V p{};
+    V g = d[n - 1] - shift;
     Mask fresh = ~Mask{};
     Corner corner{};
     V last{};  // the finished diagonal entry below
     for (Index i = n - 2; i >= top; --i) {
-      V squares = f * f + g * g, r = L::copysign(L::sqrt(squares), g), inverse = T(1) / squares;
-      Mask split = e[i] == V{}, turn = ~split & (squares > L::safe);
+      V squares = f * f + g * g;
+      V r = L::copysign(L::sqrt(squares), g);
+      V inverse = T(1) / squares;
+      Mask split = e[i] == V{};
+      Mask turn = ~split & (squares > L::safe);
       V coupling = L::keep(~fresh, pick(turn, r, g));
-      V below = d[i + 1] - p, pull = (d[i] - below) * f + g * (b + b);
-      V across = L::keep(turn, f * inverse), along = g * inverse, next = e[i > 0 ? i - 1 : 0];
-      V s = across * r, c = pick(turn, along * r, one);
+      V below = d[i + 1] - p;
+      V pull = (d[i] - below) * f + g * (b + b);
+      V across = L::keep(turn, f * inverse);
+      V along = g * inverse;
+      V next = e[i > 0 ? i - 1 : 0];
+      V s = across * r;
+      V c = pick(turn, along * r, one);
       p = across * pull;
       d[i + 1] = below + p;
       if (i < n - 2) e[i + 1] = corner.see(below + p, last, coupling);
@@ -161,9 +194,12 @@ struct Eigh {
       f = across * next * r + L::keep(split, next);
       b = c * next;
       fresh = split;
-      for (size_t byte = 0; byte < sizeof(Z); byte += 64)
-        __builtin_prefetch((char*)(input + byte), 0, 2), __builtin_prefetch((char*)(output + byte), 1, 2);
-      input += sizeof(Z), output += sizeof(Z);
+      for (size_t byte = 0; byte < sizeof(Z); byte += cache_line_bytes) {
+        __builtin_prefetch((char*)(input + byte), 0, 2);
+        __builtin_prefetch((char*)(output + byte), 1, 2);
+      }
+      input += sizeof(Z);
+      output += sizeof(Z);
       rotations[i] = {s, s / (one + c)};
     }
     d[top] -= p;
@@ -182,8 +218,10 @@ struct Eigh {
     _Pragma("GCC unroll 2") for (; i > top; --i, row -= basis.row_step) {
       const auto [s, t] = rotations[i - 1];
       UNROLL for (int k = 0; k < count; ++k) {
-        V x = row[k - basis.row_step] - t * y[k], done = y[k] + s * x;
-        row[k] = done, y[k] = x - t * done;
+        V x = row[k - basis.row_step] - t * y[k];
+        V done = y[k] + s * x;
+        row[k] = done;
+        y[k] = x - t * done;
       }
     }
     UNROLL for (int k = 0; k < count; ++k) row[k] = y[k];

@@ -20,35 +20,54 @@ INLINE typename L::Mask clip(Index n, const V* d, V sigma2, V kappa, bool likeli
   using Mask = typename L::Mask;
   using T = typename L::Scalar;
   // Sums could overflow, so they are taken over exact shares.
-  const T count = T(Index(2) << (63 - __builtin_clzll(n))), share = 1 / count;
-  const V zero{}, one = L::all(1), inverse = one / kappa, pull = likelihood ? inverse : kappa;
-  V *side = out.coupling, *parts = out.by_kappa;
+  const T count = T(Index(2) << (63 - __builtin_clzll(n)));
+  const T share = 1 / count;
+  const V zero{};
+  const V one = L::all(1);
+  const V inverse = one / kappa;
+  const V pull = likelihood ? inverse : kappa;
+  V* side = out.coupling;
+  V* parts = out.by_kappa;
   for (Index i = 0; i < n; ++i) parts[i] = share * d[i];
   auto slope = [&](V raised, V lowered) { return raised - L::keep(lowered > zero, pull * lowered); };
   V raised{}, lowered{};
-  for (Index j = 0; j < n; ++j)
-    raised += L::max(share * sigma2 - parts[j], zero), lowered += L::max(parts[j] - share * sigma2 * kappa, zero);
+  for (Index j = 0; j < n; ++j) {
+    raised += L::max(share * sigma2 - parts[j], zero);
+    lowered += L::max(parts[j] - share * sigma2 * kappa, zero);
+  }
   const Mask lifted = slope(raised, lowered) < zero;
   const bool searched = L::any(lifted);
   V lows{}, highs{}, low_sum{}, high_sum{};
   Mask low{}, high{};
   for (Index i = 0; i < n; ++i) {
     const bool repeated = n > 16 && i > 0 && !L::any(d[i] != d[i - 1]);  // as the zeros are for K < N
-    if (!repeated) low = d[i] < sigma2, high = d[i] > kappa * sigma2;
+    if (!repeated) {
+      low = d[i] < sigma2;
+      high = d[i] > kappa * sigma2;
+    }
     if (searched && !repeated) {
       // The slope with the floor at d[i], and with the ceiling there.
-      V own = parts[i], ceiling = kappa * own, floor = inverse * own, under{}, over{};
+      V own = parts[i];
+      V ceiling = kappa * own;
+      V floor = inverse * own;
+      V under{};
+      V over{};
       raised = lowered = zero;
       for (Index j = 0; j < n; ++j) {
-        V gap = parts[j] - own, excess = L::max(gap, zero);
-        under += excess - gap, lowered += L::max(parts[j] - ceiling, zero);
-        over += excess, raised += L::max(floor - parts[j], zero);
+        V gap = parts[j] - own;
+        V excess = L::max(gap, zero);
+        under += excess - gap;
+        lowered += L::max(parts[j] - ceiling, zero);
+        over += excess;
+        raised += L::max(floor - parts[j], zero);
       }
       low |= lifted & (slope(under, lowered) < zero);
       high &= ~low & (~lifted | (slope(raised, over) > zero));
     }
-    lows += L::keep(low, one), low_sum += L::keep(low, parts[i]);
-    highs += L::keep(high, one), high_sum += L::keep(high, parts[i]);
+    lows += L::keep(low, one);
+    low_sum += L::keep(low, parts[i]);
+    highs += L::keep(high, one);
+    high_sum += L::keep(high, parts[i]);
     side[i] = L::keep(high, one) - L::keep(low, one);
   }
   Mask capped = highs > zero;
@@ -63,7 +82,8 @@ INLINE typename L::Mask clip(Index n, const V* d, V sigma2, V kappa, bool likeli
   V ceiling_rate = step * (T(2) * lows * floor - low_sum * count) * step / weight;
   V floor_rate = L::keep(lifted & capped, step * (ceiling_rate - floor));
   for (Index i = 0; i < n; ++i) {
-    Mask low = side[i] < zero, high = side[i] > zero;
+    Mask low = side[i] < zero;
+    Mask high = side[i] > zero;
     out.coupling[i] = pick(low, step * unit, L::keep(high, unit));
     out.by_sigma2[i] = L::keep(~lifted, pick(low, one, L::keep(high, kappa)));
     out.by_kappa[i] = pick(low, floor_rate, L::keep(high, pick(lifted, ceiling_rate, sigma2)));
@@ -106,7 +126,8 @@ Clipped<L> clip_checked(Group<L>& group, Index n, const V* d, V sigma2, V kappa,
 template <class Z, class V = typename Z::V>
 void differentiate_frobenius(Matrix<Z> a, const V* d, const V* clipped, const V* coupling, V* diagonal) {
   using L = typename Z::L;
-  const V zero{}, one = L::all(1);
+  const V zero{};
+  const V one = L::all(1);
   auto is_free = [&](Index i) { return (clipped[i] == d[i]) & (coupling[i] == zero); };
   V shared{};
   for (Index i = 0; i < a.rows; ++i) shared += coupling[i] * a[i][i].re;

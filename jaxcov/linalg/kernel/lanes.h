@@ -86,7 +86,8 @@ struct Lanes {
     constexpr auto order = std::make_integer_sequence<int, width>{};
     UNROLL for (int i = 0; i < width; ++i) {
       if (i & step) continue;
-      V a = block[i], b = block[i + step];
+      V a = block[i];
+      V b = block[i + step];
       block[i] = shuffle<step, false>(a, b, order);
       block[i + step] = shuffle<step, true>(a, b, order);
     }

@@ -35,16 +35,28 @@ struct Complex {
   INLINE Complex operator*(V s) const { return {re * s, im * s}; }
   INLINE Complex operator+(Complex b) const { return {re + b.re, im + b.im}; }
   INLINE void add(Complex a, Complex b) {
-    re += a.re * b.re, im += a.im * b.re, re -= a.im * b.im, im += a.re * b.im;
+    re += a.re * b.re;
+    im += a.im * b.re;
+    re -= a.im * b.im;
+    im += a.re * b.im;
   }
   INLINE void sub(Complex a, Complex b) {
-    re -= a.re * b.re, im -= a.im * b.re, re += a.im * b.im, im -= a.re * b.im;
+    re -= a.re * b.re;
+    im -= a.im * b.re;
+    re += a.im * b.im;
+    im -= a.re * b.im;
   }
   INLINE void add_conj(Complex a, Complex b) {
-    re += a.re * b.re, im += a.im * b.re, re += a.im * b.im, im -= a.re * b.im;
+    re += a.re * b.re;
+    im += a.im * b.re;
+    re += a.im * b.im;
+    im -= a.re * b.im;
   }
   INLINE void sub_conj(Complex a, Complex b) {
-    re -= a.re * b.re, im -= a.im * b.re, re -= a.im * b.im, im += a.re * b.im;
+    re -= a.re * b.re;
+    im -= a.im * b.re;
+    re -= a.im * b.im;
+    im += a.re * b.im;
   }
 };
 
@@ -99,7 +111,8 @@ struct Group {
   template <bool load, class Z>
   INLINE void move(const Operand& operand, Matrix<Z> m, const typename L::Mask* row_order = nullptr,
                    Index column = 0) const {
-    const Index length = operand.columns * Z::parts, size = m.rows * length;
+    const Index length = operand.columns * Z::parts;
+    const Index size = m.rows * length;
     T* const data = reinterpret_cast<T*>(operand.data) + column * Z::parts;
     if (load && operand.shared) {
       for (Index i = 0; i < m.rows; ++i)

@@ -39,8 +39,10 @@ struct Operations {
     Eigh<Z> e(group, a, job.in[0], job.out[1]);
     Matrix<Z> vectors = group.template matrix<Z>(n, n);
     auto* order = group.template take<typename L::Mask>(n);
-    e.vectors(vectors), e.rank(order);
-    e.spoil(e.values, n), e.spoil(vectors);
+    e.vectors(vectors);
+    e.rank(order);
+    e.spoil(e.values, n);
+    e.spoil(vectors);
     Matrix<Real<L>> column{reinterpret_cast<Real<L>*>(e.values), n, 1, 1, 1};
     group.template move<false>(job.out[0], column, order);
     group.template move<false>(job.out[1], vectors, order);
@@ -61,7 +63,8 @@ struct Operations {
   template <Index N>
   static void project(const Job& job, Group<L> group) {
     const Index n = N ? N : size(job);
-    V sigma2 = group.load_scalar(job.in[1]), kappa = group.load_scalar(job.in[2]);
+    V sigma2 = group.load_scalar(job.in[1]);
+    V kappa = group.load_scalar(job.in[2]);
     Eigh<Z> e(group, group.template load<Z>(job.in[0], n, n), job.in[0], job.out[0]);
     e.failed |= ~bounds_in_range<L>(sigma2, kappa);
     V* clipped = group.template take<V>(4 * n);  // the four fields of `Projected`, one after another
@@ -70,8 +73,12 @@ struct Operations {
     if (job.outputs == 1) {
       e.rebuild(clipped, m);
     } else {
-      e.vectors(m), e.spoil(m);
-      if (job.outputs > 1) group.template move<false>(job.out[1], m), group.store_vector(job.out[2], e.values);
+      e.vectors(m);
+      e.spoil(m);
+      if (job.outputs > 1) {
+        group.template move<false>(job.out[1], m);
+        group.store_vector(job.out[2], e.values);
+      }
       for (int i = 3; i < job.outputs; ++i) group.store_vector(job.out[i], clipped + (i - 3) * n);
       m = multiply_out(m, clipped, e.reflectors.v);
     }
@@ -96,21 +103,24 @@ struct Operations {
   // dS, diagonal, vectors, d, clipped, coupling -> dM, diag(U^H dS U). JAX's transpose of this map
   // is the same map on the conjugated vectors.
   static void tangent(const Job& job, Group<L> group) {
-    Matrix<Z> a = group.template load<Z>(job.in[0]), u = group.template load<Z>(job.in[2]);
+    Matrix<Z> a = group.template load<Z>(job.in[0]);
+    Matrix<Z> u = group.template load<Z>(job.in[2]);
     Index n = a.rows;
     Matrix<Z> half = group.template matrix<Z>(n, n);
     V* diagonal = group.load_vector(job.in[1]);
     for (Index i = 0; i < n; ++i) {
       for (Index j = 0; j <= i; ++j) {
         Z mean = (a[i][j] + a[j][i].conj()) * L::all(0.5);
-        a[i][j] = mean, a[j][i] = mean.conj();
+        a[i][j] = mean;
+        a[j][i] = mean.conj();
       }
       if (job.operation == Operation::cotangent)
         for (Index j = 0; j < n; ++j) u[i][j] = u[i][j].conj();
     }
     product<Right::plain>(u, a, half);
     hermitian_product<Right::conjugated>(half, u, a);  // the transpose of U^H dS U
-    const V *d = group.load_vector(job.in[3]), *clipped = group.load_vector(job.in[4]);
+    const V* d = group.load_vector(job.in[3]);
+    const V* clipped = group.load_vector(job.in[4]);
     differentiate_frobenius(a, d, clipped, group.load_vector(job.in[5]), diagonal);
     product<Right::plain>(u.transposed(), a, half);
     hermitian_product<Right::conjugated>(half, u.transposed(), a);
@@ -123,7 +133,8 @@ struct Operations {
   static Index width_from(Index column, Index columns) { return columns - column < 2 * panel ? columns - column : panel; }
 
   static void outer(const Job& job, Group<L> group) {
-    Matrix<Z> a = group.template load<Z>(job.in[0]), out = group.template matrix<Z>(a.columns, a.columns);
+    Matrix<Z> a = group.template load<Z>(job.in[0]);
+    Matrix<Z> out = group.template matrix<Z>(a.columns, a.columns);
     hermitian_product<Right::conjugated>(a.transposed(), a.transposed(), out);
     group.template move<false>(job.out[0], out);
   }
@@ -159,7 +170,8 @@ struct Operations {
 
   // a, b and perhaps gains -> the squared length of each row of inner(a, b) * gains
   static void power(const Job& job, Group<L> group) {
-    Matrix<Z> a = group.template load<Z>(job.in[0]), b = group.template load<Z>(job.in[1]);
+    Matrix<Z> a = group.template load<Z>(job.in[0]);
+    Matrix<Z> b = group.template load<Z>(job.in[1]);
     const V* gains = job.in[2].data ? group.load_vector(job.in[2]) : nullptr;
     V* sums = group.template take<V>(a.rows);
     for (Index i = 0; i < a.rows; ++i) sums[i] = V{};
@@ -169,7 +181,8 @@ struct Operations {
 
   // a, b, gains -> combine(inner(a, b) * gains, b), where b has no more rows than columns
   static void filter(const Job& job, Group<L> group) {
-    Matrix<Z> a = group.template load<Z>(job.in[0]), b = group.template load<Z>(job.in[1]);
+    Matrix<Z> a = group.template load<Z>(job.in[0]);
+    Matrix<Z> b = group.template load<Z>(job.in[1]);
     Matrix<Z> along = group.template matrix<Z>(a.rows, b.rows);
     const V* gains = group.load_vector(job.in[2]);
     multiply<Right::conjugated, Part::full>(a, b, [=](Index i, Index j, Z z) { along[i][j] = z * gains[j]; });
@@ -180,7 +193,8 @@ struct Operations {
   // trial, key and perhaps a square matrix -> complex Gaussians, combined with it
   static void normal(const Job& job, Group<L> group) {
     if constexpr (std::is_same_v<Z, Complex<Lanes<float>>>) {
-      const V *trial = group.load_vector(job.in[0]), *key = group.load_vector(job.in[1]);
+      const V* trial = group.load_vector(job.in[0]);
+      const V* key = group.load_vector(job.in[1]);
       Matrix<Z> x = group.template matrix<Z>(job.out[0].rows, job.out[0].columns);
       Random::fill((Random::Words)trial[0], (Random::Words)key[0], (Random::Words)key[1], x);
       if (!job.in[2].data) return group.template move<false>(job.out[0], x);
@@ -204,15 +218,19 @@ struct Operations {
 
   // x, weights -> how many of its rows are distinct and not zero, and how many columns are not zero
   static void support(const Job& job, Group<L> group) {
+    constexpr T imaginary_weight = 0.618;  // FINGERPRINT_IMAGINARY_WEIGHT in selection.py
     Matrix<Z> x = group.template load<Z>(job.in[0]);
-    const V *weights = group.load_vector(job.in[1]), one = L::all(1);
-    V *marks = group.template take<V>(x.rows), *live = group.template take<V>(x.columns), counts[2] = {};
+    const V* weights = group.load_vector(job.in[1]);
+    const V one = L::all(1);
+    V* marks = group.template take<V>(x.rows);
+    V* live = group.template take<V>(x.columns);
+    V counts[2] = {};
     for (Index j = 0; j < x.columns; ++j) live[j] = V{};
     for (Index i = 0; i < x.rows; ++i) {
       V mark{};
       for (Index j = 0; j < x.columns; ++j) {
         const V* parts = reinterpret_cast<const V*>(&x[i][j]);
-        mark += weights[j] * (Z::parts == 2 ? parts[0] + T(0.618) * parts[Z::parts - 1] : parts[0]);
+        mark += weights[j] * (Z::parts == 2 ? parts[0] + imaginary_weight * parts[Z::parts - 1] : parts[0]);
         live[j] = x[i][j].largest_part() != V{} ? one : live[j];
       }
       auto fresh = (marks[i] = L::abs(mark)) > V{};

@@ -11,7 +11,8 @@ enum class Part { full, lower };
 template <int height, int width, Right right, class Z, class Emit>
 INLINE void tile(const Matrix<Z>& a, const Matrix<Z>& b, Index i, Index j, Emit& emit) {
   Z sum[height][width] = {};
-  const Z *x = a[i], *y = b[j];
+  const Z* x = a[i];
+  const Z* y = b[j];
   for (Index k = 0; k < a.columns; ++k, x += a.column_step, y += b.column_step) {
     UNROLL for (int r = 0; r < height; ++r) {
       UNROLL for (int c = 0; c < width; ++c) {
@@ -32,10 +33,13 @@ inline void multiply(const Matrix<Z> a, const Matrix<Z> b, Emit emit) {
   constexpr int width = 4 / Z::parts;
   Index i = 0;
   for (; i + 2 <= a.rows; i += 2) {
-    Index end = part == Part::lower ? i + 2 : b.rows, j = 0;
+    Index end = part == Part::lower ? i + 2 : b.rows;
+    Index j = 0;
     for (; j + width <= end; j += width) tile<2, width, right>(a, b, i, j, emit);
-    if constexpr (width > 2)
-      if (j + 2 <= end) tile<2, 2, right>(a, b, i, j, emit), j += 2;
+    if (width > 2 && j + 2 <= end) {
+      tile<2, 2, right>(a, b, i, j, emit);
+      j += 2;
+    }
     for (; j < end; ++j) tile<2, 1, right>(a, b, i, j, emit);
   }
   if (i == a.rows) return;
@@ -53,8 +57,12 @@ void product(Matrix<Z> a, Matrix<Z> b, Matrix<Z> out) {
 template <Right right, class Z>
 void hermitian_product(Matrix<Z> a, Matrix<Z> b, Matrix<Z> out) {
   multiply<right, Part::lower>(a, b, [out](Index i, Index j, Z z) {
-    if (j < i) out[i][j] = z, out[j][i] = z.conj();
-    else if (j == i) out[i][i] = Z{z.re};
+    if (j < i) {
+      out[i][j] = z;
+      out[j][i] = z.conj();
+    } else if (j == i) {
+      out[i][i] = Z{z.re};
+    }
   });
 }
 

@@ -26,14 +26,18 @@ struct Random {
     V w[ways], t[ways], u[ways], ratio[ways];
     EACH {  // w = -log(1 - x^2), from the exponent and 2 artanh t
       x[j] = (__builtin_convertvector((L::Mask)words[j] >> 8, V) + 0.5f) * 0x1p-23f;
-      L::Mask rest = (L::Mask)(1 - x[j] * x[j]), exponent = (rest - 0x3f3504f3) >> 23;
+      L::Mask rest = (L::Mask)(1 - x[j] * x[j]);
+      L::Mask exponent = (rest - 0x3f3504f3) >> 23;
       V near_one = (V)((Words)rest - ((Words)exponent << 23));
-      t[j] = (near_one - 1) / (near_one + 1), u[j] = t[j] * t[j];
+      t[j] = (near_one - 1) / (near_one + 1);
+      u[j] = t[j] * t[j];
       w[j] = -0.69314718f * __builtin_convertvector(exponent, V);
     }
     polynomial({-2.f / 7, -2.f / 5, -2.f / 3, -2.f}, u, ratio);
     L::Mask far{};
-    EACH w[j] += t[j] * ratio[j], u[j] = w[j] - 2.5f, far |= w[j] >= 5;
+    EACH w[j] += t[j] * ratio[j];
+    EACH u[j] = w[j] - 2.5f;
+    EACH far |= w[j] >= 5;
     polynomial({2.81022636e-08f, 3.43273939e-07f, -3.5233877e-06f, -4.39150654e-06f, 0.00021858087f,
                 -0.00125372503f, -0.00417768164f, 0.246640727f, 1.50140941f}, u, ratio);
     if (__builtin_expect(L::any(far), 0)) {
@@ -51,19 +55,26 @@ struct Random {
     const Words words[3] = {key0, key1, key0 ^ key1 ^ 0x1BD11BDA};
     for (Index first = 0, row = 0, column = 0; row < out.rows; first += ways) {
       Words a[ways], b[ways];
-      EACH a[j] = trial + key0, b[j] = key1 + uint32_t(first + j);
+      EACH a[j] = trial + key0;
+      EACH b[j] = key1 + uint32_t(first + j);
       UNROLL for (int i = 0; i < 5; ++i) {
         UNROLL for (int r = 0; r < 4; ++r) {
           const int bits = rotations[i % 2][r];
-          EACH a[j] += b[j], b[j] = (b[j] << bits | b[j] >> (32 - bits)) ^ a[j];
+          EACH a[j] += b[j];
+          EACH b[j] = (b[j] << bits | b[j] >> (32 - bits)) ^ a[j];
         }
-        EACH a[j] += words[(i + 1) % 3], b[j] += words[(i + 2) % 3] + (i + 1);
+        EACH a[j] += words[(i + 1) % 3];
+        EACH b[j] += words[(i + 2) % 3] + (i + 1);
       }
       V re[ways], im[ways];
-      normal(a, re), normal(b, im);
+      normal(a, re);
+      normal(b, im);
       EACH if (row < out.rows) {
         out[row][column] = {re[j], im[j]};
-        if (++column == out.columns) column = 0, ++row;
+        if (++column == out.columns) {
+          column = 0;
+          ++row;
+        }
       }
     }
   }

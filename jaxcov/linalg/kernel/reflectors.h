@@ -88,28 +88,47 @@ struct Reflectors {
     const Z* h = v[i];
     if (i & 1) w[0] = h[0] * a[0][0].re;
     for (Index r = i & 1; r < i; r += 2) {  // w = A h, two rows at a time
-      const Z *upper = a[r], *lower = a[r + 1];
-      Z h0 = h[r], h1 = h[r + 1], w0 = h0 * upper[r].re, w1 = h1 * lower[r + 1].re;
-      w0.add_conj(h1, lower[r]), w1.add(lower[r], h0);
+      const Z* upper = a[r];
+      const Z* lower = a[r + 1];
+      Z h0 = h[r];
+      Z h1 = h[r + 1];
+      Z w0 = h0 * upper[r].re;
+      Z w1 = h1 * lower[r + 1].re;
+      w0.add_conj(h1, lower[r]);
+      w1.add(lower[r], h0);
       for (Index c = 0; c < r; ++c) {
         Z sum = w[c];
-        w0.add(upper[c], h[c]), sum.add_conj(h0, upper[c]);
-        w1.add(lower[c], h[c]), sum.add_conj(h1, lower[c]);
+        w0.add(upper[c], h[c]);
+        sum.add_conj(h0, upper[c]);
+        w1.add(lower[c], h[c]);
+        sum.add_conj(h1, lower[c]);
         w[c] = sum;
       }
-      w[r] = w0, w[r + 1] = w1;
+      w[r] = w0;
+      w[r + 1] = w1;
     }
     Z dot{};
     for (Index j = 0; j < i; ++j) dot.add_conj(w[j], h[j]);
     V correction = T(-0.5) * t.norm() * dot.re;
     for (Index j = 0; j < i; ++j) w[j] = times(t, w[j]) + h[j] * correction;
-    auto update = [](Z x, Z hr, Z wr, Z hc, Z wc) { return x.sub_conj(hr, wc), x.sub_conj(wr, hc), x; };
+    auto update = [](Z x, Z hr, Z wr, Z hc, Z wc) {
+      x.sub_conj(hr, wc);
+      x.sub_conj(wr, hc);
+      return x;
+    };
     if (i & 1) a[0][0] = update(a[0][0], h[0], w[0], h[0], w[0]);
     for (Index r = i & 1; r < i; r += 2) {  // A -= h w^H + w h^H
-      Z *upper = a[r], *lower = a[r + 1], h0 = h[r], h1 = h[r + 1], w0 = w[r], w1 = w[r + 1];
+      Z* upper = a[r];
+      Z* lower = a[r + 1];
+      Z h0 = h[r];
+      Z h1 = h[r + 1];
+      Z w0 = w[r];
+      Z w1 = w[r + 1];
       for (Index c = 0; c <= r; ++c) {
-        Z hc = h[c], wc = w[c];
-        upper[c] = update(upper[c], h0, w0, hc, wc), lower[c] = update(lower[c], h1, w1, hc, wc);
+        Z hc = h[c];
+        Z wc = w[c];
+        upper[c] = update(upper[c], h0, w0, hc, wc);
+        lower[c] = update(lower[c], h1, w1, hc, wc);
       }
       lower[r + 1] = update(lower[r + 1], h1, w1, h1, w1);
     }

@@ -52,7 +52,7 @@ def whitening(
     values, vectors = np.linalg.eigh(training.mT @ training.conj() / count[:, None, None])
     lower_half = values[:, : max(values.shape[1] // 2, 1)]
     floor = np.maximum(FLOOR_MARGIN * lower_half.mean(-1), min_floor)
-    return vectors.mT.conj() / np.sqrt(np.maximum(values, floor[:, None]))[..., None]
+    return vectors.mT.conj() * np.maximum(values, floor[:, None])[..., None] ** -0.5
 
 
 def resolve(
@@ -135,10 +135,10 @@ def _are_plausible(fit: Fit, energy: Float[np.ndarray, " cell"]) -> Bool[np.ndar
 def _best_addition(fit: Fit, white: Whitening, grid: Grid) -> Float[np.ndarray, "cell 2"]:
     """The direction of the grid that explains most of the residual."""
     coordinates = grid.coordinates()
-    beams = fit.projected_out(white @ grid.steering(coordinates).T)
-    lengths = _energy(beams.mT)
+    beams = times_all(fit.projected_out(white), grid.steering(coordinates))
+    lengths = squared(beams).sum(-2)
     lengths += BESIDE_FOUND * lengths.mean(-1, keepdims=True)
-    match = abs(fit.residual[:, None].conj() @ beams)[:, 0] ** 2 / lengths
+    match = squared(fit.residual[:, None].conj() @ beams)[:, 0] / lengths
     return coordinates[match.argmax(-1)]
 
 
@@ -184,6 +184,19 @@ def _step(
     left = left * amplitudes.conj()[..., None]
     normal = (left[..., :-1] * amplitudes[:, None]).real
     return _solved(normal, left[..., -1:].real).reshape(cells, len(axes), waves).mT
+
+
+def times_all(
+    matrices: Whitening, steering: Complex[np.ndarray, "direction channel"]
+) -> Complex[np.ndarray, "cell channel direction"]:
+    """Each matrix times every steering vector, as one product."""
+    rows = matrices.reshape(-1, matrices.shape[-1])
+    return (rows @ steering.T).reshape(*matrices.shape[:-1], len(steering))
+
+
+def squared(z: np.ndarray) -> np.ndarray:
+    """|z|^2, without the cost of a root."""
+    return z.real**2 + z.imag**2
 
 
 def _energy(vectors: np.ndarray) -> np.ndarray:

@@ -90,7 +90,7 @@ def spectra_at(
     maps: FrameMaps, cells: tuple[np.ndarray, np.ndarray], design: Design
 ) -> Complex[np.ndarray, "... channel"]:
     """The snapshots at these Doppler and range indices, in the units of `power_db`."""
-    return np.asarray(maps.spectra)[cells].astype(complex) / np.sqrt(design.spectrum_gain)
+    return np.asarray(maps.spectra)[cells].astype(complex) * design.spectrum_gain**-0.5
 
 
 def in_range(echoes: Echoes, design: Design) -> Place:

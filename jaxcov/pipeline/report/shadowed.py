@@ -129,7 +129,7 @@ def _best_other_beam(
     channels = design.channels
     left = snapshots - shadow * np.vecdot(shadow, snapshots)[:, None] / channels
     beams = design.beams.conj().T
-    passed = 1 - abs(shadow @ beams / channels) ** 2
-    power = abs(left @ beams) ** 2 / (channels * np.maximum(passed, MIN_PASSED))
+    passed = 1 - doa.squared(shadow @ beams) / channels**2
+    power = doa.squared(left @ beams) / (channels * np.maximum(passed, MIN_PASSED))
     power[passed < MIN_PASSED] = 0
     return power.argmax(-1), power.max(-1), (abs(left) ** 2).sum(-1)

@@ -33,9 +33,9 @@ def folds(
     energy = (abs(whitened) ** 2).sum(-1)
     left = np.empty((transmitters, len(snapshots)))
     for hypothesis in range(transmitters):
-        beams = white @ (design.beams * phases(np.array(hypothesis), design)).T
-        outputs = abs(whitened[:, None].conj() @ beams)[:, 0] ** 2
-        left[hypothesis] = energy - (outputs / (abs(beams) ** 2).sum(-2)).max(-1)
+        beams = doa.times_all(white, design.beams * phases(np.array(hypothesis), design))
+        outputs = doa.squared(whitened[:, None].conj() @ beams)[:, 0]
+        left[hypothesis] = energy - (outputs / doa.squared(beams).sum(-2)).max(-1)
 
     best = left.min(0)
     is_plane = best < MAX_LEFT * energy + NOISE_PER_CHANNEL * design.channels
