@@ -11,13 +11,14 @@ import jax
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from benchmarks.harness import race, row, table
+from benchmarks.harness import row, table
 from benchmarks.recordings import rooms_and_roads
 from benchmarks.start_up import seconds
 from jaxcov.pipeline import Pipeline
 
 FEW, MANY = 30, 330  # frames: one second of the radar's, and eleven
 ROUNDS = 3
+PART_ROUNDS = 15
 STACK = 16  # frames whose rows are timed
 FLAGS = {"with maps": [], "--detections-only": ["--detections-only"]}
 
@@ -57,14 +58,16 @@ def parts(case):
         "receiver": lambda: jax.block_until_ready(receiver(stack)),
         "rows": lambda: receiver.rows(maps),
     }
-    table("Its two parts, each alone: ms a frame", "", "elapsed", "of the processors")
-    for name, elapsed in race(jobs).items():
-        # Rows run on this thread. The receiver runs on all of XLA's.
-        clock = time.thread_time if name == "rows" else time.process_time
-        time.sleep(0.5)  # lets idle threads stop spinning
-        start = clock()
-        jobs[name]()
-        row(name, 1e3 * elapsed / STACK, 1e3 * (clock() - start) / STACK)
+    seconds_taken = np.empty((PART_ROUNDS, len(jobs)))
+    for turn in range(PART_ROUNDS):
+        for i, job in enumerate(jobs.values()):
+            time.sleep(0.1)  # lets idle threads stop spinning
+            start = time.process_time()
+            job()
+            seconds_taken[turn, i] = time.process_time() - start
+    table("Processor time a frame, on all cores", "receiver, ms", "rows, ms", "the rows' share")
+    in_receiver, in_rows = 1e3 * np.median(seconds_taken, 0) / STACK
+    row(in_receiver, in_rows, f"{in_rows / (in_receiver + in_rows):.0%}")
 
 
 def main():
