@@ -2,6 +2,7 @@
 
 import warnings
 
+import jax
 import numpy as np
 import pytest
 
@@ -44,3 +45,30 @@ def test_the_detections_alone_are_the_same_rows_and_old_maps_are_named(rng, tmp_
     assert "earlier run" not in capsys.readouterr().err
     assert command(*detect, tmp_path / "all", "--detections-only") == 0
     assert "earlier run" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_blank_frames_are_named_and_many_echoes_at_rest_are_no_flood(rng, tmp_path):
+    walls = [(cell, 0, 7 * cell % 100 - 50, 25) for cell in range(6, 240, 12)]
+    frames = np.stack([scenes.frame(rng, walls, (6, 4, 256)) for _ in range(30)])
+    receiver = Pipeline().fit(frames)
+    frames[26:] = 0
+    with pytest.warns(UserWarning) as said:
+        results = write_results(receiver, frames, tmp_path, maps=False)
+    assert results.detections >= 26 * len(walls)
+    (warning,) = said
+    assert "blank frames, whose samples never change, in frames 26 to 29" in str(warning.message)
+
+
+@pytest.mark.slow
+def test_frames_whose_rows_are_made_together_get_their_own(rng):
+    crowds = [[(20, 3, -30, 20), (20, 3, 25, 15), (40, -2, 9 * i, 10)][: i % 4] for i in range(11)]
+    frames = np.stack([scenes.frame(rng, targets, (16, 8, 64)) for targets in crowds])
+    receiver = Pipeline(pfa=1e-8).fit(frames)
+    maps = receiver(frames)
+    together = receiver.rows(maps)
+    for i, targets in enumerate(crowds):
+        alone = receiver.rows(jax.tree.map(lambda values, i=i: values[i], maps))
+        assert len(alone) == len(targets)
+        own = [row | {"frame": 0} for row in together if row["frame"] == i]
+        assert own == [pytest.approx(row) for row in alone]

@@ -1,6 +1,7 @@
 """List what a file holds and what is suspicious in it, and suggest a detect command."""
 
 import argparse
+import os
 import shlex
 from collections.abc import Mapping
 from pathlib import Path
@@ -56,7 +57,7 @@ def _on_recording(args: argparse.Namespace) -> list[str]:
     if report.flags:
         lines += _suggestion(args.path, report.flags)
     for name, reason in report.guesses.items():
-        flag = shlex.join(_as_words(name, report.flags[name]))
+        flag = _typed(_as_words(name, report.flags[name]))
         lines.append(f"  guess: {flag} ({reason})")
     return lines
 
@@ -66,7 +67,7 @@ def _suggestion(path: Path, flags: Mapping[str, FlagValue]) -> list[str]:
     for name, value in flags.items():
         command += _as_words(name, value)
     command += ["--out", "results"]
-    return ["suggested:", f"  {shlex.join(command)}"]
+    return ["suggested:", f"  {_typed(command)}"]
 
 
 def _as_words(name: str, value: FlagValue) -> list[str]:
@@ -77,6 +78,17 @@ def _as_words(name: str, value: FlagValue) -> list[str]:
     if isinstance(value, tuple):
         return [flag, ",".join(map(str, value))]
     return [flag, str(value)]
+
+
+def _typed(words: list[str]) -> str:
+    """As a shell takes them. A word that cannot be printed is given by its bytes, as $'\\xe9'."""
+
+    def quoted(word: str) -> str:
+        if word.isprintable():
+            return shlex.quote(word)
+        return "$'" + "".join(f"\\x{byte:02x}" for byte in os.fsencode(word)) + "'"
+
+    return " ".join(map(quoted, words))
 
 
 def _printable(line: str) -> str:

@@ -43,7 +43,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--adapt", choices=MODES, help=f"adapt across these; both is full STAP ({CHOSEN})")
     add("--train", type=int, help=f"training cells on each side of every cell ({CHOSEN})")
-    add("--guard", type=int, help="guard cells on each side (default: 3)")
+    add(
+        "--guard", type=int, help="guard cells on each side (default: 3, or fewer in a short range)"
+    )
     either = parser.add_mutually_exclusive_group().add_argument
     either("--pfa", type=float, help="false alarms per range-Doppler cell (default: 1e-5)")
     either("--threshold-db", type=float, metavar="DB", help="or exactly this threshold on level_db")

@@ -28,7 +28,7 @@ class Row(NamedTuple):
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--out", type=Path, required=True, metavar="DIR")
-    add("--trials", type=int, default=DEFAULT_TRIALS)
+    add("--trials", type=int, default=DEFAULT_TRIALS, help="for each K (default: %(default)s)")
     add("--seed", type=int, default=0)
     add(
         "--estimators",

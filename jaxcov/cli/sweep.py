@@ -17,6 +17,7 @@ from jaxcov.cli import hosts, options
 from jaxcov.files import Checkpoint, Source, read_array
 from jaxcov.files.store.writing import csv_rows, staged
 from jaxcov.simulation import paper
+from jaxcov.simulation.false_alarms import MAX_TRUSTED_ERROR, is_rough
 from jaxcov.simulation.scenario import is_singular
 
 # The ridge's default size, which is that of `clutter_ridge`. The other scenes have the paper's.
@@ -51,7 +52,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help=f"any of {options.ESTIMATOR_NAMES} (default: %(default)s)",
     )
     add("--snapshots", type=integers, metavar="K,...", help="default: N/2, N and 2N")
-    add("--trials", type=int, default=10_000)
+    add("--trials", type=int, default=10_000, help="for each K (default: %(default)s)")
     add("--seed", type=int, default=0)
     add("--directions", type=int, default=32, help="how many steering directions (default: 32)")
     add(
@@ -324,3 +325,8 @@ def _print_thresholds(result: simulation.Sweep) -> None:
             [result.estimators[estimator], result.snapshots[count], threshold, rate, stderr]
         )
     options.print_table(["estimator", "K", "threshold", "rate", "stderr"], rows)
+    if is_rough(result.false_alarm):
+        print(
+            f"A rate whose stderr is over {MAX_TRUSTED_ERROR:.0%} of it rests on few of the "
+            "trials, and may be far too low; more --trials measure it"
+        )

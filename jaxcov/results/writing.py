@@ -57,7 +57,8 @@ def write_results(
     """Writes detections.csv, maps.npz and maps.png, all or none.
 
     The frames go through in batches, so memory does not grow with their number. It warns of
-    clipping, of dead or deaf channels, and of detections that are too many to believe.
+    clipping, of dead or deaf channels, of blank frames, and of detections that are too many to
+    believe.
 
     It uses every local device. Under `jax.distributed`, every process makes the same call with the
     same receiver and takes its share of the frames, and process 0 writes.
@@ -107,8 +108,8 @@ def write_results(
                 "detections.csv; remove them, or choose another folder",
                 stacklevel=2,
             )
-        cells = design.pulses * int(design.is_reported.sum())
-        if flood := describe_flood(overview.counts, cells, receiver.pfa, run.numbers):
+        cells = len(overview.watched_bins) * int(design.is_reported.sum())
+        if flood := describe_flood(overview.watched_counts, cells, receiver.pfa, run.numbers):
             warnings.warn(flood, stacklevel=2)
     return Results(int(overview.counts.sum()), overview.strongest, pictured)
 
@@ -149,23 +150,26 @@ class _Overview:
     def __init__(self, numbers: range, design: Design) -> None:
         total = len(numbers)
         self.counts = np.zeros(total, int)
+        # Echoes at rest are a room's walls, however many, and would draw lines over the tracks.
+        self._is_watched = design.is_moving | (not design.is_moving.any())
+        self.watched_bins = set(design.doppler_bins[self._is_watched].tolist())
+        self.watched_counts = np.zeros(total, int)
         self.strongest: list[Row] = []
         self.faults = FaultLog()
         self._numbers = numbers
-        self._is_moving = design.is_moving
         self._frames_per_column = math.ceil(total / MAX_HISTORY_COLUMNS)
         self._history = np.full((math.ceil(total / self._frames_per_column), design.cells), -np.inf)
 
     def add(self, result: FrameResult) -> None:
         position = self._numbers.index(result.number)
         self.counts[position] = len(result.rows)
+        bins = [row["doppler_bin"] for row in result.rows]
+        self.watched_counts[position] = sum(each in self.watched_bins for each in bins)
         self.strongest = heapq.nlargest(
             MAX_STRONGEST_ROWS, self.strongest + result.rows, lambda row: row["level_db"]
         )
         self.faults.add(result.number, result.findings)
-        level_db = result.stored["adaptive_db"]
-        if self._is_moving.any():  # echoes at rest would draw lines over the tracks
-            level_db = level_db[self._is_moving]
+        level_db = result.stored["adaptive_db"][self._is_watched]
         column = self._history[position // self._frames_per_column]
         np.maximum(column, level_db.max(0), out=column)
 

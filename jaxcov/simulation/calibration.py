@@ -118,12 +118,13 @@ class Calibration(NamedTuple):
     decision: Decision
     trials: int | None  # None for the default
     devices: Sequence[Device] | None
+    sweep_trials: int = 0  # where the rate has a formula, the default may grow to as many
 
     def thresholds(self, rates: Sequence[float]) -> Average:
         """The threshold for each false-alarm rate, with its standard error."""
         if self.decision.counts_false_alarms:
             return self._counted(rates)
-        max_trials = self.trials or MAX_DEFAULT_TRIALS
+        max_trials = self.trials or max(MAX_DEFAULT_TRIALS, self.sweep_trials)
         meter = RateMeter(
             self.scene,
             self.estimator,

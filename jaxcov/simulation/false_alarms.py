@@ -100,12 +100,17 @@ def false_alarm_rate(
     return Average(rate.mean.reshape(thresholds.shape), rate.stderr.reshape(thresholds.shape))
 
 
+def is_rough(rate: Average) -> bool:
+    """Whether any rate rests on so few of the trials that its error bar may be too short."""
+    return bool(np.any((rate.stderr > MAX_TRUSTED_ERROR * rate.mean) | (rate.mean == 0)))
+
+
 def warn_if_rough(rate: Average, subject: str, trials: int) -> None:
-    """Warns if a rate rests on so few of the trials that its error bar may be too short."""
-    if np.any((rate.stderr > MAX_TRUSTED_ERROR * rate.mean) | (rate.mean == 0)):
+    """Warns, with `subject` for the rate's name, if it `is_rough`."""
+    if is_rough(rate):
         warnings.warn(
             f"{subject} rests on a few of its {trials:,} trials: its error is over "
-            f"{MAX_TRUSTED_ERROR:.0%}, and may be understated; use more trials",
+            f"{MAX_TRUSTED_ERROR:.0%}, and may be far understated; use more trials than that",
             stacklevel=3,
         )
 

@@ -72,7 +72,9 @@ class Plan:
         scene = self.scene._replace(key_words=key_words)
         rates = self.rates.ravel().tolist()
         found = [
-            Calibration(scene, estimator, name, k, self.decision, None, devices).thresholds(rates)
+            Calibration(
+                scene, estimator, name, k, self.decision, None, devices, sweep_trials=self.trials
+            ).thresholds(rates)
             for name, estimator in self.estimators.items()
             for k in self.counts
         ]

@@ -10,8 +10,9 @@ import h5py
 import numpy as np
 import pytest
 
-from jaxcov.cli import start_up
+from jaxcov.cli import main, start_up
 from jaxcov.files import Recording
+from tests import scenes
 from tests.commands import words
 
 AXES = "frame,pulse,channel,sample"
@@ -133,3 +134,15 @@ def test_a_name_in_no_encoding_can_be_printed(tmp_path):
     np.save(tmp_path / "s.npy", np.eye(2))
     assert finished(tmp_path, PROJECT.replace("m.npy", name)) == (0, "")
     assert (tmp_path / name).exists()
+
+
+def test_inspect_suggests_a_name_in_no_encoding_as_a_shell_takes_it(
+    rng, tmp_path, monkeypatch, capsys
+):
+    monkeypatch.chdir(tmp_path)
+    name = os.fsdecode(b"it's caf\xe9.npy")
+    np.save(name, scenes.frame(rng, [(20, 3, 10, 20)], (16, 4, 64)))
+    assert main(["inspect", name]) == 0
+    (line,) = (each for each in capsys.readouterr().out.splitlines() if "jaxcov detect" in each)
+    third_word = subprocess.check_output(["bash", "-c", f'set -- {line}; printf %s "$3"'])
+    assert third_word == os.fsencode(name)

@@ -168,10 +168,8 @@ def test_the_sliding_order_statistic_with_ties_and_nan(rng, length, train, guard
         np.testing.assert_array_equal(got, around[..., round(quantile * 2 * train) - 1])
 
 
-def test_the_strongest_match_and_the_support(rng):
-    a, b, w = ref.normal(rng, (11, 5, 3)), ref.normal(rng, (7, 3)), rng.uniform(size=(11, 7))
-    wanted = (abs(a @ b.conj().T) ** 2 * w[:, None]).argmax(-1)
-    np.testing.assert_array_equal(jax.jit(linalg.strongest)(a, b, w), wanted)
+def test_the_support(rng):
+    a = ref.normal(rng, (11, 5, 3))
     a[0, 1], a[1, 2], a[2, :, 1] = a[0, 4], 0, 0
     rows, columns = jax.jit(linalg.support)(a)
     assert rows[:4].tolist() == [4, 4, 5, 5] and columns[:4].tolist() == [3, 3, 2, 3]

@@ -228,6 +228,15 @@ def test_what_cannot_be_trusted_says_so():
 
 
 @pytest.mark.slow
+def test_a_sweeps_own_trials_lift_the_limit_on_its_calibration(monkeypatch):
+    monkeypatch.setattr("jaxcov.simulation.calibration.MAX_DEFAULT_TRIALS", 1000)
+    study = {"snapshots": [6], "target_sinr_db": [10], "pfa": 1e-12}
+    for trials, used in (100, "1,000"), (3000, "3,000"):
+        with pytest.warns(UserWarning, match=f"rests on a few of its {used} trials"):
+            sim.sweep(SMALL, {"SCM": jc.SCM()}, np.ones(4), trials=trials, **study)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e-18, 1e12])
 def test_a_threshold_in_any_unit(single_precision, unit):
     scene = sim.Scenario(unit * np.eye(2))

@@ -1,4 +1,4 @@
-"""What is wrong with a recording: an ADC that clips, and channels that are dead or deaf."""
+"""What is wrong with a recording: an ADC that clips, dead or deaf channels, and blank frames."""
 
 import warnings
 from collections import defaultdict
@@ -43,13 +43,14 @@ class Findings(NamedTuple):
     clipped: list[int]  # channels
     dead: list[int]
     shares: Float[np.ndarray, "echo channel"] | None = None  # from `echo_shares`
+    is_blank: bool = False
 
 
 def examine(frame: Frame, design: Design) -> Findings:
     by_channel = np.ascontiguousarray(frame.swapaxes(0, 1)).reshape(design.channels, -1)
     is_constant = (by_channel == by_channel[:, :1]).all(-1)
-    if is_constant.all():  # a blank frame, as at the start of many captures
-        return Findings([], [])
+    if is_constant.all():
+        return Findings([], [], is_blank=True)
     is_clipped = np.zeros(design.channels, bool)
     if not (design.radar.compressed or design.radar.range_doppler):
         words = by_channel.view(by_channel.real.dtype)
@@ -81,10 +82,13 @@ class FaultLog:
         self._clipped: dict[int, set[int]] = defaultdict(set)  # a channel's frames
         self._dead: dict[int, set[int]] = defaultdict(set)
         self._shares: list[Float[np.ndarray, "echo channel"]] = []
+        self._blank: set[int] = set()
         self._seen = 0
 
     def add(self, number: int, findings: Findings) -> None:
         self._seen += 1
+        if findings.is_blank:
+            self._blank.add(number)
         for channel in findings.clipped:
             self._clipped[channel].add(number)
         for channel in findings.dead:
@@ -111,6 +115,11 @@ class FaultLog:
                 f"a deaf channel, whose echoes are over {-10 * np.log10(MAX_DEAF_SHARE):.0f} dB "
                 f"under the others': {_channels(deaf)}. That costs sensitivity; {remedy}"
             )
+        if self._blank:
+            messages.append(
+                f"blank frames, whose samples never change, in {self._span(self._blank)}. They "
+                "give no rows, whatever was there; check the capture, or choose others (--frames)"
+            )
         for message in messages:
             warnings.warn(message, RecordingWarning, stacklevel=stacklevel + 1)
 
@@ -121,11 +130,13 @@ class FaultLog:
         return np.flatnonzero(shares < MAX_DEAF_SHARE).tolist()
 
     def _where(self, frames_of: dict[int, set[int]]) -> str:
-        frames = set().union(*frames_of.values())
+        return f"{_channels(frames_of)}, in {self._span(set().union(*frames_of.values()))}"
+
+    def _span(self, frames: set[int]) -> str:
         first = min(frames)
         last = max(frames)
         span = f"frame {first}" if first == last else f"frames {first} to {last}"
-        return f"{_channels(frames_of)}, in {span} ({len(frames)} of the {self._seen} checked)"
+        return f"{span} ({len(frames)} of the {self._seen} checked)"
 
 
 def warn_of_sample(sample: sampling.Sample, design: Design) -> None:
