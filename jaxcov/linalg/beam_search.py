@@ -59,9 +59,12 @@ def best_beam(
     Returns:
         The first of the best directions, and what was found there.
     """
-    operands = [solved, gains[:, None]]
+    # The kernel reads every operand in the precision of the first.
+    with jax.numpy_dtype_promotion("standard"):
+        dtype = jnp.result_type(solved, gains, solved if cells is None else cells)
+    operands = [solved.astype(dtype), gains[:, None].astype(jnp.finfo(dtype).dtype)]
     if cells is not None:
-        operands.append(cells)
+        operands.append(cells.astype(dtype))
 
     @jax.custom_jvp
     def search(*operands: Array) -> Table:
@@ -142,7 +145,7 @@ def _table_at(
     def take(values: Array, *index: Array) -> Array:
         return values.at[index].get(mode="promise_in_bounds")
 
-    block = jnp.arange(len(gains), dtype=best.dtype)[:, None]
+    block = jnp.arange(gains.shape[0], dtype=best.dtype)[:, None]
     around = take(jnp.asarray(beams.neighbours.astype(np.int32)), best)
     vectors = take(jnp.asarray(beams.steering.astype(solved.dtype)), around)
     outputs = (vectors.conj() * solved[:, :, None]).sum(-1)

@@ -46,7 +46,7 @@ def take_rows(
     """
 
     def xla(tables: Array, indices: Array, factors: Array) -> Array:
-        owner = jnp.arange(len(tables), dtype=indices.dtype)[:, None]
+        owner = jnp.arange(tables.shape[0], dtype=indices.dtype)[:, None]
         rows = tables.at[owner, indices[..., 0]].get(mode="promise_in_bounds")
         return products.scaled(rows, factors)
 
@@ -56,6 +56,7 @@ def take_rows(
     def flat(*operands: Array) -> Array:
         return backends.choose(backends.has_kernel(), kernel, xla, *operands)
 
+    factors = factors.astype(jnp.finfo(table.dtype).dtype)
     columns = indices.astype(jnp.int32).reshape(-1, 1), factors.reshape(-1, 1)
     return batching.flat_batch(flat, table, *columns).reshape(*indices.shape, table.shape[-1])
 
@@ -68,7 +69,8 @@ def _take_rows_jvp(
 
     def definition(point: Sequence[Array]) -> Array:
         table, indices, factors = point
-        return products.scaled(table.at[indices].get(mode="promise_in_bounds"), factors[..., None])
+        rows = table.at[indices].get(mode="promise_in_bounds")
+        return products.scaled(rows, factors[..., None].astype(jnp.finfo(table.dtype).dtype))
 
     _, tangent = jvp_along(definition, operands, nonzero_moves(tangents))
     return take_rows(*operands), tangent

@@ -58,7 +58,7 @@ def write_results(
 
     The frames go through in batches, so memory does not grow with their number. It warns of
     clipping, of dead or deaf channels, of blank frames, and of detections that are too many to
-    believe.
+    believe. Until it returns, BLAS runs on one thread throughout the process.
 
     It uses every local device. Under `jax.distributed`, every process makes the same call with the
     same receiver and takes its share of the frames, and process 0 writes.

@@ -8,6 +8,7 @@ from jax.test_util import check_grads
 
 from jaxcov import linalg
 from jaxcov.pipeline.geometry import Grid
+from jaxcov.pipeline.stages.neighbours import of_all
 from tests import reference as ref
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
@@ -73,6 +74,44 @@ def test_a_bad_block_spoils_only_itself_and_an_empty_one_is_zero(rng):
     assert not found.powers[1].any()
     wanted = (abs(solved[2] @ beams.steering.conj().T) ** 2).max(-1)
     np.testing.assert_allclose(found.powers[2, 0], wanted, 1e-5)
+
+
+@pytest.mark.parametrize("single", range(3))
+def test_operands_of_mixed_precision_are_searched_in_double(rng, single):
+    beams = beams_of("line")
+    solved, cells = ref.normal(rng, (2, 9, 3, 5), np.complex128)
+    operands = [solved, rng.uniform(0.5, 2, (9, len(beams.steering))), cells]
+    operands[single] = operands[single].astype("f4" if single == 1 else "c8")
+    found = jax.jit(lambda *operands: linalg.best_beam(beams, *operands))(*operands)
+    solved, gains, cells = operands
+    table = abs(solved @ beams.steering.conj().T) ** 2 / gains[:, None]
+    assert ref.error(found.powers[:, 0], table.max(-1)) < 1e-14
+    assert ref.error(found.energy, np.vecdot(cells, solved).real) < 1e-14
+
+
+def test_both_export_at_any_batch_size(rng):
+    beams = beams_of("line")
+    gains = rng.uniform(0.5, 2, (1, len(beams.steering)))
+
+    def power(table):
+        cells = linalg.take_rows(table, jnp.array([[2, 0]]), jnp.ones((1, 2)))
+        return linalg.best_beam(beams, cells, jnp.asarray(gains)).powers[0, 0]
+
+    tables = ref.normal(rng, (3, 4, 5), np.complex128)
+    (batch,) = jax.export.symbolic_shape("batch")
+    with linalg.exporting(True):
+        shape = jax.ShapeDtypeStruct((batch, 4, 5), tables.dtype)
+        exported = jax.export.export(jax.jit(jax.vmap(power)))(shape)
+    wanted = (abs(tables[:, [2, 0]] @ beams.steering.conj().T) ** 2 / gains).max(-1)
+    assert ref.error(exported.call(tables), wanted) < 1e-14
+
+
+@pytest.mark.parametrize("count", [3, 4, 48, 49])
+def test_the_order_statistic_of_all_but_the_middle_entry(rng, count):
+    values = rng.uniform(size=(11, count))
+    half = (count - 1) // 2
+    others = np.sort(np.delete(values[:, : 2 * half + 1], half, -1))
+    np.testing.assert_array_equal(of_all(jnp.asarray(values), 0.5), others[:, half - 1 : half])
 
 
 def test_the_derivatives_of_best_beam(rng):

@@ -62,7 +62,7 @@ def fit(settings: "Pipeline", frames: Frames, background: Frames | None) -> Rece
     if is_open and clutter.has_moving_clutter(cells, design):
         design = first_design(dataclasses.replace(settings, adapt="pulses"), sample.frames[0])
 
-    is_own = _has_own_filter(settings) and settings.cfar is None
+    is_own = _has_own_filter(settings) and design.cfar == "cross"
     design = dataclasses.replace(
         design,
         scale_free=is_own and design.mode.after_doppler_fft,

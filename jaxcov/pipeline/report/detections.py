@@ -55,18 +55,18 @@ def of_frames(maps: list[FrameMaps], design: Design, conventional: bool = False)
 
     `conventional` says that the maps are that beamformer's, whose cells are reported as they are.
     """
-    tables: list[list[Row]] = [[] for _ in maps]
-    frames = [frame for frame, each in enumerate(maps) if each.detected.any()]
-    maps = [maps[frame] for frame in frames]
-    found = [echoes.in_cells(each, np.asarray(each.detected), design) for each in maps]
-    if not conventional and design.grid.searched:
-        found = separation.separated(found, maps, design)
-        found = [
-            own.joined(shadowed(own, each, design)) for own, each in zip(found, maps, strict=True)
-        ]
-    for frame, own in zip(frames, found, strict=True):
-        tables[frame] = _rows(own, design)
-    return tables
+    busy = [index for index, each in enumerate(maps) if each.detected.any()]
+    found = _echoes([maps[index] for index in busy], design, conventional)
+    tables = {index: _rows(own, design) for index, own in zip(busy, found, strict=True)}
+    return [tables.get(index, []) for index in range(len(maps))]
+
+
+def _echoes(maps: list[FrameMaps], design: Design, conventional: bool) -> list[echoes.Echoes]:
+    detected = [echoes.in_cells(each, np.asarray(each.detected), design) for each in maps]
+    if conventional or not design.grid.searched:
+        return detected
+    found = separation.separated(detected, maps, design)
+    return [own.joined(shadowed(own, each, design)) for own, each in zip(found, maps, strict=True)]
 
 
 def _rows(found: echoes.Echoes, design: Design) -> list[Row]:

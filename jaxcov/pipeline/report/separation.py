@@ -36,24 +36,24 @@ def separated(found: list[Echoes], maps: list[FrameMaps], design: Design) -> lis
     The lists have an entry for each frame. All frames are fitted together, as NumPy's cost for a
     call is more than its work on the few dozen cells of one.
     """
-    frames = [i for i, echoes in enumerate(found) if _is_shown(echoes).any()]
-    if not frames:
+    indices = [i for i, echoes in enumerate(found) if _is_shown(echoes).any()]
+    if not indices:
         return found
-    cells = [_prepared(found[i], maps[i], design) for i in frames]
+    cells = [_prepared(found[i], maps[i], design) for i in indices]
     waves = doa.resolve(
         np.concatenate([each.snapshots[:, 0] for each in cells]),
         np.concatenate([each.white for each in cells]),
         np.concatenate([each.start for each in cells]),
         design.grid,
     )
-    found = list(found)
+    refined = list(found)
     end = 0
-    for i, each in zip(frames, cells, strict=True):
+    for i, each in zip(indices, cells, strict=True):
         own = slice(end, end + len(each.start))
         end = own.stop
         own_waves = doa.Waves(waves.directions[own], waves.filters[own])
-        found[i] = _with_waves(found[i], each, own_waves, maps[i], design)
-    return found
+        refined[i] = _with_waves(found[i], each, own_waves, maps[i], design)
+    return refined
 
 
 def _is_shown(echoes: Echoes) -> Bool[np.ndarray, " echo"]:
