@@ -230,10 +230,10 @@ class Design:
             positions = np.array(self.radar.positions)
         return Grid.of(positions, self.mode.directions_per_beamwidth, self.angles)
 
-    @functools.cached_property
+    @property
     def beams(self) -> Complex[np.ndarray, "direction channel"]:
         """The spatial steering vector of each searched direction."""
-        return self.grid.steering(self.grid.coordinates())
+        return self.grid.beams
 
     @functools.cached_property
     def range_gain(self) -> float:

@@ -1,6 +1,7 @@
 """The directions that an array is searched over."""
 
 import dataclasses
+import functools
 import math
 from typing import NamedTuple
 
@@ -120,6 +121,11 @@ class Grid:
         """Of every direction: elevation, then azimuth."""
         row, column = np.divmod(np.arange(self.size), self.azimuth.points)
         return np.stack([self.elevation.value(row), self.azimuth.value(column)], -1)
+
+    @functools.cached_property
+    def beams(self) -> Complex[np.ndarray, "direction channel"]:
+        """The steering vector of every direction."""
+        return self.steering(self.coordinates())
 
     def steering(self, at: Float[np.ndarray, "... 2"]) -> Complex[np.ndarray, "... channel"]:
         """The steering vectors at these coordinates."""

@@ -49,7 +49,7 @@ def best_direction(
     cells: Complex[Array, "block cell N"] | None = None,
 ) -> FilterOutput:
     """The AMF's peak over direction, from M^-1 x and, unless M = I, the cells x."""
-    beams = linalg.Beams(grid.steering(grid.coordinates()), grid.opposites(), grid.neighbours().T)
+    beams = linalg.Beams(grid.beams, grid.opposites(), grid.neighbours().T)
     best = linalg.best_beam(beams, solved, gain, cells)
     values = jnp.unstack(best.powers, axis=1)
     elevation, azimuth = _interpolated(best.direction, values, grid)

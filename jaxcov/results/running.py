@@ -127,10 +127,10 @@ class Run:
             on_host = jax.device_get(on_device)
             for i, position in enumerate(batch.positions):
                 frames.append(self._examined(position, frame_of(on_host, i), batch.findings[i]))
-        tables = of_frames([frame.maps for frame in frames], self.design)
+        tables = of_frames({frame.number: frame.maps for frame in frames}, self.design)
         results = (
-            FrameResult(number, [row | {"frame": number} for row in rows], findings, _stored(maps))
-            for (number, maps, findings), rows in zip(frames, tables, strict=True)
+            FrameResult(number, tables[number], findings, _stored(maps))
+            for number, maps, findings in frames
         )
         for batch, _ in batches:
             yield list(itertools.islice(results, len(batch.positions)))

@@ -108,8 +108,8 @@ def write_results(
                 "detections.csv; remove them, or choose another folder",
                 stacklevel=2,
             )
-        cells = len(overview.watched_bins) * int(design.is_reported.sum())
-        if flood := describe_flood(overview.watched_counts, cells, receiver.pfa, run.numbers):
+        cells = len(overview.moving_bins) * int(design.is_reported.sum())
+        if flood := describe_flood(overview.moving_counts, cells, receiver.pfa, run.numbers):
             warnings.warn(flood, stacklevel=2)
     return Results(int(overview.counts.sum()), overview.strongest, pictured)
 
@@ -151,9 +151,11 @@ class _Overview:
         total = len(numbers)
         self.counts = np.zeros(total, int)
         # Echoes at rest are a room's walls, however many, and would draw lines over the tracks.
-        self._is_watched = design.is_moving | (not design.is_moving.any())
-        self.watched_bins = set(design.doppler_bins[self._is_watched].tolist())
-        self.watched_counts = np.zeros(total, int)
+        self._is_moving = design.is_moving
+        if not self._is_moving.any():  # too few pulses to tell, so every bin counts
+            self._is_moving = np.ones(design.pulses, bool)
+        self.moving_bins = set(design.doppler_bins[self._is_moving].tolist())
+        self.moving_counts = np.zeros(total, int)
         self.strongest: list[Row] = []
         self.faults = FaultLog()
         self._numbers = numbers
@@ -164,12 +166,12 @@ class _Overview:
         position = self._numbers.index(result.number)
         self.counts[position] = len(result.rows)
         bins = [row["doppler_bin"] for row in result.rows]
-        self.watched_counts[position] = sum(each in self.watched_bins for each in bins)
+        self.moving_counts[position] = sum(each in self.moving_bins for each in bins)
         self.strongest = heapq.nlargest(
             MAX_STRONGEST_ROWS, self.strongest + result.rows, lambda row: row["level_db"]
         )
         self.faults.add(result.number, result.findings)
-        level_db = result.stored["adaptive_db"][self._is_watched]
+        level_db = result.stored["adaptive_db"][self._is_moving]
         column = self._history[position // self._frames_per_column]
         np.maximum(column, level_db.max(0), out=column)
 

@@ -39,26 +39,32 @@ def tabulate(maps: FrameMaps, design: Design, conventional: bool = False) -> lis
     view = maps.conventional if conventional else maps
     assert view is not None
 
-    frames = [frame_of(view, frame) for frame in range(len(view.level_db))]
-    tables = []
-    for first in range(0, len(frames), FRAMES_TOGETHER):
-        tables += of_frames(frames[first : first + FRAMES_TOGETHER], design, conventional)
-    return [row | {"frame": frame} for frame, table in enumerate(tables) for row in table]
+    numbers = range(len(view.level_db))
+    table = []
+    for first in numbers[::FRAMES_TOGETHER]:
+        together = {n: frame_of(view, n) for n in numbers[first : first + FRAMES_TOGETHER]}
+        for rows in of_frames(together, design, conventional).values():
+            table += rows
+    return table
 
 
 def frame_of(maps: FrameMaps, frame: int) -> FrameMaps:
     return jax.tree.map(lambda values: values[frame], maps)
 
 
-def of_frames(maps: list[FrameMaps], design: Design, conventional: bool = False) -> list[list[Row]]:
-    """The rows of each of some frames, from its maps on the host. Their `frame` is 0.
+def of_frames(
+    maps: dict[int, FrameMaps], design: Design, conventional: bool = False
+) -> dict[int, list[Row]]:
+    """The rows of some frames from their maps on the host, both by the frame's number.
 
     `conventional` says that the maps are that beamformer's, whose cells are reported as they are.
     """
-    busy = [index for index, each in enumerate(maps) if each.detected.any()]
-    found = _echoes([maps[index] for index in busy], design, conventional)
-    tables = {index: _rows(own, design) for index, own in zip(busy, found, strict=True)}
-    return [tables.get(index, []) for index in range(len(maps))]
+    tables: dict[int, list[Row]] = {number: [] for number in maps}
+    detecting = [number for number in maps if maps[number].detected.any()]
+    found = _echoes([maps[number] for number in detecting], design, conventional)
+    for number, own in zip(detecting, found, strict=True):
+        tables[number] = _rows(own, number, design)
+    return tables
 
 
 def _echoes(maps: list[FrameMaps], design: Design, conventional: bool) -> list[echoes.Echoes]:
@@ -69,9 +75,9 @@ def _echoes(maps: list[FrameMaps], design: Design, conventional: bool) -> list[e
     return [own.joined(shadowed(own, each, design)) for own, each in zip(found, maps, strict=True)]
 
 
-def _rows(found: echoes.Echoes, design: Design) -> list[Row]:
+def _rows(found: echoes.Echoes, frame: int, design: Design) -> list[Row]:
     values = _measured(found.take(np.argsort(-found.level_db, stable=True)), design)
-    values["frame"] = np.zeros(len(found.range), int)
+    values["frame"] = np.full(len(found.range), frame)
     names = columns(design)
     is_reported = design.is_reported[values["range_bin"]]
     lists = [values[name][is_reported].tolist() for name in names]

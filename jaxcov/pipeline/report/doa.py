@@ -134,12 +134,11 @@ def _are_plausible(fit: Fit, energy: Float[np.ndarray, " cell"]) -> Bool[np.ndar
 
 def _best_addition(fit: Fit, white: Whitening, grid: Grid) -> Float[np.ndarray, "cell 2"]:
     """The direction of the grid that explains most of the residual."""
-    coordinates = grid.coordinates()
-    beams = times_all(fit.projected_out(white), grid.steering(coordinates))
+    beams = times_all(fit.projected_out(white), grid.beams)
     lengths = squared(beams).sum(-2)
     lengths += BESIDE_FOUND * lengths.mean(-1, keepdims=True)
     match = squared(fit.residual[:, None].conj() @ beams)[:, 0] / lengths
-    return coordinates[match.argmax(-1)]
+    return grid.coordinates()[match.argmax(-1)]
 
 
 def _refined(whitened: Snapshots, white: Whitening, start: Directions, grid: Grid) -> Directions:

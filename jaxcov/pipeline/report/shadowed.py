@@ -5,7 +5,7 @@ its source, so they show once that direction is projected out.
 """
 
 import numpy as np
-from jaxtyping import Bool, Complex, Float, Int
+from jaxtyping import Complex, Float, Int
 
 from jaxcov.pipeline.chain import FrameMaps
 from jaxcov.pipeline.design import Design
@@ -39,15 +39,16 @@ def shadowed(found: Echoes, maps: FrameMaps, design: Design) -> Echoes:
     shadow = _signatures(found.direction[source], true_bins[source], doppler, design)
     snapshots = spectra_at(maps, (doppler, range_), design)
     best, power, left = _best_other_beam(snapshots, shadow, design)
-    background_db = (beams.power_db[doppler, range_] - beams.level_db[doppler, range_]).astype(
-        float
-    )
+    background_db = np.asarray(beams.power_db - beams.level_db, float)[doppler, range_]
     needed = MARGIN * design.channels * 10 ** ((background_db + beams.threshold_db.item()) / 10)
     energy = (abs(snapshots) ** 2).sum(-1)
     # What an array's errors leave of the source is random, and is seldom this near a plane wave.
     purity = 1 - (doa.DOUBT / design.grid.size) ** (1 / (design.channels - 2))
     stands_out = power > np.maximum(needed, np.maximum(purity * left, MIN_SHARE * energy))
-    kept = np.flatnonzero(stands_out & _is_local_maximum(power, doppler, range_, design))
+    power_map = np.zeros(maps.detected.shape)
+    power_map[doppler, range_] = power
+    is_local_maximum = power >= sidelobes.highest_near(power_map)[doppler, range_]
+    kept = np.flatnonzero(stands_out & is_local_maximum)
     if not len(kept):
         return found.take(kept)
 
@@ -91,21 +92,6 @@ def reaching_amplitudes(
     across = sidelobes.doppler_envelope(design, True)[doppler[:, None], sources.doppler]
     along = sidelobes.range_envelope(design)[range_[:, None] - sources.range]
     return across * along * sources.amplitude
-
-
-def _is_local_maximum(
-    power: Float[np.ndarray, " cell"],
-    doppler: Int[np.ndarray, " cell"],
-    range_: Int[np.ndarray, " cell"],
-    design: Design,
-) -> Bool[np.ndarray, " cell"]:
-    """Whether none of these cells that is a neighbour has more power. Both axes wrap round."""
-    placed = np.zeros((design.pulses, design.cells))
-    placed[doppler, range_] = power
-    steps = np.arange(-1, 2)
-    rows = (doppler + steps[:, None, None]) % design.pulses
-    columns = (range_ + steps[:, None]) % design.cells
-    return power >= placed[rows, columns].max((0, 1))
 
 
 def _signatures(
