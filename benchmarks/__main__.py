@@ -19,6 +19,7 @@ NAMES = [
     "sweep",
     "start_up",
     "estimators",
+    "floor",
     "structure",
     "learning",
     "training",

@@ -1,6 +1,6 @@
 """Input checks. Shapes and concrete values raise; a traced value is left to come out as NaN.
 
-Each `as_` function returns its input, converted. Each `check_` function only raises or warns.
+Each `as_` function returns its input, converted. Each `check_` function only raises.
 A `name` is what the message calls the input.
 
 Outside `jit`, each JAX operation costs more than a small decomposition. So good input passes these
@@ -10,7 +10,6 @@ checks without one, and what is on the host stays there: see `as_operand`.
 import functools
 import math
 import operator
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -27,18 +26,6 @@ Numbers = TypeVar("Numbers", Array, np.ndarray)
 # With K < N, one N x N matrix over 4 GiB is taken as a sign of transposed snapshots.
 MAX_MATRIX_BYTES = 2**32
 BYTES_PER_GIB = 2**30
-
-# How far below the top eigenvalue single precision resolves. For K < N it reaches further, as the
-# weak directions are decomposed a second time (see _core/gram.py).
-MAX_SINGLE_SPAN_DB = 65
-MAX_SINGLE_SPAN_LOW_RANK_DB = 100
-# In double precision, an eigenvalue this far under the top is a dead channel or a mix, not noise.
-MIN_LIVE_RATIO = 1e-13
-# The noise is read this far down the live eigenvalues: below the interference, and above the last
-# few, which sampling lowers most.
-NOISE_QUANTILE = 0.75
-# The warning rounds the span down to a multiple of this.
-SPAN_STEP_DB = 5
 
 # Tolerances on |S - S^H|, relative to the largest entry. The loose one only tells a covariance from
 # square snapshots or one triangle. The strict one is for matrices that come from a file.
@@ -397,26 +384,6 @@ def check_finite(x: np.ndarray, axes: str) -> None:
         raise ValueError(
             f"{is_bad.sum():,} samples are NaN or Inf, the first at {axes} = {first}; "
             "set them to zero or remove them"
-        )
-
-
-def check_span(x: Inexact[np.ndarray, "batch R N"], k: int) -> None:
-    """Warns if single precision cannot resolve the noise in windows of k of the snapshots x."""
-    in_double = x.astype(np.result_type(x, float))
-    eigenvalues = np.linalg.svd(in_double, compute_uv=False) ** 2  # descending
-    live_count = (eigenvalues > MIN_LIVE_RATIO * eigenvalues[:, :1]).sum(-1)
-    noise_index = (NOISE_QUANTILE * live_count).astype(int)
-    noise = np.take_along_axis(eigenvalues, noise_index[:, None], 1)[:, 0]
-    has_data = live_count > 0
-    span_db = 10 * np.log10((eigenvalues[has_data, 0] / noise[has_data]).max(initial=1))
-
-    limit_db = MAX_SINGLE_SPAN_LOW_RANK_DB if k < x.shape[2] else MAX_SINGLE_SPAN_DB
-    if span_db > limit_db:
-        rounded_db = SPAN_STEP_DB * (span_db // SPAN_STEP_DB)
-        warnings.warn(
-            f"the data span over {rounded_db:.0f} dB, and single precision resolves about "
-            f"{limit_db}; use double precision (--precision double, or jax_enable_x64)",
-            stacklevel=4,  # the user's call of an estimator, or of `fit`
         )
 
 

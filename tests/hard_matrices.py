@@ -118,7 +118,7 @@ def every_backward_pass(x, rows):
     """Gradients through each rule and power, with many snapshots and with few."""
 
     def loss(x, rows):
-        # A jammer brings in AutoFNE's quietest floor. In single precision, one of 60 dB leaves
+        # A jammer makes AutoFNE reject a group. In single precision, one of 60 dB leaves
         # errors of 5% in this gradient with or without the kernel.
         amplitude = 1e3 if x.real.dtype == np.float64 else 3
         jammed = jnp.concatenate([amplitude * x[:, :1], x[:, 1:3]], 1)

@@ -28,13 +28,13 @@ def root(x: Float[Array, "..."]) -> Float[Array, "..."]:
 
 
 def nan_where(is_bad: Bool[Array, "..."], x: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
-    """x, or NaN with a zero derivative where `is_bad`.
+    """x, or NaN where `is_bad`. The derivative is NaN there too, so that no optimiser stalls.
 
     `jnp.where(is_bad, jnp.nan, x)` would make a NaN even where nothing is bad, and so stop
     `jax_debug_nans` on good input.
     """
     is_good = jnp.logical_not(is_bad).astype(jnp.finfo(x.dtype).dtype)
-    return jnp.where(is_bad, (0 / is_good).astype(x.dtype), x)
+    return x * (is_good / is_good).astype(x.dtype)
 
 
 def power_of_two(x: Float[Array, "..."]) -> Float[Array, "..."]:

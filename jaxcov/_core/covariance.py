@@ -11,10 +11,12 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxcov import checks, linalg, rules
+from jaxcov._autodiff.arithmetic import nan_where
 from jaxcov._autodiff.expansion import Expansion, expand
 from jaxcov._autodiff.markers import once_in
 from jaxcov._autodiff.second_order import with_curvature
-from jaxcov._core import powers
+from jaxcov._core import powers, precision
+from jaxcov._core.faint import measured_values
 from jaxcov._core.powers import Bounds, Estimate
 from jaxcov._core.sample import Count, Known, Sample, Tally, counted
 from jaxcov._core.spectrum import Spectrum, decompose
@@ -39,7 +41,7 @@ class Covariance:
 
     Attributes:
         converged: Per batch element, False where an iterative estimator missed its tolerance
-            or the data were not finite.
+            or the data were not finite, or too small or large to square.
 
     Examples:
         >>> from jaxcov import FML
@@ -66,8 +68,10 @@ class Covariance:
                 is kept, and 0 or False if it is clipped. The derivative at a tie needs it.
 
         Returns:
-            The estimate, which has first derivatives in the data.
+            The estimate, which has first derivatives in the data. It is NaN where it rests on
+            samples too small to square.
         """
+        values = nan_where(spectrum.is_underflowed(values), values)
         return _assemble(spectrum, once_in(values, spectrum.sample), slopes)
 
     def __repr__(self) -> str:
@@ -169,11 +173,13 @@ def as_covariance(cov: CovarianceLike) -> Covariance:
     wrapped = linalg.over_shards(of_definite, [matrices], core_axes=[2])
 
     eigenvalues = estimate_of(wrapped).spectrum.values
-    is_concrete = not isinstance(eigenvalues, jax.core.Tracer)
-    if is_concrete and checks.holds_anywhere(_is_indefinite, eigenvalues):
+    if isinstance(eigenvalues, jax.core.Tracer):
+        return wrapped
+    if checks.holds_anywhere(_is_indefinite, eigenvalues):
         raise ValueError(
             "the covariance has a negative eigenvalue; jaxcov.project gives the nearest valid one"
         )
+    precision.warn_of_matrices(matrices, eigenvalues)
     return wrapped
 
 
@@ -265,7 +271,7 @@ def of_definite(matrices: Inexact[Array, "*batch N N"]) -> Covariance:
     Saying so gives it second derivatives.
     """
     spectrum = decompose(Sample.of_matrix(matrices, Known(None)))
-    values = spectrum.resolved()
+    values = measured_values(spectrum)
     floor = jax.lax.stop_gradient(values[..., 0] / 2)
     all_free = jnp.ones(())
     bounds = Bounds(sigma2=floor, kappa=jnp.full_like(floor, jnp.inf))

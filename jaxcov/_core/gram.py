@@ -12,17 +12,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact
 
-from jaxcov import linalg
+from jaxcov import linalg, rounding
 from jaxcov._autodiff.arithmetic import reciprocal
 
 Values = Float[Array, "*batch K"]
 Mask = Bool[Array, "*batch K"]
 Square = Inexact[Array, "*batch K K"]
 
-# An eigenvalue under this share of the decomposition's worst error counts as zero. A tolerance.
-ROUNDING_SHARE = 1 / 8
-# In single precision, a spectrum is blurred if its least value is under this many such errors.
-MIN_CLEAR_ROUNDINGS = 100
+# In single precision, a spectrum is blurred if its least value is under this many rounding errors.
+MIN_CLEAR_ROUNDINGS = 12
 # Its eigenvalues this far below the top are then decomposed again, which resolves 40 dB more.
 # tests/core/test_covariance.py holds the span that results.
 WEAK_RATIO = 1e-4
@@ -39,26 +37,25 @@ def orthonormal_basis(eigenvalues: Values, rows: Inexact[Array, "*batch K N"]) -
     Where the snapshots are linearly dependent, the eigenvalue and its row become exactly zero.
     """
     overlaps = linalg.gram(rows)
-    worst_error = linalg.resolution(eigenvalues.shape[-1], eigenvalues)
-    rounding = ROUNDING_SHARE * worst_error * eigenvalues[..., -1:]
+    error = rounding.resolution(eigenvalues.shape[-1], eigenvalues.dtype) * eigenvalues[..., -1:]
 
     if eigenvalues.dtype == jnp.float32:
-        is_blurred = eigenvalues[..., :1] < MIN_CLEAR_ROUNDINGS * rounding
+        is_blurred = eigenvalues[..., :1] < MIN_CLEAR_ROUNDINGS * error
         is_weak = is_blurred & (eigenvalues < WEAK_RATIO * eigenvalues[..., -1:])
         first_pass = _Correction(eigenvalues, _leak_remover(overlaps, is_source=~is_weak))
         eigenvalues, mixing = linalg.if_needed(
             is_weak.any(), _second_pass, first_pass, overlaps, is_weak
         )
-        rounding = jnp.where(is_blurred, WEAK_RATIO * rounding, rounding)
+        error = jnp.where(is_blurred, WEAK_RATIO * error, error)
     else:
-        mixing = _leak_remover(overlaps, is_source=eigenvalues > rounding)
+        mixing = _leak_remover(overlaps, is_source=eigenvalues > error)
 
     squared_lengths = (linalg.combine(mixing, overlaps) * mixing.conj()).real.sum(-1)
-    is_live = (eigenvalues > rounding) & (squared_lengths > 0)
+    is_live = (eigenvalues > error) & (squared_lengths > 0)
     to_unit_length = jnp.where(is_live, jax.lax.rsqrt(squared_lengths), 0)
     mixing = linalg.scaled(mixing, to_unit_length[..., None])
     return linalg.Eigenpairs(
-        values=jnp.where(eigenvalues <= rounding, 0, eigenvalues),
+        values=jnp.where(eigenvalues <= error, 0, eigenvalues),
         vectors=linalg.combine(mixing, rows),
     )
 

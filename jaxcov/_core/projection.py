@@ -10,7 +10,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact
 
-from jaxcov import checks, linalg, rules
+from jaxcov import checks, linalg, rounding, rules
 from jaxcov._autodiff import derivative
 from jaxcov._autodiff.expansion import expand
 from jaxcov._autodiff.markers import first_order_only
@@ -38,7 +38,7 @@ class _Options(NamedTuple):
             return rules.balanced_in_xla(
                 likelihood=False, eigenvalues=eigenvalues, sigma2=sigma2, kappa=kappa
             )
-        resolution = linalg.resolution(eigenvalues.shape[-1], eigenvalues)
+        resolution = rounding.resolution(eigenvalues.shape[-1], eigenvalues.dtype)
         return rules.nearest(eigenvalues, sigma2, kappa, self.gauge, self.rank, resolution)
 
 

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Bool, Float, Inexact
 
-from jaxcov import linalg
+from jaxcov import linalg, rounding
 from jaxcov._autodiff.arithmetic import divide, power_of_two
 from jaxcov._autodiff.second_order import with_curvature
-from jaxcov._core.gram import orthonormal_basis
+from jaxcov._core.gram import WEAK_RATIO, orthonormal_basis
 from jaxcov._core.sample import Sample
 
 Snapshots = Inexact[Array, "*batch K N"]
@@ -21,6 +21,10 @@ Values = Float[Array, "*batch N"]
 # The unit stays this many factors of two inside the square root of the floats' range, which leaves
 # room for a sigma2 that is far from the data.
 UNIT_HEADROOM_BITS = 4
+# In units of the least normal number: an estimate's eigenvalue under the first has lost too much to
+# underflow, and the second stands for a power that has underflowed wholly.
+MIN_POWER_TINIES = 100
+UNDERFLOW_MARK_TINIES = 8
 
 
 class _Factors(NamedTuple):
@@ -73,11 +77,24 @@ class Spectrum:
     @property
     def resolution(self) -> float:
         """The rounding error of the values, as a fraction of the largest."""
-        return linalg.resolution(self.basis_size, self.values)
+        return rounding.resolution(self.basis_size, self.values.dtype)
+
+    @property
+    def zero_level(self) -> Float[Array, "*batch 1"]:
+        """The values up to this may be only rounding error."""
+        has_second_pass = self.is_low_rank and self.values.dtype == jnp.float32  # see gram.py
+        return self.resolution * (WEAK_RATIO if has_second_pass else 1) * self.values[..., -1:]
 
     def resolved(self) -> Values:
-        """The values, with those that are only rounding error set to zero."""
-        return jnp.where(self.values <= self.resolution * self.values[..., -1:], 0, self.values)
+        """The values, with those that may be only rounding error set to zero."""
+        return jnp.where(self.values <= self.zero_level, 0, self.values)
+
+    def is_underflowed(self, values: Values) -> Bool[Array, "*batch 1"]:
+        """Whether an estimate's ascending `values` rest on squares that have underflowed."""
+        least = jnp.where(values[..., :1] == 0, values[..., -1:], values[..., :1])
+        min_power = MIN_POWER_TINIES * float(jnp.finfo(values.dtype).tiny)
+        unit = jnp.broadcast_to(self.unit[..., None], least.shape)
+        return (least > 0) & (least < min_power / unit)
 
     def normalised(self, x: Snapshots) -> Snapshots:
         """Snapshots x, or their tangent, scaled so that the sum of their x x^H is S / unit."""
@@ -107,7 +124,8 @@ def decompose(sample: Sample | Snapshots) -> Spectrum:
             values, vectors = linalg.eigh(linalg.gram(snapshots))
         else:
             values, vectors = linalg.principal(snapshots)
-        values = jnp.maximum(values / row_count, 0)
+        values = values / row_count
+        values = jnp.maximum(values, underflow_mark(values[..., -1], snapshots)[..., None])
 
     max_unit = 2.0 ** (jnp.finfo(values.dtype).maxexp // 2 - UNIT_HEADROOM_BITS)
     unit = jnp.clip(power_of_two(values[..., -1]), 1 / max_unit, max_unit)
@@ -124,6 +142,19 @@ def decompose(sample: Sample | Snapshots) -> Spectrum:
     constant = Spectrum(sample, unit, values, vectors, images)
     values, images = with_curvature(_values_and_images, model=None)(constant)
     return dataclasses.replace(constant, values=values, images=images)
+
+
+def underflow_mark(top_power: Float[Array, "*batch"], snapshots: Snapshots) -> Array:
+    """A tiny power where the snapshots' squares have all underflowed, and 0 elsewhere.
+
+    As their power, it keeps them from passing for an empty window.
+    """
+
+    def marks(zeros: Array) -> Array:
+        is_lost = (top_power <= 0) & (snapshots != 0).any((-2, -1))
+        return jnp.where(is_lost, UNDERFLOW_MARK_TINIES * float(jnp.finfo(zeros.dtype).tiny), zeros)
+
+    return linalg.if_needed((top_power <= 0).any(), marks, jnp.zeros_like(top_power))
 
 
 def _with_null_space(values: Float[Array, "*batch R"], dimension: int) -> Values:

@@ -10,7 +10,7 @@ from jaxcov import checks, linalg
 from jaxcov._core.banded import Banded
 from jaxcov._core.covariance import Covariance, derived, estimate_of
 from jaxcov._core.sample import Sample
-from jaxcov._core.spectrum import Spectrum, decompose
+from jaxcov._core.spectrum import Spectrum, decompose, underflow_mark
 from jaxcov.estimators.automatic import AutoFNE
 from jaxcov.estimators.base import Estimator, static
 from jaxcov.estimators.linear import SCM
@@ -125,6 +125,11 @@ def window_estimate(
 ) -> Covariance:
     """`AutoFNE` on all the windows of `length` pulses, in a sample of `count` snapshots."""
     matrix = _window_matrix(sample, channels, length)
+    if not sample.is_matrix:
+        mark = underflow_mark(jnp.trace(matrix.real, axis1=-2, axis2=-1), sample.snapshots)
+        matrix += linalg.scaled(
+            jnp.eye(matrix.shape[-1], dtype=matrix.dtype), mark[..., None, None]
+        )
     count = count * (sample.data.shape[-1] // channels - length + 1)
     if channels == 1:
         # One channel's statistics are the same when it is reversed and conjugated.

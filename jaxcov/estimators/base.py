@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import ClassVar, TypeVar, dataclass_transform
 
@@ -14,6 +13,7 @@ from jaxtyping import Array, Float, Inexact, PyTree
 
 from jaxcov import _interop, checks, linalg
 from jaxcov._autodiff.arithmetic import nan_where
+from jaxcov._core import precision
 from jaxcov._core.covariance import Covariance, estimate_of
 from jaxcov._core.sample import Known, Sample
 from jaxcov._core.spectrum import Spectrum, decompose
@@ -24,8 +24,6 @@ Kind = TypeVar("Kind", bound="Estimator")
 
 # The least value of each whole-number field, in any estimator that has it.
 MIN_OF_COUNT_FIELDS = {"rank": 0, "max_iter": 1}
-# The check on single precision takes an SVD on the host, so it samples at most this many windows.
-MAX_CHECKED_WINDOWS = 32
 
 
 def static(*, default: Value = dataclasses.MISSING, kw_only: bool = False) -> Value:  # type: ignore[assignment]
@@ -103,7 +101,8 @@ class Estimator:
                 the batch shapes of `x`, the weights and the fields do not broadcast.
 
         Warns:
-            UserWarning: If single precision cannot resolve the noise in concrete snapshots.
+            UserWarning: If single precision cannot resolve the noise in concrete snapshots, or
+                cannot square them.
         """
         if _interop.labels_for(self, x):
             return self  # type: ignore[return-value]
@@ -133,6 +132,9 @@ class Estimator:
             ValueError: If the estimator needs the snapshots themselves, if `S` is not square and
                 Hermitian, or if `count` is under 1, or is needed and missing.
 
+        Warns:
+            UserWarning: If single precision cannot resolve the noise in a concrete matrix.
+
         Examples:
             >>> from jaxcov import FML
             >>> FML(1.0).from_matrix(jnp.diag(jnp.array([0.5, 4.0]))).eigenvalues.tolist()
@@ -145,13 +147,15 @@ class Estimator:
             )
         S = checks.as_hermitian("S", S)
         if count is None:
-            known_count = Known(None)
+            cov = _estimate_over_shards(self, Sample.of_matrix, [S], [2], Known(None))
         elif isinstance(count, int | np.integer):
             known_count = Known(checks.as_count("count", count, 1))
+            cov = _estimate_over_shards(self, Sample.of_matrix, [S], [2], known_count)
         else:
             counts = checks.as_parameter("count", count, S, S.shape[:-2])
-            return _estimate_over_shards(self, Sample.of_matrix, [S, counts], core_axes=[2, 0])
-        return _estimate_over_shards(self, Sample.of_matrix, [S], [2], known_count)
+            cov = _estimate_over_shards(self, Sample.of_matrix, [S, counts], core_axes=[2, 0])
+        precision.warn_of_matrices(S, estimate_of(cov).values)
+        return cov
 
     def from_spectrum(self, spectrum: Spectrum) -> Covariance:
         """For writers of estimators: the estimate from a decomposition, which several can share.
@@ -324,24 +328,15 @@ def _warn_if_unresolved(
     """Warns if a concrete estimate in single precision rests on eigenvalues lost to rounding."""
     estimate = estimate_of(cov)
     values = estimate.values
-    if isinstance(x, jax.core.Tracer) or isinstance(values, jax.core.Tracer):
+    if not precision.can_check(x, values):
         return
-    if (
-        values.dtype != np.float32
-        or estimate.spectrum.is_low_rank
-        or not values.is_fully_addressable
-    ):
-        return
-
     eigenvalues = np.asarray(values).reshape(-1, values.shape[-1])
-    resolved_ratio = 10 ** (-checks.MAX_SINGLE_SPAN_DB / 10)
-    # Beside the trace, as each of several strong eigenvalues adds its own rounding error.
-    suspects = np.flatnonzero(eigenvalues[:, 0] < resolved_ratio * eigenvalues.sum(-1))
-    if len(suspects) == 0:
+    if np.isnan(eigenvalues[:, -1]).any():
+        precision.warn_of_scale(x)
+    suspects = precision.suspects(eigenvalues)
+    if estimate.spectrum.is_low_rank or len(suspects) == 0:
         return
-    stride = math.ceil(len(suspects) / MAX_CHECKED_WINDOWS)
     sample = Sample.of_snapshots(*jax.tree.map(jnp.asarray, (x, weights)))
-    snapshots = np.asarray(sample.snapshots)
-    windows = np.broadcast_to(snapshots, values.shape[:-1] + x.shape[-2:])
-    rows = estimator._decomposed_rows(windows.reshape(-1, *x.shape[-2:])[suspects[::stride]])
-    checks.check_span(rows, k=max(rows.shape[-2:]))  # a whole matrix was decomposed, whatever K
+    windows = np.broadcast_to(np.asarray(sample.snapshots), values.shape[:-1] + x.shape[-2:])
+    rows = estimator._decomposed_rows(windows.reshape(-1, *x.shape[-2:])[suspects])
+    precision.warn_of_snapshots(rows, k=max(rows.shape[-2:]))  # a whole matrix was decomposed

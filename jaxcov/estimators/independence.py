@@ -1,6 +1,6 @@
 """How many of a sample's snapshots and channels are independent.
 
-Cross-validation predicts perfectly whatever depends on the rest, which would sink `AutoFNE`'s
+Whatever depends on the rest looks like a direction with no noise, which would sink `AutoFNE`'s
 floor. So these are not counted: a repeated snapshot, a dead channel, a channel that is a mix of
 others, and a neighbour in oversampled data. The limits below are measured choices, which
 tests/estimators/test_automatic.py holds.
@@ -12,19 +12,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxcov import linalg
+from jaxcov import linalg, rounding
 from jaxcov._autodiff.arithmetic import reciprocal
 from jaxcov._core.sample import Known
 from jaxcov._core.spectrum import Spectrum
 
 Count = Float[Array, "*batch"]
 
-# An eigenvalue is only rounding error if it is under this share of the decomposition's worst error,
-# or, in any precision, 120 dB under the top one.
-ROUNDING_SHARE = 1 / 4
-MIN_EIGENVALUE_RATIO = 1e-12
-# Exact mixes leave a gap: every other eigenvalue is this many times the rounding error or more.
-MIN_GAP_OVER_ROUNDING = 8
 # At most one dimension in this many is taken for a mix of the others.
 DIMENSIONS_PER_MIX = 4
 
@@ -44,8 +38,11 @@ class Counts(NamedTuple):
     channels: Count
 
 
-def independent_counts(spectrum: Spectrum) -> Counts:
-    """The K and N that cross-validation should use. Both are at least 1."""
+def independent_counts(spectrum: Spectrum, measured: Float[Array, "*batch N"]) -> Counts:
+    """The K and N that the rule for the floor should use. Both are at least 1.
+
+    `measured` holds the spectrum's `measured_values`.
+    """
     effective_count = spectrum.sample.count("AutoFNE")
     spectrum = jax.lax.stop_gradient(spectrum)
     sample = spectrum.sample
@@ -64,7 +61,7 @@ def independent_counts(spectrum: Spectrum) -> Counts:
         counts = Counts(snapshots=support.distinct_rows, channels=support.live_columns)
     counts = Counts(jnp.maximum(counts.snapshots, 1), jnp.maximum(counts.channels, 1))
 
-    counts = _without_mixes(spectrum, counts)
+    counts = _without_mixes(measured, counts)
     snapshot_count = _without_oversampling(spectrum, counts.snapshots, given_count)
     if not isinstance(sample.tally, Known):  # unequal weights leave fewer
         snapshot_count = snapshot_count * effective_count / jnp.maximum(given_count, 1)
@@ -72,26 +69,16 @@ def independent_counts(spectrum: Spectrum) -> Counts:
     return Counts(snapshot_count, counts.channels)
 
 
-def _without_mixes(spectrum: Spectrum, counts: Counts) -> Counts:
+def _without_mixes(eigenvalues: Float[Array, "*batch N"], counts: Counts) -> Counts:
     """Takes exact linear combinations off the smaller of the two counts.
 
-    A few eigenvalues that are only rounding error, well under the rest, are such mixes. Many are
-    interference of low rank, in noise that is too weak to resolve.
+    A few eigenvalues that are zero are such mixes. Many are interference of low rank, in noise
+    that is too weak to resolve.
     """
-    eigenvalues = spectrum.values
     full_rank = jnp.minimum(counts.snapshots, counts.channels)
-    rounding_ratio = MIN_EIGENVALUE_RATIO
-    if not spectrum.is_low_rank:  # for K < N the decomposition has set its rounding errors to zero
-        rounding_ratio = max(ROUNDING_SHARE * spectrum.resolution, MIN_EIGENVALUE_RATIO)
-    rounding = rounding_ratio * eigenvalues[..., -1:]
-
-    def count_above(multiple: int) -> Count:
-        return (eigenvalues > multiple * rounding).sum(-1).astype(full_rank.dtype)
-
-    clear_rank = count_above(MIN_GAP_OVER_ROUNDING)
-    rank = count_above(1)
-    has_gap = (clear_rank == rank) & (rank < full_rank)
-    has_mixes = has_gap & (full_rank - rank <= (full_rank + 1) // DIMENSIONS_PER_MIX)
+    dead_level = rounding.sample_resolution(eigenvalues.shape[-1]) * eigenvalues[..., -1:]
+    rank = (eigenvalues > dead_level).sum(-1).astype(full_rank.dtype)
+    has_mixes = (rank < full_rank) & (full_rank - rank <= (full_rank + 1) // DIMENSIONS_PER_MIX)
 
     snapshots, channels = counts
     return Counts(

@@ -2,11 +2,12 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxcov import linalg
-from jaxcov._autodiff.arithmetic import divide
+from jaxcov._autodiff.arithmetic import divide, nan_where
 from jaxcov._core.covariance import Covariance
+from jaxcov._core.faint import measured_values
 from jaxcov._core.spectrum import Spectrum
 from jaxcov.estimators.base import Estimator, Parameter, power_field
 
@@ -22,7 +23,7 @@ class SCM(Estimator):
     """
 
     def from_spectrum(self, spectrum: Spectrum) -> Covariance:
-        return blend(spectrum, gain=1.0, load=0.0)
+        return unloaded(spectrum)
 
 
 class DiagonalLoading(Estimator):
@@ -94,6 +95,12 @@ class OAS(Estimator):
         return _shrunk(spectrum, variance)
 
 
+def unloaded(spectrum: Spectrum) -> Covariance:
+    """S itself, with exact zeros for the pseudo-inverse where it is singular, and nowhere else."""
+    slopes = ~_is_negative(spectrum)
+    return Covariance.from_spectrum(spectrum, measured_values(spectrum), slopes)
+
+
 def blend(
     spectrum: Spectrum, gain: Float[Array, "*#batch"] | float, load: Float[Array, "*#batch"] | float
 ) -> Covariance:
@@ -104,15 +111,20 @@ def blend(
     gains, loads, eigenvalues, resolved = jnp.broadcast_arrays(
         gains, loads, spectrum.values, spectrum.resolved()
     )
-    # Only a matrix that was given so has an eigenvalue that is negative beyond rounding.
-    is_negative = eigenvalues < -spectrum.resolution * eigenvalues[..., -1:]
+    is_negative = jnp.broadcast_to(_is_negative(spectrum), eigenvalues.shape)
     # With a load, an eigenvalue that rounding took below zero is put back, and keeps its tangent.
     # Without one, rounding errors must be exact zeros for the pseudo-inverse.
-    is_loaded = loads > 0
+    is_loaded = loads != 0
     non_negative = eigenvalues - jax.lax.stop_gradient(jnp.minimum(eigenvalues, 0))
     eigenvalues = jnp.where(is_loaded, non_negative, resolved)
     slopes = jnp.where(is_negative, 0, gains)
+    eigenvalues = nan_where(jnp.isnan(loads), eigenvalues)  # for the derivative in the data
     return Covariance.from_spectrum(spectrum, slopes * eigenvalues + loads, slopes)
+
+
+def _is_negative(spectrum: Spectrum) -> Bool[Array, "*batch N"]:
+    """Only a matrix that was given so has an eigenvalue that is negative beyond rounding."""
+    return spectrum.values < -spectrum.zero_level
 
 
 def _shrunk(spectrum: Spectrum, variance: Float[Array, "*batch"]) -> Covariance:

@@ -169,13 +169,15 @@ def floored(spectrum: Spectrum, floor: Scalars, rank: int | None = None) -> Cova
 
 def _raised(eigenvalues: Eigenvalues, floor: Scalars, rank: int | None = None) -> rules.Clipped:
     eigenvalues, floor = jnp.broadcast_arrays(eigenvalues, floor[..., None])
+    # Neither may hide the other's NaN, in the result or in its derivatives.
+    is_bad = jnp.isnan(eigenvalues[..., -1:] + floor)
+    eigenvalues = nan_where(is_bad, eigenvalues)
+    floor = nan_where(is_bad, floor)
     free = eigenvalues >= floor
     if rank is not None:
         noise_count = max(eigenvalues.shape[-1] - rank, 0)
         free = free.at[..., :noise_count].set(False)
-    is_spoiled = jnp.isnan(eigenvalues[..., -1:])  # the floor must not hide bad data
-    values = nan_where(is_spoiled, jnp.where(free, eigenvalues, floor))
-    return rules.Clipped(values, free)
+    return rules.Clipped(jnp.where(free, eigenvalues, floor), free)
 
 
 def _bounds(estimator: Estimator, spectrum: Spectrum) -> Bounds:

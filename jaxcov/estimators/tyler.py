@@ -19,7 +19,7 @@ from jaxcov._core.sample import Sample
 from jaxcov._core.spectrum import Spectrum, decompose
 from jaxcov.estimators.base import Estimator, Parameter, numeric_field, static
 from jaxcov.estimators.fixed_point import Solution, fixed_point
-from jaxcov.estimators.linear import blend
+from jaxcov.estimators.linear import blend, unloaded
 
 Snapshots = Inexact[Array, "*batch K N"]
 Weights = Float[Array, "*batch K"]
@@ -175,9 +175,11 @@ def _directions(snapshots: Snapshots) -> _Directions:
 
 
 def _shape(
-    directions: Snapshots, weights: Weights, identity_share: Float[Array, "*batch"] | float = 0.0
+    directions: Snapshots, weights: Weights, identity_share: Float[Array, "*batch"] | None = None
 ) -> Covariance:
     """The weighted sum of x x^H over unit snapshots, at trace N, mixed with a share of I."""
     dimension = directions.shape[-1]
     spectrum = decompose(Sample.of_snapshots(directions * dimension**0.5, weights))
+    if identity_share is None:
+        return unloaded(spectrum)
     return blend(spectrum, gain=1 - identity_share, load=identity_share / spectrum.unit)

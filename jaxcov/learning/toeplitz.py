@@ -12,6 +12,7 @@ from jaxtyping import Array, Complex, Float, Inexact
 
 from jaxcov import linalg
 from jaxcov._core.covariance import Covariance, derived
+from jaxcov._core.faint import measured_values
 from jaxcov._core.sample import Known, Sample
 from jaxcov._core.spectrum import Spectrum, decompose
 from jaxcov.estimators import FNE, AutoFNE, Estimator
@@ -132,7 +133,7 @@ def read(spectrum: Spectrum) -> Evidence:
     sample = spectrum.sample
     dimension = spectrum.values.shape[-1]
     sample.count("the pretrained estimator")  # raises if it is not known
-    count = independent_counts(spectrum).snapshots
+    count = independent_counts(spectrum, measured_values(spectrum)).snapshots
     plain = AutoFNE().from_spectrum(spectrum)
     lengths = [math.ceil(share * dimension) for share in WINDOW_SHARES]
     windowed = [window_estimate(sample, count, channels=1, length=length) for length in lengths]

@@ -8,6 +8,7 @@ import numpy as np
 import scipy  # which loads each of its packages on first use
 from jaxtyping import Complex, Float
 
+from jaxcov import rounding
 from jaxcov.pipeline.learnable import Design, Mask, Stack, cubes
 
 Pulses = Complex[np.ndarray, "frame pulse channel sample"]
@@ -27,7 +28,6 @@ SECOND_FRAME_OFFSET = 1.5  # the deviation of the offset at which a second frame
 SECOND_FRAME_DB = -20, 0  # and its power: from a faint shoulder to a second peak
 MAX_POWER_CHANGE_DB = 25  # of the interference over the noise, either way: a calm sea to a gale
 MAX_SPAN_DB = 55  # over the noise, past which none is raised, as single precision must resolve both
-MIN_EIGENVALUE = 1e-6  # of the largest: under this lies a dead channel
 
 
 def varied(
@@ -79,7 +79,7 @@ def _recoloured(pulses: Pulses, axis: int, spread: PerFrame, change_db: PerFrame
     flat = rows.reshape(-1, rows.shape[-1])
     covariance = flat.T @ flat.conj()
     values = np.linalg.eigvalsh(covariance)
-    noise = values[values > MIN_EIGENVALUE * values[-1]].min()
+    noise = values[rounding.is_live(values)].min()
     covariance /= noise
 
     span_db = 10 * np.log10(values[-1] / noise)

@@ -8,9 +8,9 @@ means by that kernel. Vectors are rows throughout.
 from jaxcov.linalg.backends import Backend, check_backend, describe_backends, if_needed
 from jaxcov.linalg.batching import in_chunks, in_ranges, over_shards
 from jaxcov.linalg.beam_search import Beams, best_beam, matched
-from jaxcov.linalg.decomposition import Eigenpairs, eigh, principal, resolution
+from jaxcov.linalg.decomposition import Eigenpairs, eigh, principal
 from jaxcov.linalg.draws import normal_in_lanes
-from jaxcov.linalg.eigenvalue_rules import FloorSearch, differentiable_clip, floor_in_lanes
+from jaxcov.linalg.eigenvalue_rules import differentiable_clip, floor_in_lanes
 from jaxcov.linalg.platforms import by_platform, chunk_length, exporting, per_platform
 from jaxcov.linalg.polar import polar_factor
 from jaxcov.linalg.products import (
@@ -44,7 +44,6 @@ __all__ = [
     "Beams",
     "Derivative",
     "Eigenpairs",
-    "FloorSearch",
     "ProjectionInputs",
     "Rule",
     "best_beam",
@@ -77,7 +76,6 @@ __all__ = [
     "power",
     "principal",
     "rebuild",
-    "resolution",
     "scaled",
     "shrink",
     "slide_in_lanes",

@@ -1,7 +1,6 @@
 """The batched Hermitian eigendecomposition. It is never differentiated."""
 
 import functools
-import math
 from typing import NamedTuple
 
 import jax
@@ -33,19 +32,6 @@ class Eigenpairs(NamedTuple):
 def chunk_size(dimension: int) -> int:
     """How many matrices of this size XLA gets at once."""
     return max(1, min(MAX_MATRICES_PER_CALL, MAX_ENTRIES_PER_CALL // (dimension * dimension)))
-
-
-def resolution(dimension: int, like: Array) -> float:
-    """The rounding error of computed eigenvalues, taken to be 2 sqrt(N) machine epsilons.
-
-    Args:
-        dimension: N, the size of the matrix that was decomposed.
-        like: An array in its precision.
-
-    Returns:
-        The error, as a fraction of the largest eigenvalue.
-    """
-    return 2 * math.sqrt(dimension) * float(jnp.finfo(like.dtype).eps)
 
 
 def eigh(a: Inexact[Array, "*batch N N"], backend: backends.Backend = "auto") -> Eigenpairs:

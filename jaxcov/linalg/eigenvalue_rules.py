@@ -5,7 +5,6 @@ The caller brings each rule's definition, which other devices and forward mode r
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,71 +19,51 @@ Values = Float[Array, "*batch N"]
 Scalars = Float[Array, "*batch"]
 Clipped = tuple[Values, Bool[Array, "*batch N"]]  # the new values, and which of them are free
 ClipRule = Callable[[Values, Scalars, Scalars], Clipped]
-
-
-class FloorSearch(NamedTuple):
-    """The rule of rules/cross_validation.py, on one grid of candidates.
-
-    Attributes:
-        definition: Maps the eigenvalues, K and N to the floor, in plain JAX.
-        min_share: The lowest floor to try, as a fraction of the trace.
-        log_lowest: The natural logarithm of the first candidate.
-        inverse_candidates: The trace over each candidate.
-    """
-
-    definition: Callable[[Values, Scalars, Scalars], Scalars]
-    min_share: float
-    log_lowest: int
-    inverse_candidates: tuple[float, ...]
-
-    def settings(self) -> tuple[float, ...]:
-        """In the order of `Setting` in kernel/cross_validation.h."""
-        return (self.min_share, self.log_lowest, *self.inverse_candidates)
+FloorRule = Callable[[Values, Scalars, Scalars], Scalars]
 
 
 def floor_in_lanes(
-    search: FloorSearch, eigenvalues: Values, snapshot_count: Scalars, channel_count: Scalars
+    rule: FloorRule, eigenvalues: Values, snapshot_count: Scalars, channel_count: Scalars
 ) -> Scalars:
-    """The floor that cross-validation chooses, by the kernel where there is one.
+    """`AutoFNE`'s floor, by the kernel where there is one.
 
     Args:
-        search: The rule.
-        eigenvalues: The largest R sample eigenvalues, ascending, and not all zero.
+        rule: The definition, in XLA.
+        eigenvalues: The largest R sample eigenvalues, ascending and positive.
         snapshot_count: K, with the same batch shape.
         channel_count: N, with the same batch shape. It has no derivative.
 
     Returns:
-        `search.definition(eigenvalues, snapshot_count, channel_count)`.
+        `rule(eigenvalues, snapshot_count, channel_count)`.
     """
     channel_count = jax.lax.stop_gradient(channel_count)
     if not backends.has_kernel():
-        return search.definition(eigenvalues, snapshot_count, channel_count)
-    return _floor(search, eigenvalues, snapshot_count, channel_count)
+        return rule(eigenvalues, snapshot_count, channel_count)
+    return _floor(rule, eigenvalues, snapshot_count, channel_count)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _floor(search: FloorSearch, eigenvalues: Values, k: Scalars, n: Scalars) -> Scalars:
+def _floor(rule: FloorRule, eigenvalues: Values, k: Scalars, n: Scalars) -> Scalars:
     def flat(rows: Array, k: Array, n: Array) -> Array:
         result_type = jax.ShapeDtypeStruct((batching.batch_size([rows, k, n]), 1, 1), rows.dtype)
-        settings = simd.settings_row(search.settings(), like=rows)
-        return simd.call_for_one("floor", result_type, rows, k, n, settings)
+        return simd.call_for_one("floor", result_type, rows, k, n)
 
     def kernel(*point: Array) -> Scalars:
         return batching.flat_batch(flat, *_as_matrices(*point))[..., 0, 0]
 
     # The definition gets the shapes that its derivative does, so that XLA computes it only once.
-    return backends.choose(True, kernel, search.definition, eigenvalues, k, n)
+    return backends.choose(True, kernel, rule, eigenvalues, k, n)
 
 
 @_floor.defjvp
-def _floor_jvp(search: FloorSearch, primals: Arrays, tangents: Arrays) -> tuple[Scalars, Scalars]:
+def _floor_jvp(rule: FloorRule, primals: Arrays, tangents: Arrays) -> tuple[Scalars, Scalars]:
     def definition(point: Arrays, moves: Arrays) -> list[Scalars]:
-        _, tangent = jvp_along(lambda at: search.definition(*at), point, dict(enumerate(moves)))
+        _, tangent = jvp_along(lambda at: rule(*at), point, dict(enumerate(moves)))
         return [tangent]
 
-    floor = _floor(search, *primals)
+    floor = _floor(rule, *primals)
     (tangent,) = linear_map(
-        Derivative(definition, "floor_cotangent", search.settings()),
+        Derivative(definition, "floor_cotangent"),
         primals,
         tangents[:-1],  # N has none
         arguments=primals[:-1],

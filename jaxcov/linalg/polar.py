@@ -4,14 +4,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
+from jaxcov import rounding
 from jaxcov._autodiff.markers import first_order_only
 from jaxcov.linalg import solvers
 from jaxcov.linalg.products import matmul, scaled
 
 Rows = Inexact[Array, "*batch R N"]
-
-# Singular values further under the top one are rounding in single precision, and get no tangent.
-MIN_SINGULAR_RATIO = 1e-7
 
 
 @jax.custom_jvp
@@ -35,8 +33,7 @@ def _polar_factor_jvp(primals: tuple[Rows], tangents: tuple[Rows]) -> tuple[Rows
     (rows_tangent,) = tangents
     rows = jnp.nan_to_num(first_order_only(rows))
     left, singular, right = solvers.svd(rows)
-    is_resolved = singular > MIN_SINGULAR_RATIO * singular[..., :1]
-    singular = jnp.where(is_resolved, singular, jnp.inf)[..., None]
+    singular = jnp.where(rounding.is_resolved(singular), singular, jnp.inf)[..., None]
 
     turned = matmul(left.mT.conj(), rows_tangent)
     in_span = matmul(turned, right.mT.conj())

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
+from jaxcov import rounding
 from jaxcov._autodiff.markers import together
 from jaxcov.linalg import backends, batching, platforms, products, simd
 from jaxcov.linalg.decomposition import chunk_size, eigh
@@ -62,10 +63,11 @@ def rebuild(
 ) -> Matrices:
     """The Hermitian matrix with given eigenpairs, as floor I + sum (value - floor) u u^H.
 
-    In that form, equal eigenvalues give an exact multiple of I.
+    In that form, equal eigenvalues give an exact multiple of I. A positive floor that rounding
+    would wipe out is raised just enough to survive, so that the matrix is definite as stored.
 
     Args:
-        values: All N eigenvalues. The first N - R must be equal, and the smallest.
+        values: All N eigenvalues, ascending. The first N - R must be equal.
         vectors: The eigenvectors u of the last R values, as rows.
         backend: "xla" keeps the product out of the kernel.
         floor: For R = N, any number up to the least value. By default, that value.
@@ -81,8 +83,13 @@ def rebuild(
         excess = products.hermitian_part(products.matmul(rows.mT, vectors.conj()))
     else:
         excess = products.outer(products.scaled(vectors, jnp.sqrt(rise)[..., None]))
-    identity = jnp.eye(values.shape[-1], dtype=excess.dtype)
-    return excess + products.scaled(identity, floor[..., None])
+    # A weak channel's entries keep their accuracy beside a strong one's, so it needs less.
+    dimension = values.shape[-1]
+    sizes = jnp.minimum(dimension * excess.real, values[..., -1:, None])
+    min_floor = rounding.MIN_FLOOR_EPSILONS * rounding.epsilon(values.dtype) * sizes
+    floor = floor[..., None]
+    floor = jnp.where(floor > 0, jnp.maximum(floor, min_floor), floor)
+    return excess + products.scaled(jnp.eye(dimension, dtype=excess.dtype), floor)
 
 
 def clip_in_lanes(

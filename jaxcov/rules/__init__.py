@@ -6,8 +6,8 @@ is `lifted` where u > 1, which puts it above sigma2.
 """
 
 from jaxcov.rules.bounds import Clipped
-from jaxcov.rules.cross_validation import automatic_floor
 from jaxcov.rules.dispatch import balanced, balanced_in_xla, nearest
+from jaxcov.rules.noise_floor import automatic_floor
 from jaxcov.rules.norms import FROBENIUS, Gauge, KyFan, Norm, Schatten, canonical
 
 __all__ = [

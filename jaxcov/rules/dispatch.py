@@ -115,10 +115,11 @@ def _over_batch(
     rule: VectorRule, eigenvalues: Eigenvalues, sigma2: Scalars, kappa: Scalars
 ) -> Clipped:
     def guarded(eigenvalues: Vector, sigma2: Scalar, kappa: Scalar) -> Clipped:
-        clipped = rule(eigenvalues, sigma2, kappa)
         is_finite = jnp.isfinite(eigenvalues).all()
-        is_valid = is_finite & in_range("sigma2", sigma2) & in_range("kappa", kappa)
-        return Clipped(nan_where(~is_valid, clipped.values), clipped.free)
+        is_bad = ~(is_finite & in_range("sigma2", sigma2) & in_range("kappa", kappa))
+        # The inputs too, or one that the rule passes over would get a derivative of zero.
+        clipped = rule(*(nan_where(is_bad, each) for each in (eigenvalues, sigma2, kappa)))
+        return Clipped(nan_where(is_bad, clipped.values), clipped.free)
 
     batch = jnp.broadcast_shapes(eigenvalues.shape[:-1], sigma2.shape, kappa.shape)
     mapped: VectorRule = guarded

@@ -13,7 +13,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import PyTree
 
-from jaxcov import linalg
+from jaxcov import rounding
 from jaxcov.estimators import OAS, AutoFNE, LedoitWolf
 from jaxcov.estimators.base import parameters
 from jaxcov.simulation.scenario import Scenario
@@ -74,15 +74,14 @@ def needs_double(
 
 
 def _rounding(eigenvalues: np.ndarray, dtype: DTypeLike) -> float:
-    like = np.zeros((), dtype)
-    return linalg.resolution(len(eigenvalues), like) * eigenvalues[-1]  # type: ignore[arg-type]
+    return rounding.resolution(len(eigenvalues), dtype) * eigenvalues[-1]
 
 
 def _least_live(eigenvalues: np.ndarray, scene: Scenario) -> float:
     """The least eigenvalue, apart from the zeros of a scene that is singular on purpose."""
     if scene.noise > 0:
         return max(eigenvalues[0], float(scene.noise))
-    return eigenvalues[eigenvalues > _rounding(eigenvalues, np.float64)].min(initial=np.inf)
+    return eigenvalues[rounding.is_resolved(eigenvalues)].min(initial=np.inf)
 
 
 def _floor(estimator: PyTree) -> float:

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
-from jaxcov import checks, linalg
+from jaxcov import checks, linalg, rounding
 from jaxcov._autodiff.arithmetic import divide, nan_where, reciprocal
 from jaxcov._autodiff.markers import first_order_only
 
@@ -88,7 +88,7 @@ def _decompose(interference: Matrices, noise: Scalars) -> _Decomposition:
     is_bad = ~is_definite | ~is_power | checks.is_skew(interference)
 
     # The root of a rounding error would be far larger than the error, and as arbitrary.
-    values = jnp.where(values > linalg.resolution(values.shape[-1], values) * largest, values, 0)
+    values = jnp.where(rounding.is_resolved(values), values, 0)
     return _Decomposition(values, values + noise[..., None], vectors, is_bad)
 
 
@@ -121,10 +121,10 @@ def _kappa_tangent(values: Values, values_tangent: Values) -> Scalars:
     """Tied eigenvalues share their mean tangent, which does not depend on their basis."""
     least = values[..., 0]
     largest = values[..., -1]
-    rounding = linalg.resolution(values.shape[-1], values) * largest
+    error = rounding.resolution(values.shape[-1], values.dtype) * largest
 
     def relative_tangent(value: Scalars) -> Scalars:
-        is_tied = (abs(values - value[..., None]) <= rounding[..., None]).astype(values.dtype)
+        is_tied = (abs(values - value[..., None]) <= error[..., None]).astype(values.dtype)
         return (is_tied * values_tangent).sum(-1) * reciprocal(is_tied.sum(-1) * value)
 
     return divide(largest, least) * (relative_tangent(largest) - relative_tangent(least))

@@ -10,7 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Complex, Float, Inexact, Int, PRNGKeyArray, UInt32
 
-from jaxcov import _interop, checks, linalg
+from jaxcov import _interop, checks, linalg, rounding
 from jaxcov._autodiff.arithmetic import divide, power_of_two
 from jaxcov._core.covariance import CovarianceLike, as_covariance, as_rows, estimate_of
 from jaxcov.simulation import random
@@ -23,9 +23,7 @@ HostEigenvalues = Float[np.ndarray, "*batch N"]
 # A scenario's pytree leaves, in order.
 LEAVES = "noise", "covariance", "root", "_interference", "_interference_root", "_whitener", "_kappa"
 
-# A tolerance, relative to the largest eigenvalue.
-DOUBLE_ROUNDING = 1e-15  # times sqrt(N), the error of an eigenvalue in double precision
-MAX_KAPPA = 1e15  # beyond it, the least eigenvalue is only that rounding error
+MAX_KAPPA = 1e15  # beyond it, the least eigenvalue is only rounding error
 
 
 @_interop.known_to_flax
@@ -297,8 +295,7 @@ def _decompose(interference: HostMatrices) -> tuple[HostEigenvalues, HostMatrice
             "jaxcov.project gives the nearest valid one"
         )
     # The root of a rounding error would be far larger than the error, and as arbitrary.
-    rounding = DOUBLE_ROUNDING * values.shape[-1] ** 0.5 * largest
-    return np.where(values > rounding, values, 0), vectors
+    return np.where(rounding.is_resolved(values), values, 0), vectors
 
 
 def _as_rows(values: HostEigenvalues, vectors: HostMatrices) -> HostMatrices:

@@ -1,4 +1,4 @@
-"""The kernel's floor search and backward passes, held to their definitions in JAX."""
+"""The kernel's floor and backward passes, held to their definitions in JAX."""
 
 import functools
 
@@ -12,12 +12,13 @@ from jax.sharding import PartitionSpec as P
 import jaxcov
 from jaxcov import linalg, rules
 from jaxcov.linalg import platforms
-from jaxcov.rules.cross_validation import automatic_floor_in_xla
+from jaxcov.rules.noise_floor import white_floor
 from tests import reference as ref
 
 pytestmark = [ref.needs_kernel, pytest.mark.usefixtures("unoptimised")]
 
 slow = functools.partial(pytest.param, marks=pytest.mark.slow)
+floor_by_kernel = functools.partial(linalg.floor_in_lanes, white_floor)
 
 
 def hard_spectra(rng, count, size):
@@ -29,7 +30,7 @@ def hard_spectra(rng, count, size):
     eigenvalues = eigenvalues * np.where(is_jammer, jammers, 1)
     eigenvalues[::5] = 2 ** np.round(np.log2(eigenvalues[::5]))
     eigenvalues = np.sort(eigenvalues)
-    eigenvalues[::7, : size // 3] = 0
+    eigenvalues[::7, : size // 3] *= 1e-9
 
     full_rank = rng.integers(max(size - 2, 1), size + 1, count)
     other = full_rank * rng.choice([1, 1.5, 2, 4, 30, 1e4], count)
@@ -39,24 +40,21 @@ def hard_spectra(rng, count, size):
     return eigenvalues / eigenvalues[:, -1:], k, np.where(is_few, np.ceil(other), full_rank)
 
 
-def floor_and_log_rates(rule, min_share, eigenvalues, k, n):
+def floor_and_log_rates(rule, eigenvalues, k, n):
     """The floor, and the derivatives of its logarithm in those of the eigenvalues and of K."""
-    floor, pull_back = jax.vjp(lambda *point: rule(*point, n, min_share), eigenvalues, k)
+    floor, pull_back = jax.vjp(lambda *point: rule(*point, n), eigenvalues, k)
     by_eigenvalues, by_k = pull_back(1 / floor)
-    # A zero eigenvalue moves on the floor's scale.
+    # A tiny eigenvalue moves on the floor's scale.
     steps = jnp.maximum(eigenvalues, floor[:, None])
     return floor, jnp.concatenate([by_eigenvalues * steps, (by_k * k)[:, None]], -1)
 
 
-@pytest.mark.parametrize(
-    ("size", "dtype", "min_share"),
-    [(8, "f4", 1e-11), slow(8, "f8", 1e-20), slow(1, "f8", 1e-16), slow(21, "f4", 1e-7)],
-)
-def test_the_floor_and_its_gradient_match_their_definition(rng, size, dtype, min_share):
+@pytest.mark.parametrize(("size", "dtype"), [(8, "f4"), (8, "f8"), slow(1, "f8"), slow(21, "f4")])
+def test_the_floor_and_its_gradient_match_their_definition(rng, size, dtype):
     point = [part.astype(dtype) for part in hard_spectra(rng, 4001, size)]
-    run = jax.jit(floor_and_log_rates, static_argnums=(0, 1))
-    floor, rates = run(rules.automatic_floor, min_share, *point)
-    wanted_floor, wanted_rates = run(automatic_floor_in_xla, min_share, *point)
+    run = jax.jit(floor_and_log_rates, static_argnums=0)
+    floor, rates = run(floor_by_kernel, *point)
+    wanted_floor, wanted_rates = run(white_floor, *point)
     assert floor.dtype == rates.dtype == dtype
     floor_errors = abs(floor / wanted_floor - 1)
     rate_errors = abs(rates - wanted_rates).max(-1) / (1 + abs(wanted_rates).max(-1))
@@ -67,7 +65,7 @@ def test_the_floor_and_its_gradient_match_their_definition(rng, size, dtype, min
 
 def test_a_bad_spectrum_spoils_its_own_floor_alone(rng):
     eigenvalues, k, n = hard_spectra(rng, 12, 5)
-    run = jax.jit(functools.partial(floor_and_log_rates, rules.automatic_floor, 1e-14))
+    run = jax.jit(functools.partial(floor_and_log_rates, floor_by_kernel))
     clean = run(eigenvalues, k, n)
     eigenvalues[1, 2] = np.nan
     eigenvalues[4, -1] = np.inf

@@ -13,7 +13,6 @@ from jaxcov.estimators.structured import floored
 from jaxcov.pipeline import Pipeline
 from jaxcov.pipeline.design import Design
 from jaxcov.pipeline.fitting import threshold, training_cells
-from jaxcov.rules import cross_validation
 from tests import reference as ref
 
 pytestmark = pytest.mark.usefixtures("single_precision")
@@ -27,7 +26,21 @@ class LikeliestFloor(Estimator):
         d = spectrum.values[..., -spectrum.vectors.shape[-2] :]
         lowest, trace = -25 if spectrum.is_low_rank else -16, d.sum(-1, keepdims=True)
         x = (d / trace)[..., None] / np.exp(np.arange(lowest, 2, dtype="f4"))
-        step = lowest + cross_validation._likeliest(x, 1.0, k, n)
+        soft = 1 / (1 + x * x)
+        bump = x * soft
+        real, imaginary = k - np.minimum(k, n) + soft.sum(-2), bump.sum(-2)
+        size = jnp.hypot(real, imaginary)
+        rate = real * (2 * bump**2).sum(-2) + imaginary * (bump * (1 - 2 * soft)).sum(-2)
+        number = n - np.minimum(k, n) + soft.sum(-2) + rate / size / size
+        power = k * k * imaginary / size / size
+
+        # The score is least where its slope, number - power, crosses zero.
+        gain = jnp.cumsum((number - power)[..., ::-1], -1)[..., ::-1]
+        below = jnp.maximum(gain.argmax(-1, keepdims=True), 1) - 1
+        balance = jnp.log(jnp.maximum(number, 1e-15) / jnp.maximum(power, 1e-15))
+        left, right = (jnp.take_along_axis(balance, below + i, -1) for i in (0, 1))
+        step = lowest + below + jnp.where(left < 0, jnp.clip(left / (left - right), 0, 1), 0)
+        step = step.astype(d.dtype)
         return floored(spectrum, (trace * jnp.exp(step) * (1 + np.sqrt(n / k)))[..., 0])
 
 

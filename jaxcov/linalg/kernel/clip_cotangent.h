@@ -44,6 +44,7 @@ void clip_cotangent(const Job& job, Group<L> group) {
     by_raised = inverse_kappa * by_lowered;
   }
 
+  auto unless_spoiled = [&](V x) { return pick(clipped.valid, x, L::all(L::nan)); };
   V by_lifted_kappa{};
   for (Index i = 0; i < n; ++i) {
     const V value = inverse_kappa * clipped.values[i];
@@ -53,10 +54,10 @@ void clip_cotangent(const Job& job, Group<L> group) {
     else
       by_lifted_kappa -= L::keep(clipped.at_floor(i), by_values[i] * value + by_raised * (sample_value - T(2) * value));
     const V by_clipped = L::keep(clipped.lifted, pick(clipped.at_floor(i), by_raised, by_lowered));
-    by_values[i] = L::keep(clipped.valid, pick(clipped.sides[i] == zero, by_values[i], by_clipped));
+    by_values[i] = unless_spoiled(pick(clipped.sides[i] == zero, by_values[i], by_clipped));
   }
-  V by_sigma2 = L::keep(clipped.valid & ~clipped.lifted, by_both);
-  V by_kappa = L::keep(clipped.valid & is_capped, pick(clipped.lifted, by_lifted_kappa, sigma2 * by_ceiling));
+  V by_sigma2 = unless_spoiled(L::keep(~clipped.lifted, by_both));
+  V by_kappa = unless_spoiled(L::keep(is_capped, pick(clipped.lifted, by_lifted_kappa, sigma2 * by_ceiling)));
   group.store_vector(job.out[0], by_values);
   group.store_vector(job.out[1], &by_sigma2);
   group.store_vector(job.out[2], &by_kappa);

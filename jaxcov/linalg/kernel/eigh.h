@@ -71,8 +71,14 @@ struct Eigh {
     reflectors.restore_matrix(out);
     for (Index i = 0; i < n; ++i) {
       for (Index j = 0; j < i; ++j) out[j][i] = (out[i][j] = out[i][j] * scale).conj();
-      out[i][i] = Z{out[i][i].re * scale + floor};
+      out[i][i] = Z{with_floor(out[i][i].re * scale, floor, top, n)};
     }
+  }
+
+  // A diagonal entry plus a floor that survives rounding, as `rebuild` in projection.py defines it.
+  static INLINE V with_floor(V entry, V floor, V top, Index n) {
+    constexpr T min_floor_epsilons = 3;
+    return entry + L::max(floor, min_floor_epsilons * L::eps * L::min(T(n) * entry, top));
   }
 
   // A power of two near `size`, whose reciprocal is a normal number too.

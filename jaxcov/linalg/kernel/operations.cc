@@ -3,9 +3,9 @@
 #include "beam_search.h"
 #include "clip_cotangent.h"
 #include "cotangents.h"
-#include "cross_validation.h"
 #include "eigh.h"
 #include "frobenius.h"
+#include "noise_floor.h"
 #include "products.h"
 #include "random.h"
 #include "selection.h"
@@ -90,13 +90,17 @@ struct Operations {
   static INLINE Matrix<Z> multiply_out(Matrix<Z> vectors, const V* values, Matrix<Z> out) {
     const Index n = out.rows;
     V floor = values[0];
-    for (Index i = 1; i < n; ++i) floor = L::min(floor, values[i]);
+    V top = floor;
+    for (Index i = 1; i < n; ++i) {
+      floor = L::min(floor, values[i]);
+      top = L::max(top, values[i]);
+    }
     for (Index i = 0; i < n; ++i) {
       V root = L::sqrt(values[i] - floor);
       for (Index k = 0; k < n; ++k) vectors[i][k] = vectors[i][k] * root;
     }
     hermitian_product<Right::conjugated>(vectors.transposed(), vectors.transposed(), out);
-    for (Index i = 0; i < n; ++i) out[i][i].re += floor;
+    for (Index i = 0; i < n; ++i) out[i][i].re = Eigh<Z>::with_floor(out[i][i].re, floor, top, n);
     return out;
   }
 
@@ -259,8 +263,8 @@ struct Operations {
       case Operation::combine: return combine(job, group);
       case Operation::power: return power(job, group);
       case Operation::filter: return filter(job, group);
-      case Operation::floor: return FloorSearch<L>::floor(job, group);
-      case Operation::floor_cotangent: return FloorSearch<L>::cotangent(job, group);
+      case Operation::floor: return NoiseFloor<L>::floor(job, group);
+      case Operation::floor_cotangent: return NoiseFloor<L>::cotangent(job, group);
       case Operation::spectrum_cotangent: return SpectrumCotangent<Z>::run(job, group);
       case Operation::power_cotangent: return PowerCotangent<Z>::run(job, group);
       case Operation::window_outer: return WindowOuter<Z>::run(job, group);
@@ -278,8 +282,8 @@ struct Operations {
     if (decomposes(job)) return 2 * size(job) * padded(size(job));
     switch (job.operation) {
       case Operation::normal: return job.out[0].rows * padded(job.out[0].columns);
-      case Operation::floor: return FloorSearch<L>::scratch(job.in);
-      case Operation::floor_cotangent: return FloorSearch<L>::scratch(job.in + 1);
+      case Operation::floor: return NoiseFloor<L>::scratch(job.in);
+      case Operation::floor_cotangent: return NoiseFloor<L>::scratch(job.in + 1);
       case Operation::spectrum_cotangent: return SpectrumCotangent<Z>::scratch(job);
       case Operation::power_cotangent: return PowerCotangent<Z>::scratch(job);
       case Operation::window_outer: return WindowOuter<Z>::scratch(job);

@@ -11,6 +11,7 @@ import math
 import numpy as np
 from jaxtyping import Int
 
+from jaxcov import rounding
 from jaxcov.pipeline.design import MIN_PULSES_TO_REMOVE_STATIC, Design
 from jaxcov.pipeline.fitting import threshold
 from jaxcov.pipeline.fitting.occupied import Mask
@@ -23,7 +24,6 @@ MIN_CLUTTER_DB = 4.0  # of the Doppler spectrum's peak over its floor. Rooms and
 FLOOR_QUANTILE = 0.25  # of the Doppler spectrum, so that clutter may fill three quarters of it
 MEDIAN_ERROR_DB = 6.3  # 10 / (ln 10 ln 2): of the median of n exponential variates, times sqrt(n)
 FLOOR_SIGMAS = 0.7  # by which that quantile lies under the middle in noise
-DEAD_RATIO = 1e-15  # of the top eigenvalue: under this lies a dead channel's rounding error
 TAIL_RATE = 3e-3  # at which tails are compared: an eighth of a few frames can show it
 MIN_EXCESS_DB = 1.5  # of the tail over the surrogates'. Less is within what real noise shows
 # Clutter has much the same tail everywhere, so holding the rate costs about what its quiet parts
@@ -63,7 +63,7 @@ def is_under_jammer(cells: Cells, design: Design) -> bool:
         return False
     rows = compression.without_static(cells, design).swapaxes(-1, -2).reshape(-1, design.channels)
     values, vectors = np.linalg.eigh(rows.T @ rows.conj())
-    is_live = values > DEAD_RATIO * values[-1]
+    is_live = rounding.is_live(values)
     whitening = vectors[:, is_live] / np.sqrt(values[is_live])
     whitening = np.pad(whitening, [(0, 0), (0, (~is_live).sum())])
     return has_moving_clutter(whitening.conj().T @ cells, design)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Complex
 
 from jaxcov import checks
+from jaxcov._core import precision
 from jaxcov.pipeline.design import Design
 from jaxcov.pipeline.frames import FRAME_AXES, Frames, Stack, frame_numbers, thinned, working_dtype
 from jaxcov.pipeline.stages import compression
@@ -25,7 +26,6 @@ MAX_NUMPY_SAMPLES = 2**18  # that choices in NumPy rest on
 MAX_LINES = 256  # and of those, the lines along range,
 MAX_LINE_CELLS = 512  # and the cells of each
 
-SINGLE_PRECISION_PEAKS = 1e-14, 1e14  # whose squares, summed over a frame, stay within float32
 USUAL_QUANTILE = 0.6  # of the power along range, which targets leave alone
 MAX_POWER_OVER_USUAL = 10  # a cell with more is a lone target, which does not train
 
@@ -111,12 +111,8 @@ def check_scale(frames: np.ndarray) -> None:
     """Refuses samples that the working precision cannot square."""
     is_single = np.finfo(working_dtype(frames)).dtype == np.float32
     peak = float(abs(frames).max())
-    lowest, highest = SINGLE_PRECISION_PEAKS
-    if is_single and peak and not lowest < peak < highest:
-        raise ValueError(
-            f"samples near {peak:.0e} are outside what single precision can square; rescale them, "
-            "or use double precision (--precision double, or jax_enable_x64)"
-        )
+    if is_single and not precision.can_square(peak):
+        raise ValueError(precision.scale_fault(peak))
 
 
 def check_span(lines: Lines, snapshots: int) -> None:
@@ -127,4 +123,4 @@ def check_span(lines: Lines, snapshots: int) -> None:
     power = (abs(lines) ** 2).sum(-1, keepdims=True)
     limit = MAX_POWER_OVER_USUAL * np.quantile(power, USUAL_QUANTILE, axis=1, keepdims=True)
     scale = np.divide(limit, power, out=np.ones_like(power), where=power > limit)
-    checks.check_span(lines * np.sqrt(scale), snapshots)
+    precision.warn_of_snapshots(lines * np.sqrt(scale), snapshots)

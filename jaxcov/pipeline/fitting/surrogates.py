@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Complex
 
+from jaxcov import rounding
 from jaxcov.pipeline.design import Design
 from jaxcov.pipeline.fitting.sampling import USUAL_QUANTILE, Cells
 from jaxcov.pipeline.frames import Frame
@@ -14,7 +15,6 @@ from jaxcov.pipeline.stages.doppler import doppler_spectra
 MAX_POWER_OVER_USUAL = 6  # one channel of Gaussian interference passes this in 4 cells of 1,000
 CELLS_PER_SNAPSHOT = 2  # the tapers correlate neighbouring cells, so they count as half
 MAX_SPREAD = 0.5  # of N / K, which keeps the lower edge of the noise eigenvalues off zero
-DEAD = 1e-13  # of the top eigenvalue: under this lies a dead channel's rounding error
 
 
 def surrogates(cells: Cells, design: Design, dtype: np.dtype, is_flat: bool) -> Iterator[Frame]:
@@ -62,7 +62,7 @@ def _roots(
     # law. Those within that spread of the lowest are replaced by their mean.
     spread = np.sqrt(np.minimum(CELLS_PER_SNAPSHOT * channels / count, MAX_SPREAD))
     top = values[:, -1:]
-    live = values > DEAD * top
+    live = rounding.is_live(values)
     lowest = np.where(live, values, top).min(-1, keepdims=True)
     is_noise = live & (values <= lowest * ((1 + spread) / (1 - spread)) ** 2)
     noise = (values * is_noise).sum(-1, keepdims=True)

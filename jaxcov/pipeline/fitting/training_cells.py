@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex
 
+from jaxcov import rounding
 from jaxcov.estimators import Autoregressive
 from jaxcov.pipeline.design import Design
 from jaxcov.pipeline.fitting import occupied
 from jaxcov.pipeline.fitting.held_out import needed_db, noise_edge
 from jaxcov.pipeline.fitting.sampling import Lines, few_snapshots
 from jaxcov.pipeline.frames import thinned
-from jaxcov.pipeline.stages.cfar import DYNAMIC_RANGE
 
 GUARD = 3  # cells on each side, which hold the main lobe of a Blackman taper
 CELLS_PER_GUARD = 6  # on a short range axis, the guards take no more than a third of it
@@ -128,7 +128,7 @@ def noise_floor(lines: Lines) -> float:
     well_sampled = max(cells // 2, 1)
     eigenvalues = np.linalg.svd(lines, compute_uv=False)[:, :well_sampled] ** 2 / max(cells, n)
     floors = [
-        np.quantile(values[values > DYNAMIC_RANGE * values[0]], NOISE_QUANTILE)
+        np.quantile(values[rounding.is_live(values)], NOISE_QUANTILE)
         for values in eigenvalues
         if values[0] > 0
     ]
