@@ -17,9 +17,13 @@ from jaxcov.estimators.structured import FNE, floored
 
 Scalars = Float[Array, "*batch"]
 
-# With K < N, a floor this far over a known noise power is taken for interference: first in part,
-# and then wholly. Being wrong about that costs a few dB, where a floor over jammers costs tens.
-DOUBTFUL_FLOOR_DB = 18, 26
+# With K < N, a floor far over a known noise power is taken for interference. Being wrong about that
+# costs a few dB, where a floor over jammers costs tens. A floor is believed this far over the noise,
+# and as far again for each eigenvalue that it rests on, up to a limit.
+BELIEVED_DB_PER_EIGENVALUE = 4
+MAX_BELIEVED_DB = 26
+# Past that it falls to the noise power, over this many dB, so that it never jumps.
+DOUBT_WIDTH_DB = 6
 
 
 class AutoFNE(Estimator):
@@ -61,13 +65,16 @@ class AutoFNE(Estimator):
             rounding.epsilon(jnp.float32) ** 2 * eigenvalues[..., -1:],
         )
         eigenvalues = jnp.where(is_empty[..., None], 1, jnp.maximum(eigenvalues, least))
-        floor = scale * rules.automatic_floor(eigenvalues, counts.snapshots, counts.channels)
+        relative_floor = rules.automatic_floor(eigenvalues, counts.snapshots, counts.channels)
+        floor = scale * relative_floor
 
         if self.sigma2 is None:
             return floored(spectrum, jnp.where(is_empty, 1, floor))
+        is_live = measured[..., -spectrum.basis_size :] > 0
+        support = _count_near(jnp.where(is_live, eigenvalues / relative_floor[..., None], 0))
         floor = jnp.where(is_empty, 0, floor)
         floor, noise_power = jnp.broadcast_arrays(floor, power_field(self, "sigma2", spectrum))
-        return floored(spectrum, _with_known_noise(floor, noise_power, counts))
+        return floored(spectrum, _with_known_noise(floor, noise_power, support, counts))
 
     def choose(self, x: Inexact[ArrayLike, "*batch K N"]) -> FNE:
         """The bounds that this estimator chooses for some snapshots.
@@ -86,12 +93,20 @@ class AutoFNE(Estimator):
         return FNE(sigma2=eigenvalues[..., 0], kappa=eigenvalues[..., -1] / eigenvalues[..., 0])
 
 
-def _with_known_noise(floor: Scalars, noise_power: Scalars, counts: Counts) -> Scalars:
+def _count_near(over_floor: Float[Array, "*batch R"]) -> Scalars:
+    """A smooth count of the non-zero eigenvalues that are under twice the floor."""
+    return jnp.where(over_floor > 0, 1 / (1 + (over_floor / 2) ** 2), 0).sum(-1)
+
+
+def _with_known_noise(
+    floor: Scalars, noise_power: Scalars, support: Scalars, counts: Counts
+) -> Scalars:
     """K snapshots of K jammers look like white noise, and only the known power shows otherwise."""
     floor = jnp.maximum(floor, noise_power)
     log_ratio = jnp.log(floor) - jnp.log(noise_power)
-    start_db, end_db = DOUBTFUL_FLOOR_DB
-    doubt = jnp.clip((10 / math.log(10) * log_ratio - start_db) / (end_db - start_db), 0, 1)
+    believed_db = jnp.minimum(BELIEVED_DB_PER_EIGENVALUE * (1 + support), MAX_BELIEVED_DB)
+    excess_db = 10 / math.log(10) * log_ratio - jnp.broadcast_to(believed_db, floor.shape)
+    doubt = jnp.clip(excess_db / DOUBT_WIDTH_DB, 0, 1)
     has_null_space = jnp.clip(counts.channels - counts.snapshots, 0, 1)
     doubt *= jnp.broadcast_to(has_null_space, doubt.shape)
     return jnp.where(doubt == 1, noise_power, floor * jnp.exp(-doubt * log_ratio))

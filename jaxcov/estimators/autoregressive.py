@@ -38,7 +38,8 @@ class Autoregressive(Estimator):
         channels: C. A snapshot holds N = pulses * C numbers with the channel changing fastest, as
             in `space_time_steering`.
         order: How many past pulses predict the next. By default a window has half of the pulses
-            for one channel, and four pulses for several.
+            for one channel, and four pulses for several. With one channel, it nulls no more
+            strong tones than its order, so raise it where they fill over half of the Doppler bins.
 
     Raises:
         ValueError: If `channels` or `order` is not a positive integer. When it is called, if

@@ -55,6 +55,8 @@ DEAD_CHANNEL_SHARE = 0.05
 
 UNSTRUCTURED_SHARES = {"random": 0.55, "diagonal": 0.1, "space-time": 0.35}
 SPAN_DB = 3, 70  # of the eigenvalues of a covariance with no structure
+# The share of those that have equal eigenvalues over a few quiet ones, as many jammers give.
+PLATEAU_SHARE = 0.35
 RIDGE_SLOPE = 0.3, 2.5
 INTERNAL_MOTION = 1e-5, 0.01  # the clutter's own spread, in cycles per pulse
 MIN_SPACE_TIME_DIMENSION = 8
@@ -172,6 +174,9 @@ def without_structure(rng: Generator, size: int) -> Scene:
 
     levels_db = rng.uniform(0, rng.uniform(*SPAN_DB), size)
     rank = size if _coin(rng) else round(_log_uniform(rng, (1, size)))
+    if rng.random() < PLATEAU_SHARE:
+        levels_db = np.full(size, levels_db.max())
+        rank = size - round(_log_uniform(rng, (1, size - 1)))
     values = 10 ** (levels_db / 10) * (np.arange(size) < rank)
     vectors = np.eye(size) if kind == "diagonal" else np.linalg.qr(_normal(rng, size, size)).Q
     return Scene([(vectors * values) @ vectors.conj().T + 0j], np.ones(size), steering)
