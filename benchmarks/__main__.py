@@ -9,6 +9,7 @@ NAMES = [
     "projection",
     "release",
     "limit",
+    "operations",
     "few_snapshots",
     "scan",
     "real_time",

@@ -54,21 +54,20 @@ POWER_RANGE = Range(
     lambda power: (power > 0) & (power < math.inf),
     "a positive, finite power in linear units (from dB: 10 ** (dB / 10))",
 )
+CONDITION_RANGE = Range(
+    lambda kappa: kappa >= 1, "a linear condition number of at least 1 (inf for no bound)"
+)
+FRACTION_RANGE = Range(lambda weight: (weight >= 0) & (weight <= 1), "a weight from 0 to 1")
+FINITE_RANGE = Range(lambda value: (value > -math.inf) & (value < math.inf), "a finite number")
+# Of functions' arguments, by name. An estimator's field declares its own.
 RANGES = {
     "sigma2": POWER_RANGE,
-    "load": POWER_RANGE,
-    "kappa": Range(
-        lambda kappa: kappa >= 1, "a linear condition number of at least 1 (inf for no bound)"
-    ),
-    "shrinkage": Range(lambda weight: (weight >= 0) & (weight <= 1), "a weight from 0 to 1"),
+    "kappa": CONDITION_RANGE,
     "weights": Range(lambda weight: (weight >= 0) & (weight < math.inf), "finite, and 0 or more"),
     "count": Range(
         lambda count: (count >= 1) & (count < math.inf), "the number of snapshots, at least 1"
     ),
 }
-# For any other name, such as a field of a user's own estimator.
-DEFAULT_RANGE = Range(lambda value: (value > -math.inf) & (value < math.inf), "a finite number")
-ESTIMATOR_FIELDS = "sigma2", "load", "kappa", "shrinkage"
 
 
 # Arrays, which may be traced
@@ -284,31 +283,35 @@ def _compiled_any(test: Callable[[Array], Array], array: Array) -> Bool[Array, "
     return test(array).any()
 
 
-# Parameters. A name selects its range from RANGES, or has the DEFAULT_RANGE.
+# Parameters. Unless a range is given, the name selects one from RANGES.
 
 
 def in_range(name: str, value: Float[Array, "..."]) -> Bool[Array, "..."]:
-    return RANGES.get(name, DEFAULT_RANGE).accepts(value)  # type: ignore[return-value]
+    return RANGES[name].accepts(value)  # type: ignore[return-value]
 
 
-def check_parameter(name: str, value: ArrayLike, dtype: DTypeLike = np.float64) -> None:
+def check_parameter(
+    name: str, value: ArrayLike, dtype: DTypeLike = np.float64, allowed: Range | None = None
+) -> None:
     """Raises if a concrete parameter is out of range, as given or once rounded to `dtype`."""
     value = unboxed(value)
+    allowed = allowed or RANGES[name]
     if isinstance(value, float | int):
-        _checked_scalar(name, value, np.dtype(dtype))
+        _checked_scalar(name, value, np.dtype(dtype), allowed)
     elif not is_traced(value):
-        _check_concrete(name, value, dtype)
+        _check_concrete(name, value, dtype, allowed)
 
 
 @functools.lru_cache(MAX_REMEMBERED_SCALARS, typed=True)
-def _checked_scalar(name: str, value: float, dtype: np.dtype) -> Float[np.ndarray, ""]:
-    _check_concrete(name, value, dtype)
+def _checked_scalar(
+    name: str, value: float, dtype: np.dtype, allowed: Range
+) -> Float[np.ndarray, ""]:
+    _check_concrete(name, value, dtype, allowed)
     with np.errstate(over="ignore"):
         return np.asarray(value, dtype)
 
 
-def _check_concrete(name: str, value: ArrayLike, dtype: DTypeLike) -> None:
-    allowed = RANGES.get(name, DEFAULT_RANGE)
+def _check_concrete(name: str, value: ArrayLike, dtype: DTypeLike, allowed: Range) -> None:
     given = np.asarray(value)
     kinds = REAL_OR_MASK_KINDS if name == "weights" else REAL_KINDS
     if given.dtype.kind not in kinds:
@@ -321,7 +324,7 @@ def _check_concrete(name: str, value: ArrayLike, dtype: DTypeLike) -> None:
 
     with np.errstate(over="ignore"):
         rounded = given.astype(dtype)
-    flushed = np.where(rounded < np.finfo(dtype).tiny, 0, rounded)  # as XLA does to subnormals
+    flushed = np.where(abs(rounded) < np.finfo(dtype).tiny, 0, rounded)  # as XLA does to subnormals
     is_good = allowed.accepts(flushed)
     if not is_good.all():
         raise ValueError(
@@ -331,18 +334,19 @@ def _check_concrete(name: str, value: ArrayLike, dtype: DTypeLike) -> None:
 
 
 def as_parameter(
-    name: str, value: ArrayLike, like: AnyArray, batch: Shape
+    name: str, value: ArrayLike, like: AnyArray, batch: Shape, allowed: Range | None = None
 ) -> Float[AnyArray, "..."]:
     """A checked operand in the precision of `like`, which broadcasts against `batch`."""
     dtype = real_dtype(like.dtype)
     value = unboxed(value)
+    allowed = allowed or RANGES[name]
     array: AnyArray
     if isinstance(value, float | int):
-        array = _checked_scalar(name, value, dtype)
+        array = _checked_scalar(name, value, dtype, allowed)
     elif is_traced(value):
         array = jnp.asarray(value, dtype)
     else:
-        _check_concrete(name, value, dtype)
+        _check_concrete(name, value, dtype, allowed)
         stays_on_device = isinstance(value, jax.Array) and value.ndim > 0
         with np.errstate(over="ignore"):
             array = value if stays_on_device else np.asarray(value).astype(dtype)  # type: ignore[assignment]

@@ -1,24 +1,19 @@
 """Tries to break the kernel: `python -m tests.hard_matrices COUNT`.
 
-Each eigendecomposition is checked against LAPACK in double precision, and every other operation
-is run at batch sizes around the lane count, from several threads at once.
+Each eigendecomposition is checked against LAPACK in double precision, and every operation in the
+table is run at batch sizes around the lane count, from several threads at once.
 """
 
-import itertools
 import sys
-from concurrent.futures import ThreadPoolExecutor
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-import jaxcov
 from jaxcov import linalg
-from jaxcov.linalg import products, simd
-from jaxcov.simulation import random
+from jaxcov.linalg import simd
+from tests import operations
 from tests import reference as ref
 
-KEY = np.array([5, 2**32 - 77], "u4")
 FAMILIES = "graded", "clustered", "wilkinson", "diagonal", "rank one", "subnormal", "near overflow"
 
 
@@ -52,7 +47,8 @@ def hard(rng, family, count, n, dtype):
 
 
 def in_lanes(a):
-    return jax.jit(linalg.eigh, static_argnums=1)(a, "simd")
+    with linalg.using("simd"):
+        return jax.jit(linalg.eigh)(a)
 
 
 def check_eigh(a, eigh=in_lanes):
@@ -89,84 +85,15 @@ def check_families(count, sizes=(2, 3, 4, 7, 8, 16, 21, 33), eigh=in_lanes):
     return total, worst
 
 
-def every_operation(x, s, backend):
-    def project(s, sigma2):
-        return jaxcov.project(s, sigma2, 4.0, backend=backend)
-
-    m, linear = jax.linearize(project, s, 0.5)
-    pairs = {"gram": (x,), "outer": (x,), "inner": (x, s), "power": (x, s[:1]), "combine": (x, s)}
-    own = products.XLA if backend == "xla" else vars(linalg)
-    rules = [kind(0.5, 4.0)(x).eigenvalues for kind in (jaxcov.FNE, jaxcov.CML)]
-    rest = [own[name](*operands).squeeze() for name, operands in pairs.items()]
-    long, gains = jnp.tile(x, 15), x.real[:, 0]  # several panels of columns
-    rest += [
-        own["gram"](long),
-        own["inner"](long, long[:, :3]),
-        own["combine"](x[..., :2], long[:, :2]),
-    ]
-    if backend == "xla":
-        rest += [own[name](x, s, gains[:, None]) for name in ("filter", "power")]
-        rest += [random.normal(KEY, jnp.arange(len(x), dtype="u4"), 3, 5) @ s.astype("c8")]
-    else:
-        rest += [linalg.filtered(x, s, gains), linalg.power(x, s, gains)]
-        rest += [random.complex_normal(KEY, jnp.arange(len(x), dtype="u4"), 3, 5, s.astype("c8"))]
-    rules += [linalg.principal(x)[0] if backend == "simd" else jnp.linalg.eigvalsh(x.mT @ x.conj())]
-    return m, linear(s, 1.0), jax.linear_transpose(linear, s, 0.5)(s)[0], *rules, *rest
-
-
-def every_backward_pass(x, rows):
-    """Gradients through each rule and power, with many snapshots and with few."""
-
-    def loss(x, rows):
-        # A jammer makes AutoFNE reject a group. In single precision, one of 60 dB leaves
-        # errors of 5% in this gradient with or without the kernel.
-        amplitude = 1e3 if x.real.dtype == np.float64 else 3
-        jammed = jnp.concatenate([amplitude * x[:, :1], x[:, 1:3]], 1)
-        parts = [
-            jaxcov.AutoFNE()(jammed).whiten(rows),
-            jaxcov.FNE(0.5, 4.0)(x).solve(rows),
-            jaxcov.CML(0.5, 4.0)(x).matrix(),
-        ]
-        return sum(part.real.sum() for part in parts)
-
-    return jax.grad(loss, (0, 1))(x, rows)
-
-
-def check_backward_passes(batches, dtypes=ref.DTYPES, sizes=(5, 17)):
-    rng = np.random.default_rng(2)
-    run = jax.jit(every_backward_pass)
-    for dtype, n in itertools.product(dtypes, sizes):
-        x = ref.normal(rng, (max(batches), n + 2, n), dtype)
-        rows = ref.normal(rng, (max(batches), 2 * n, n), dtype)
-        with linalg.exporting(True):  # which leaves the kernel out
-            wanted = run(x, rows)
-        for batch in batches:
-            for got, want in zip(run(x[:batch], rows[:batch]), wanted, strict=True):
-                assert ref.error(got, want[:batch]) < np.finfo(dtype).eps ** 0.5
-
-
-def check_batches(batches, dtypes=ref.DTYPES, n=5):
-    rng, run = np.random.default_rng(1), jax.jit(every_operation, static_argnums=2)
-    for dtype in dtypes:
-        x = ref.normal(rng, (max(batches), n + 2, n), dtype)
-        s = ref.covariance(x).astype(dtype)
-        wanted = run(x, s, "xla")
-
-        def one(batch, x=x, s=s, wanted=wanted):
-            with jax.enable_x64(True):
-                for got, want in zip(run(x[:batch], s[:batch], "simd"), wanted, strict=True):
-                    error = ref.error(got.ravel(), want[:batch].ravel())
-                    assert error < 3e3 * np.finfo(want.dtype).eps
-
-        with ThreadPoolExecutor(4) as pool:
-            list(pool.map(one, 8 * [*batches]))
-
-
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     lanes = simd.VECTOR_BYTES[simd.status().instruction_set] // 4
     total, worst = check_families(int(sys.argv[1]))
-    check_batches((1, lanes - 1, lanes + 1, 1001))
-    check_backward_passes((lanes - 1, 4 * lanes + 1))
+    for name, backend in operations.implemented():
+        for variant, dtype in enumerate(ref.DTYPES):
+            operations.check_batches(
+                name, backend, (1, lanes - 1, lanes + 1, 1001), dtype, variant=variant
+            )
+            operations.check_batches(name, backend, (lanes + 1,), dtype, operations.LARGE, variant)
     print(f"{simd.status().instruction_set}: {total:,} matrices, none lost; in N eps, the worst")
     print("  eigenvalue {:.2f}, residual {:.2f}, orthogonality {:.2f}".format(*worst))

@@ -75,7 +75,7 @@ def expand(matrices: Matrices, sigma2: Scalars, kappa: Scalars, likelihood: bool
     sample_values, vectors = linalg.eigh(fixed)
     move = linalg.matmul(linalg.matmul(vectors.conj(), matrices - fixed), vectors.mT)
     fixed_bounds = jax.lax.stop_gradient((sigma2, kappa))
-    values, free = rules.balanced_in_xla(likelihood, sample_values, *fixed_bounds)
+    values, free = rules.balanced(sample_values, *fixed_bounds, likelihood=likelihood)
     group = jnp.where(free, FREE, jnp.where(sample_values > values, LOWERED, RAISED))
     between_groups = _differences(group) != 0
     inverse_gaps = jnp.where(between_groups, reciprocal(_differences(sample_values)), 0)
@@ -86,7 +86,7 @@ def expand(matrices: Matrices, sigma2: Scalars, kappa: Scalars, likelihood: bool
 
     # Project the blocks: the rule sets the diagonal, and only the free block keeps the rest.
     moved_sample_values = sample_values + jnp.diagonal(rotated, axis1=-2, axis2=-1).real
-    moved_values = rules.balanced_in_xla(likelihood, moved_sample_values, sigma2, kappa).values
+    moved_values = rules.balanced(moved_sample_values, sigma2, kappa, likelihood=likelihood).values
     off_diagonal = jnp.broadcast_to(~jnp.eye(values.shape[-1], dtype=bool), between_groups.shape)
     in_free_block = free[..., :, None] & free[..., None, :] & off_diagonal
     blocks = jnp.where(in_free_block, rotated, 0) + _diagonal(moved_values - values, like=move)

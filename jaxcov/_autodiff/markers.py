@@ -45,14 +45,6 @@ def _once_in_jvp(
     return value + zero, value_tangent
 
 
-def together(arrays: Sequence[Array]) -> list[Array]:
-    """The arrays unchanged, but if one has a tangent or a cotangent then all do.
-
-    JAX cannot differentiate `custom_linear_solve` in only some of its right-hand sides.
-    """
-    return _together.bind(*map(ad.instantiate_zeros, arrays))
-
-
 def _identity_primitive(name: str) -> Primitive:
     """A custom_jvp would not do: transposing, or differentiating lax.scan, drops its rule."""
     primitive = Primitive(name)
@@ -70,7 +62,7 @@ def _identity_primitive(name: str) -> Primitive:
     return primitive
 
 
-def _refuse_derivative(primals: Sequence[Array], tangents: Sequence[Array]) -> NoReturn:
+def refuse_derivative(primals: Sequence[Array], tangents: Sequence[Array]) -> NoReturn:
     raise NotImplementedError(
         "jaxcov gives first derivatives only here, and third derivatives nowhere. Second "
         "derivatives exist for project in the Frobenius norm with no rank bound, and for FNE, CML "
@@ -78,22 +70,5 @@ def _refuse_derivative(primals: Sequence[Array], tangents: Sequence[Array]) -> N
     )
 
 
-def _together_jvp(
-    primals: Sequence[Array], tangents: Sequence[Array]
-) -> tuple[list[Array], list[Array]]:
-    return together(primals), together(tangents)
-
-
-def _together_transpose(cotangents: Sequence[Array], *arrays: Array) -> list[Array | None]:
-    return [
-        cotangent if ad.is_undefined_primal(array) else None
-        for cotangent, array in zip(together(cotangents), arrays, strict=True)
-    ]
-
-
 _first_order_only = _identity_primitive("first_order_only")
-ad.primitive_jvps[_first_order_only] = _refuse_derivative
-
-_together = _identity_primitive("together")
-ad.primitive_jvps[_together] = _together_jvp
-ad.primitive_transposes[_together] = _together_transpose
+ad.primitive_jvps[_first_order_only] = refuse_derivative

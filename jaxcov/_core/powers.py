@@ -5,13 +5,12 @@ So its tangent follows the rule in _autodiff/derivative.py, with the ratios
 
     (f_i - f_j) / (d_i - d_j)  =  (f_i - f_j) / (l_i - l_j)  *  (l_i - l_j) / (d_i - d_j).
 
-Tangents pass only through `linalg.matmul` and `linalg.linear_map`, as JAX cannot transpose the
-kernel's products.
+Tangents pass only through `linalg.matmul` and operations that are declared linear, as JAX can
+transpose no other.
 """
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -78,7 +77,7 @@ def logdet(estimate: Estimate) -> Float[Array, "*batch"]:
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def apply(exponent: float, estimate: Estimate, rows: Rows) -> Rows:
     """M ** exponent times each row."""
-    return _multiply(exponent, first_order_only(estimate), rows, linalg.filtered)
+    return _multiply(exponent, first_order_only(estimate), rows)
 
 
 @functools.partial(apply.defjvp, symbolic_zeros=True)
@@ -89,19 +88,18 @@ def _apply_jvp(
     estimate_tangent, rows_tangent = tangents
     estimate_moves = bool(nonzero_moves(jax.tree.leaves(estimate_tangent)))
     estimate_tangent = jax.tree.map(_instantiated, estimate_tangent, estimate)
-    # `linear_map` takes arrays with one number of batch axes, and the rows may have more.
+    # The rows may have more batch axes than the estimate.
     missing_axes = range(rows.ndim - estimate.spectrum.vectors.ndim)
     estimate, estimate_tangent = jax.tree.map(
         lambda leaf: jax.lax.expand_dims(leaf, missing_axes), (estimate, estimate_tangent)
     )
 
-    result = _multiply(exponent, estimate, rows, linalg.filtered)
+    result = _multiply(exponent, estimate, rows)
     changes = []
     if nonzero_moves([rows_tangent]):
-        filtered = functools.partial(_filtered_tangent, rows, result)
-        changes.append(_multiply(exponent, estimate, rows_tangent, filtered))
+        changes.append(_multiply(exponent, estimate, rows_tangent))
     if estimate_moves:
-        changes.append(_multiply_by_tangent(exponent, estimate, estimate_tangent, rows, result))
+        changes.append(_multiply_by_tangent(exponent, estimate, estimate_tangent, rows))
     return result, functools.reduce(jnp.add, changes) if changes else jnp.zeros_like(result)
 
 
@@ -120,7 +118,7 @@ def _matrix_jvp(primals: tuple[Estimate], tangents: tuple[Estimate]) -> tuple[Ma
     estimate = first_order_only(primals[0])
     result = matrix(estimate)
     identity = jnp.broadcast_to(jnp.eye(result.shape[-1], dtype=result.dtype), result.shape)
-    columns = _multiply_by_tangent(ITSELF, estimate, tangents[0], identity, result)
+    columns = _multiply_by_tangent(ITSELF, estimate, tangents[0], identity)
     return result, columns.mT
 
 
@@ -154,48 +152,25 @@ def _raised_to(values: Values, exponent: float) -> Values:
     return reciprocal(jnp.sqrt(values))
 
 
-def _multiply(
-    exponent: float, estimate: Estimate, rows: Rows, filtered: Callable[[Rows, Basis, Array], Rows]
-) -> Rows:
+def _multiply(exponent: float, estimate: Estimate, rows: Rows) -> Rows:
     spectrum = estimate.spectrum
     vectors = spectrum.vectors.astype(rows.dtype)
     gains = _raised_to(eigenvalues(estimate), exponent)
     if not spectrum.is_low_rank:
-        return filtered(rows, vectors, gains)
+        return linalg.filtered(vectors, gains, rows)
     # Every direction gets the floor's gain, and those in the basis get the difference on top.
     floor_gain = gains[..., :1]
     everywhere = linalg.scaled(rows, floor_gain[..., None])
-    return everywhere + filtered(rows, vectors, gains[..., -spectrum.basis_size :] - floor_gain)
+    extra_gains = gains[..., -spectrum.basis_size :] - floor_gain
+    return everywhere + linalg.filtered(vectors, extra_gains, rows)
 
 
-def _filtered_tangent(
-    rows: Rows, result: Rows, rows_tangent: Rows, vectors: Basis, gains: Float[Array, "*batch R"]
-) -> Rows:
-    """`linalg.filtered` for the tangent of `rows`, with a tangent like `result`."""
-
-    def definition(point: Sequence[Array], tangents: Sequence[Rows]) -> list[Rows]:
-        conjugates, gains = point
-        in_basis = linalg.matmul(tangents[0], conjugates.mT)
-        return [linalg.matmul(linalg.scaled(in_basis, gains[..., None, :]), conjugates.conj())]
-
-    # A filter's transpose is the same filter with conjugated directions.
-    (change,) = linalg.linear_map(
-        linalg.Derivative(definition, "filter"),
-        point=[vectors.conj(), gains],
-        tangents=[rows_tangent],
-        arguments=[rows],
-        results=[result],
-        batch_rank=result.ndim - 2,
-    )
-    return change
-
-
-def _inner_in_xla(rows: Rows, vectors: Basis) -> Inexact[Array, "... A R"]:
+def _inner_with_tangent(rows: Rows, vectors: Basis) -> Inexact[Array, "... A R"]:
     return linalg.matmul(rows, vectors.mT.conj())
 
 
 class _Point(NamedTuple):
-    """What the change in M^p times some rows depends on, in the kernel's order.
+    """What the change in M^p times some rows depends on.
 
     For K < N, entry 0 of each list of values stands for the whole null space.
     """
@@ -244,9 +219,9 @@ def _power_ratios(values: Values, exponent: float) -> Pairs:
 
 
 def _multiply_by_tangent(
-    exponent: float, estimate: Estimate, tangent: Estimate, rows: Rows, result: Rows
+    exponent: float, estimate: Estimate, tangent: Estimate, rows: Rows
 ) -> Rows:
-    """The change in M ** exponent, times each row. It has the type of `result`."""
+    """The change in M ** exponent, times each row."""
     spectrum = estimate.spectrum
     size = spectrum.basis_size + 1 if spectrum.is_low_rank else spectrum.basis_size
     point = _Point(
@@ -257,28 +232,28 @@ def _multiply_by_tangent(
         slopes=estimate.slopes[..., -size:],
         unit=spectrum.unit[..., None],
     )
-    (change,) = linalg.linear_map(
-        linalg.Derivative(functools.partial(_change, exponent), "power_cotangent", [exponent]),
-        point,
-        tangents=[tangent.spectrum.images.astype(rows.dtype), tangent.values[..., -size:]],
-        arguments=[point.vectors, point.values],
-        results=[result],
-        batch_rank=result.ndim - 2,
-    )
+    moves = tangent.spectrum.images, tangent.values[..., -size:]
+    change = _power_change(*point._replace(unit=spectrum.unit), *moves, exponent=exponent)
     if spectrum.is_low_rank and tangent.spectrum.sample.weights is not None:
         change += _by_dropped_snapshots(exponent, point, spectrum, tangent.spectrum)
     return change
 
 
-def _change(exponent: float, arrays: Sequence[Array], tangents: Sequence[Array]) -> list[Rows]:
-    """The change in M ** exponent times each row, for tangents of the images and of M's values.
-
-    The CPU kernel has the transpose of this in linalg/kernel/cotangents.h; change the two together.
-    """
-    point = _Point(*arrays)
-    images, values_tangent = tangents
-    rows = point.rows
-    vectors = point.vectors
+@linalg.operation(linear=2)
+def _power_change(
+    rows: Rows,
+    vectors: Basis,
+    sample_values: Float[Array, "*batch S"],
+    values: Float[Array, "*batch S"],
+    slopes: Float[Array, "*batch S"],
+    unit: Float[Array, "*batch"],
+    images: Basis,
+    values_tangent: Float[Array, "*batch S"],
+    *,
+    exponent: float,
+) -> Rows:
+    """The change in M ** exponent times each row, for tangents of the images and of M's values."""
+    point = _Point(rows, vectors, sample_values, values, slopes, unit[..., None])
     size, dimension = vectors.shape[-2:]
     rates = _rates(exponent, point)
     inverse_scale = 1 / rates.scale[..., None]
@@ -286,7 +261,7 @@ def _change(exponent: float, arrays: Sequence[Array], tangents: Sequence[Array])
     powers_tangent = own_rates * (values_tangent / rates.scale)
 
     # Within the basis, the change is U B U^H.
-    images_in_basis = _inner_in_xla(images, vectors)
+    images_in_basis = _inner_with_tangent(images, vectors)
     rows_in_basis = linalg.inner(rows, vectors)
     rotated = derivative.rotated_tangent(
         linalg.scaled(images_in_basis + images_in_basis.mT.conj(), inverse_scale),
@@ -301,11 +276,11 @@ def _change(exponent: float, arrays: Sequence[Array], tangents: Sequence[Array])
         images_outside = linalg.scaled(images_outside, inverse_scale)
         tilt = linalg.scaled(images_outside, rates.by_sample[..., 1:, :1])
         outward = linalg.matmul(rows_in_basis, tilt)
-        inward = linalg.matmul(_inner_in_xla(rows, tilt), vectors)
+        inward = linalg.matmul(_inner_with_tangent(rows, tilt), vectors)
         change += outward + inward
         # Within the null space, the floor moves.
         change += linalg.scaled(_rows_outside(point), powers_tangent[..., None, :1])
-    return [linalg.scaled(change, rates.power_unit)]
+    return linalg.scaled(change, rates.power_unit)
 
 
 def _rows_outside(point: _Point) -> Rows:

@@ -1,45 +1,21 @@
 """The projection onto matrices with a noise floor and a bounded condition number."""
 
 import functools
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact
 
-from jaxcov import checks, linalg, rounding, rules
-from jaxcov._autodiff import derivative
+from jaxcov import checks, linalg, rules
 from jaxcov._autodiff.expansion import expand
-from jaxcov._autodiff.markers import first_order_only
 from jaxcov._autodiff.second_order import with_curvature
+from jaxcov._core.shrinking import Rule, shrink
 
 Matrices = Inexact[Array, "*batch N N"]
 Values = Float[Array, "*batch N"]
 Scalars = Float[Array, "*#batch"]
-
-
-class _Options(NamedTuple):
-    """What is static in a projection."""
-
-    gauge: rules.Gauge
-    rank: int | None
-    backend: linalg.Backend
-
-    @property
-    def is_frobenius(self) -> bool:
-        """Whether this is the projection that has a kernel of its own, and second derivatives."""
-        return self.gauge == rules.FROBENIUS and self.rank is None
-
-    def rule(self, eigenvalues: Values, sigma2: Scalars, kappa: Scalars) -> rules.Clipped:
-        if self.is_frobenius:  # where the kernel is in use, it runs the rule, and this does not
-            return rules.balanced_in_xla(
-                likelihood=False, eigenvalues=eigenvalues, sigma2=sigma2, kappa=kappa
-            )
-        resolution = rounding.resolution(eigenvalues.shape[-1], eigenvalues.dtype)
-        return rules.nearest(eigenvalues, sigma2, kappa, self.gauge, self.rank, resolution)
 
 
 def project(
@@ -83,9 +59,9 @@ def project(
     """
     S = checks.as_matrices("S", S)
     linalg.check_backend(backend)
-    options = _Options(rules.canonical(norm), _as_rank(rank), backend)
+    rule = Rule(rules.canonical(norm), _as_rank(rank))
     sigma2, kappa = _as_bounds(sigma2, kappa, like=S, batch=S.shape[:-2])
-    function = functools.partial(_compiled, options)
+    function = functools.partial(_compiled, rule, backend)
     return linalg.over_shards(function, [S, sigma2, kappa], core_axes=[2, 0, 0])
 
 
@@ -183,69 +159,15 @@ def _in_any_order(
     return jnp.take_along_axis(clipped, original_order, -1)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _compiled(options: _Options, matrices: Matrices, sigma2: Scalars, kappa: Scalars) -> Matrices:
-    fast = functools.partial(_project, options)
-    if not options.is_frobenius:
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _compiled(
+    rule: Rule, backend: linalg.Backend, matrices: Matrices, sigma2: Scalars, kappa: Scalars
+) -> Matrices:
+    fast = functools.partial(shrink, rule, backend)
+    if not rule.is_frobenius:
         return fast(matrices, sigma2, kappa)
     return with_curvature(fast, _second_order_model)(matrices, sigma2, kappa)
 
 
 def _second_order_model(matrices: Matrices, sigma2: Scalars, kappa: Scalars) -> Matrices:
     return expand(matrices, sigma2, kappa, likelihood=False).matrix()
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _project(options: _Options, matrices: Matrices, sigma2: Scalars, kappa: Scalars) -> Matrices:
-    def rule(eigenvalues: Values, sigma2: Scalars, kappa: Scalars) -> Values:
-        return options.rule(eigenvalues, sigma2, kappa).values
-
-    inputs = linalg.ProjectionInputs(matrices, sigma2, kappa)
-    return linalg.shrink(rule, options.is_frobenius, options.backend, inputs)
-
-
-@functools.partial(_project.defjvp, symbolic_zeros=True)
-def _project_jvp(
-    options: _Options, primals: tuple[Array, ...], tangents: tuple[Array, ...]
-) -> tuple[Matrices, Matrices]:
-    inputs = linalg.ProjectionInputs(*primals)
-    given = linalg.ProjectionInputs(*tangents)
-    tangent = jax.tree.map(_zeros_if_symbolic, inputs, given)
-
-    in_xla = functools.partial(_with_tangent, options, inputs, tangent)
-    if isinstance(given.matrices, SymbolicZero) or not options.is_frobenius:
-        return in_xla()
-    bounds_move = not all(isinstance(bound, SymbolicZero) for bound in (given.sigma2, given.kappa))
-    return linalg.frobenius_with_tangent(in_xla, options.backend, inputs, tangent, bounds_move)
-
-
-def _zeros_if_symbolic(primal: Array, tangent: Array | SymbolicZero) -> Array:
-    return jnp.zeros_like(primal) if isinstance(tangent, SymbolicZero) else tangent
-
-
-def _with_tangent(
-    options: _Options, inputs: linalg.ProjectionInputs, tangent: linalg.ProjectionInputs
-) -> tuple[Matrices, Matrices]:
-    """M and dM = U B U^H in any norm, by the rule in _autodiff/derivative.py."""
-    eigenvalues, vectors = first_order_only(linalg.eigh(inputs.matrices, options.backend), inputs)
-    half_rotated = linalg.matmul(vectors.conj(), linalg.hermitian_part(tangent.matrices))
-    rotated = linalg.matmul(half_rotated, vectors.mT)
-    eigenvalues_tangent = jnp.diagonal(rotated, axis1=-2, axis2=-1).real
-
-    def values_and_free(
-        eigenvalues: Values, sigma2: Scalars, kappa: Scalars
-    ) -> tuple[Array, Array]:
-        clipped = options.rule(eigenvalues, sigma2, kappa)
-        return clipped.values, clipped.free
-
-    values, values_tangent, free = jax.jvp(
-        values_and_free,
-        (eigenvalues, inputs.sigma2, inputs.kappa),
-        (eigenvalues_tangent, tangent.sigma2, tangent.kappa),
-        has_aux=True,
-    )
-    ratios = derivative.divided_differences(eigenvalues, values, free.astype(eigenvalues.dtype))
-    rotated = derivative.rotated_tangent(rotated, ratios, values_tangent)
-    vectors = jnp.broadcast_to(vectors, rotated.shape)
-    result_tangent = linalg.matmul(linalg.matmul(vectors.mT, rotated), vectors.conj())
-    return linalg.rebuild(values, vectors, options.backend), result_tangent

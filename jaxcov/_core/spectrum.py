@@ -1,7 +1,6 @@
 """The eigendecomposition of a sample covariance, kept beside the data that it came from."""
 
 import dataclasses
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -175,13 +174,8 @@ def _values_and_images_jvp(
     (spectrum,) = primals
     sample_tangent = tangents[0].sample
     factors = _factors(spectrum, sample_tangent)
-    images, values_tangent = linalg.linear_map(
-        linalg.Derivative(_change, "spectrum_cotangent"),
-        point=[factors.fixed, spectrum.vectors, factors.gain],
-        tangents=[factors.moving],
-        arguments=[spectrum.sample.data],
-        results=[spectrum.vectors, spectrum.values[..., -spectrum.basis_size :]],
-        batch_rank=spectrum.unit.ndim,
+    images, values_tangent = _spectrum_change(
+        factors.fixed, spectrum.vectors, factors.gain, factors.moving
     )
     values_tangent = _with_null_space(values_tangent, spectrum.values.shape[-1])
 
@@ -220,13 +214,14 @@ def _factors(spectrum: Spectrum, tangent: Sample) -> _Factors:
     return _Factors(sample.data, by_snapshots + by_weights, gain)
 
 
-def _change(point: Sequence[Array], tangents: Sequence[Array]) -> list[Array]:
-    """The images H u_j, and the change in each eigenvalue, which is u_j^H (H + H^H) u_j.
-
-    The CPU kernel has the transpose of this in linalg/kernel/cotangents.h; change the two together.
-    """
-    fixed, vectors, gain = point
-    (moving,) = tangents
+@linalg.operation(linear=1)
+def _spectrum_change(
+    fixed: Snapshots,
+    vectors: Inexact[Array, "*batch R N"],
+    gain: Float[Array, "*batch"],
+    moving: Snapshots,
+) -> tuple[Inexact[Array, "*batch R N"], Float[Array, "*batch R"]]:
+    """The images H u_j, and the change in each eigenvalue, which is u_j^H (H + H^H) u_j."""
     fixed_in_basis = linalg.scaled(linalg.inner(fixed, vectors), gain[..., None, None])
     images = linalg.matmul(fixed_in_basis.mT.conj(), moving)
-    return [images, 2 * (images * vectors.conj()).real.sum(-1)]
+    return images, 2 * (images * vectors.conj()).real.sum(-1)

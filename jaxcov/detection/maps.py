@@ -96,19 +96,25 @@ def _reduce_windows(
     return linalg.in_chunks(reduce_chunk, rows_per_chunk, *as_rows).reshape(*batch, window.wanted)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _order_statistic(window: Window, rank: int, power: Map) -> Float[Array, "*batch wanted"]:
+@linalg.operation(differentiable=False)
+def order_statistic(
+    power: Map, *, train: int, guard: int, rank: int, wanted: int
+) -> Float[Array, "*batch wanted"]:
     """The value of this rank among each cell's training cells, where the lowest has rank 0."""
 
     def select(windows: Windows) -> Rows:
         # NaN ranks above every number, as in a sort. top_k puts it there only if its sign is clear.
         windows = jnp.where(jnp.isnan(windows), abs(windows), windows)
-        from_rank_up, _ = jax.lax.top_k(windows, 2 * window.train - rank)
+        from_rank_up, _ = jax.lax.top_k(windows, 2 * train - rank)
         is_nan = jnp.isnan(from_rank_up)  # jnp.nanmin would stop `jax_debug_nans` on good input
         return nan_where(is_nan.all(-1), jnp.where(is_nan, jnp.inf, from_rank_up).min(-1))
 
-    in_plain_jax = functools.partial(_reduce_windows, select, window)
-    return linalg.slide_in_lanes(in_plain_jax, window.train, window.guard, rank, power)
+    return _reduce_windows(select, Window(train, guard, wanted), power)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _order_statistic(window: Window, rank: int, power: Map) -> Float[Array, "*batch wanted"]:
+    return order_statistic(power, rank=rank, **window._asdict())
 
 
 @_order_statistic.defjvp

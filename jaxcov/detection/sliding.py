@@ -12,7 +12,6 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact, Int, PyTree
 
@@ -20,7 +19,7 @@ from jaxcov import checks, linalg
 from jaxcov._core.covariance import Covariance, CovarianceLike, as_covariance
 from jaxcov.detection.statistics import Detector, amf
 from jaxcov.detection.windows import check_window, training_cells
-from jaxcov.estimators.base import as_pytree, parameters
+from jaxcov.estimators.base import as_pytree, checked_parameters
 
 Cube = Inexact[Array, "*batch R N"]
 CellFields = dict[str, Float[Array, "*batch R"]]  # an estimator's fields that vary by cell
@@ -93,12 +92,8 @@ def scan(
 def fields_per_cell(estimator: object, cube: Cube) -> CellFields:
     """An estimator's array fields, checked and broadcast over the cells. Scalars are left out."""
     cells_shape = cube.shape[:-1]
-    fields = {}
-    for name, given in parameters(estimator).items():
-        value = checks.as_parameter(name, given, cube, cells_shape)
-        if np.ndim(value):
-            fields[name] = jnp.broadcast_to(value, cells_shape)
-    return fields
+    fields = checked_parameters(estimator, cube, cells_shape)
+    return {name: jnp.broadcast_to(each, cells_shape) for name, each in fields.items() if each.ndim}
 
 
 def _check_shapes(cube: tuple[int, ...], steering: tuple[int, ...]) -> None:

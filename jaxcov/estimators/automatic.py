@@ -11,15 +11,21 @@ from jaxcov._autodiff.arithmetic import power_of_two
 from jaxcov._core.covariance import Covariance
 from jaxcov._core.faint import measured_values
 from jaxcov._core.spectrum import Spectrum
-from jaxcov.estimators.base import Estimator, Parameter, power_field
+from jaxcov.checks import POWER_RANGE
+from jaxcov.estimators.base import (
+    Estimator,
+    Parameter,
+    parameter,
+    power_field,
+)
 from jaxcov.estimators.independence import Counts, independent_counts
 from jaxcov.estimators.structured import FNE, floored
 
 Scalars = Float[Array, "*batch"]
 
 # With K < N, a floor far over a known noise power is taken for interference. Being wrong about that
-# costs a few dB, where a floor over jammers costs tens. A floor is believed this far over the noise,
-# and as far again for each eigenvalue that it rests on, up to a limit.
+# costs a few dB, where a floor over jammers costs tens. A floor is believed this far over the
+# noise, and as far again for each eigenvalue that it rests on, up to a limit.
 BELIEVED_DB_PER_EIGENVALUE = 4
 MAX_BELIEVED_DB = 26
 # Past that it falls to the noise power, over this many dB, so that it never jumps.
@@ -50,7 +56,7 @@ class AutoFNE(Estimator):
         [1.0, 1.0, 1.0]
     """
 
-    sigma2: Parameter | None = None
+    sigma2: Parameter | None = parameter(POWER_RANGE, default=None)
 
     def from_spectrum(self, spectrum: Spectrum) -> Covariance:
         measured = measured_values(spectrum)

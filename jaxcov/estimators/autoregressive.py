@@ -149,7 +149,7 @@ def _window_matrix(sample: Sample, channels: int, length: int) -> Inexact[Array,
 
     count = sample.data.shape[-2] * len(starts)
     if sample.weights is None:
-        return linalg.window_outer(sample.data, channels, length) / count
+        return linalg.window_outer(sample.data, channels=channels, width=width) / count
     # On one side only, as a square root of the weights would have no derivative at zero.
     weighted = linalg.scaled(sample.data, sample.weights[..., None] / count)
     left = linalg.windows(weighted, channels, length)

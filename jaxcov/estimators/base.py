@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable, Iterable, Mapping
-from typing import ClassVar, TypeVar, dataclass_transform
+from typing import Any, ClassVar, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -22,16 +22,48 @@ Parameter = Float[ArrayLike, "*#batch"]
 Value = TypeVar("Value")
 Kind = TypeVar("Kind", bound="Estimator")
 
-# The least value of each whole-number field, in any estimator that has it.
-MIN_OF_COUNT_FIELDS = {"rank": 0, "max_iter": 1}
+# A user's field that is not declared, but has one of these names, is a parameter all the same.
+UNDECLARED_PARAMETERS = {
+    "sigma2": checks.POWER_RANGE,
+    "load": checks.POWER_RANGE,
+    "kappa": checks.CONDITION_RANGE,
+    "shrinkage": checks.FRACTION_RANGE,
+}
 
 
-def static(*, default: Value = dataclasses.MISSING, kw_only: bool = False) -> Value:  # type: ignore[assignment]
-    """A field that is part of the compiled program, not a trainable number."""
-    return dataclasses.field(default=default, kw_only=kw_only, metadata={"static": True})
+def parameter(
+    allowed: checks.Range = checks.FINITE_RANGE, *, default: object = dataclasses.MISSING
+) -> PyTree:
+    """A real field with a range. It broadcasts over the batch, and over the cells of `scan`."""
+    return dataclasses.field(default=default, metadata={"range": allowed})
 
 
-@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
+def static(
+    *,
+    default: Value = dataclasses.MISSING,  # type: ignore[assignment]
+    kw_only: bool = False,
+    check: Callable[[str, Any], object] | None = None,
+) -> Value:
+    """A field that is part of the compiled program, not a trainable number.
+
+    `check(name, value)` raises for a bad value other than None.
+    """
+    metadata = {"static": True, "check": check}
+    return dataclasses.field(default=default, kw_only=kw_only, metadata=metadata)
+
+
+def count_from(least: int) -> Callable[[str, int], int]:
+    """The check of a `static` whole number."""
+    return lambda name, count: checks.as_count(name, count, least)
+
+
+def positive(name: str, value: float) -> None:
+    """The check of a `static` tolerance."""
+    if not value > 0:
+        raise ValueError(f"{name} must be positive, got {value}")
+
+
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static, parameter))
 class Estimator:
     """`estimator(x)` gives the `Covariance` of the snapshots `x`, of shape (..., K, N).
 
@@ -59,13 +91,10 @@ class Estimator:
     def __post_init__(self) -> None:
         fields = vars(self)  # the way to write to a frozen dataclass
         for name in parameters(self):
-            fields[name] = _as_leaf(name, fields[name])
-        for name, minimum in MIN_OF_COUNT_FIELDS.items():
-            count = getattr(self, name, None)
-            if count is not None:
-                checks.as_count(name, count, minimum)
-        if hasattr(self, "tol") and not self.tol > 0:
-            raise ValueError(f"tol must be positive, got {self.tol}")
+            fields[name] = _as_leaf(name, fields[name], ranges(self)[name])
+        for field in dataclasses.fields(self):  # type: ignore[arg-type]
+            if field.metadata.get("check") and fields[field.name] is not None:
+                field.metadata["check"](field.name, fields[field.name])
 
     def __repr__(self) -> str:
         return describe(self)
@@ -172,15 +201,32 @@ class Estimator:
         raise NotImplementedError
 
 
+def ranges(estimator: PyTree) -> dict[str, checks.Range]:
+    """The range of each field that has one."""
+    fields = dataclasses.fields(estimator)
+    found = {
+        each.name: each.metadata.get("range", UNDECLARED_PARAMETERS.get(each.name))
+        for each in fields
+    }
+    return {name: allowed for name, allowed in found.items() if allowed}
+
+
+def checked_parameters(
+    estimator: object, like: checks.AnyArray, batch: tuple[int, ...]
+) -> dict[str, checks.AnyArray]:
+    """`parameters` in the precision of `like`, once they are known to suit this batch."""
+    return {
+        name: checks.as_parameter(name, value, like, batch, ranges(estimator)[name])
+        for name, value in parameters(estimator).items()
+    }
+
+
 def parameters(estimator: object) -> dict[str, Parameter]:
     """The fields that have a range and broadcast over the batch. A plain function has none."""
     if not isinstance(estimator, Estimator):
         return {}
-    return {
-        name: checks.unboxed(value)
-        for name, value in vars(estimator).items()
-        if name in checks.ESTIMATOR_FIELDS and value is not None
-    }
+    fields = {name: getattr(estimator, name) for name in ranges(estimator)}
+    return {name: checks.unboxed(value) for name, value in fields.items() if value is not None}
 
 
 def with_fields(estimator: Kind, fields: Mapping[str, PyTree]) -> Kind:
@@ -195,7 +241,7 @@ def describe(estimator: Estimator, *left_out: str) -> str:
     arguments = []
     for field in dataclasses.fields(estimator):  # type: ignore[arg-type]
         value = getattr(estimator, field.name)
-        if field.name in checks.ESTIMATOR_FIELDS and isinstance(value, np.float64):
+        if field.name in ranges(estimator) and isinstance(value, np.float64):
             value = float(value)
         if field.repr and field.name not in left_out:
             arguments.append(f"{field.name}={value!r}")
@@ -205,11 +251,14 @@ def describe(estimator: Estimator, *left_out: str) -> str:
 def numeric_field(estimator: Estimator, name: str, spectrum: Spectrum) -> Float[Array, "..."]:
     """A field in the data's precision and over its batch, NaN where it is out of range.
 
-    A field whose name has no range in `checks.RANGES` may be any finite number.
+    A field with no range may be any finite number.
     """
-    given = checks.as_parameter(name, getattr(estimator, name), spectrum.unit, spectrum.unit.shape)
-    value = jnp.asarray(given)
-    value = nan_where(~checks.in_range(name, value), value)
+    allowed = ranges(estimator).get(name, checks.FINITE_RANGE)
+    unit = spectrum.unit
+    value = jnp.asarray(
+        checks.as_parameter(name, getattr(estimator, name), unit, unit.shape, allowed)
+    )
+    value = nan_where(~jnp.asarray(allowed.accepts(value)), value)
     value, _ = jnp.broadcast_arrays(value, spectrum.unit)
     return value
 
@@ -230,14 +279,14 @@ def as_pytree(estimator: Callable[[Array], object]) -> PyTree:
     return jax.tree_util.Partial(estimator) if is_plain_function else estimator
 
 
-def _as_leaf(name: str, given: PyTree) -> PyTree:
+def _as_leaf(name: str, given: PyTree, allowed: checks.Range) -> PyTree:
     """A checked field, as an array of some kind: Equinox would not train a Python number."""
     if isinstance(given, str | bool):
         raise ValueError(
-            f"{name} must be real: {checks.RANGES[name].description}; got {given!r}. To make "
+            f"{name} must be real: {allowed.description}; got {given!r}. To make "
             "labels or a mask for optax, use jax.tree.map_with_path on an estimator"
         )
-    checks.check_parameter(name, given)
+    checks.check_parameter(name, given, allowed=allowed)
     if isinstance(given, jax.Array) or checks.is_boxed(given):
         return given
     if checks.is_traced(given):  # a list of traced numbers
@@ -293,10 +342,7 @@ def _estimate_over_shards(
     for each batch element is split among the devices with the data.
     """
     data = arrays[0]
-    fields = {
-        name: checks.as_parameter(name, value, data, data.shape[:-2])
-        for name, value in parameters(estimator).items()
-    }
+    fields = checked_parameters(estimator, data, data.shape[:-2])
     batched_fields = {name: value for name, value in fields.items() if value.ndim}
 
     def on_one_device(*shards: Array) -> Covariance:

@@ -9,7 +9,13 @@ from jaxcov._autodiff.arithmetic import divide, nan_where
 from jaxcov._core.covariance import Covariance
 from jaxcov._core.faint import measured_values
 from jaxcov._core.spectrum import Spectrum
-from jaxcov.estimators.base import Estimator, Parameter, power_field
+from jaxcov.checks import POWER_RANGE
+from jaxcov.estimators.base import (
+    Estimator,
+    Parameter,
+    parameter,
+    power_field,
+)
 
 
 class SCM(Estimator):
@@ -40,7 +46,7 @@ class DiagonalLoading(Estimator):
         [1.0, 10.0]
     """
 
-    load: Parameter
+    load: Parameter = parameter(POWER_RANGE)
 
     def from_spectrum(self, spectrum: Spectrum) -> Covariance:
         return blend(spectrum, gain=1.0, load=power_field(self, "load", spectrum))

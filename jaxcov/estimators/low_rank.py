@@ -10,11 +10,15 @@ from jaxcov import checks, linalg
 from jaxcov._autodiff.arithmetic import divide, reciprocal
 from jaxcov._core.covariance import Covariance, derived
 from jaxcov._core.spectrum import Spectrum, decompose
+from jaxcov.checks import POWER_RANGE
 from jaxcov.estimators.base import (
     Estimator,
     Parameter,
+    count_from,
     describe,
     numeric_field,
+    parameter,
+    positive,
     power_field,
     static,
 )
@@ -77,11 +81,11 @@ class LRE(Estimator):
         [1.0, 5.0, 5.0]
     """
 
-    sigma2: Parameter
-    rank: int = static()
+    sigma2: Parameter = parameter(POWER_RANGE)
+    rank: int = static(check=count_from(0))
     spectrum: Literal["full", "flat"] = static(default="full", kw_only=True)
-    tol: float = static(default=1e-3, kw_only=True)
-    max_iter: int = static(default=300, kw_only=True)
+    tol: float = static(default=1e-3, kw_only=True, check=positive)
+    max_iter: int = static(default=300, kw_only=True, check=count_from(1))
     _reads = "each snapshot's texture"
 
     def __post_init__(self) -> None:

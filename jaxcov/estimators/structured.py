@@ -8,7 +8,16 @@ from jaxcov._autodiff.arithmetic import nan_where
 from jaxcov._core.covariance import Covariance, projected
 from jaxcov._core.powers import Bounds
 from jaxcov._core.spectrum import Spectrum
-from jaxcov.estimators.base import Estimator, Parameter, numeric_field, power_field, static
+from jaxcov.checks import CONDITION_RANGE, POWER_RANGE
+from jaxcov.estimators.base import (
+    Estimator,
+    Parameter,
+    count_from,
+    numeric_field,
+    parameter,
+    power_field,
+    static,
+)
 
 Eigenvalues = Float[Array, "*batch N"]
 Scalars = Float[Array, "*batch"]
@@ -29,10 +38,10 @@ class Projection(Estimator):
         ValueError: If `sigma2`, `kappa` or `rank` is out of range, or the norm is unknown.
     """
 
-    sigma2: Parameter
-    kappa: Parameter
+    sigma2: Parameter = parameter(POWER_RANGE)
+    kappa: Parameter = parameter(CONDITION_RANGE)
     norm: rules.Norm = static(default="frobenius")
-    rank: int | None = static(default=None)
+    rank: int | None = static(default=None, check=count_from(0))
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -61,8 +70,8 @@ class FNE(Estimator):
         [1.0, 9.0]
     """
 
-    sigma2: Parameter
-    kappa: Parameter
+    sigma2: Parameter = parameter(POWER_RANGE)
+    kappa: Parameter = parameter(CONDITION_RANGE)
 
     def from_spectrum(self, spectrum: Spectrum) -> Covariance:
         return _balanced(self, spectrum, likelihood=False)
@@ -88,8 +97,8 @@ class SNE(Estimator):
         [1.0, 8.0]
     """
 
-    sigma2: Parameter
-    kappa: Parameter
+    sigma2: Parameter = parameter(POWER_RANGE)
+    kappa: Parameter = parameter(CONDITION_RANGE)
 
     def from_spectrum(self, spectrum: Spectrum) -> Covariance:
         return _nearest(self, spectrum, "spectral")
@@ -108,8 +117,8 @@ class CML(Estimator):
         ValueError: If `sigma2` is not positive and finite, or `kappa` is under 1.
     """
 
-    sigma2: Parameter
-    kappa: Parameter
+    sigma2: Parameter = parameter(POWER_RANGE)
+    kappa: Parameter = parameter(CONDITION_RANGE)
 
     def from_spectrum(self, spectrum: Spectrum) -> Covariance:
         return _balanced(self, spectrum, likelihood=True)
@@ -125,7 +134,7 @@ class FML(Estimator):
         ValueError: If `sigma2` is not positive and finite.
     """
 
-    sigma2: Parameter
+    sigma2: Parameter = parameter(POWER_RANGE)
 
     def from_spectrum(self, spectrum: Spectrum) -> Covariance:
         def rule(eigenvalues: Eigenvalues, sigma2: Scalars, kappa: Scalars) -> rules.Clipped:
@@ -150,8 +159,8 @@ class RCML(Estimator):
         ValueError: If `sigma2` is not positive and finite, or `rank` is negative or not whole.
     """
 
-    sigma2: Parameter
-    rank: int = static()
+    sigma2: Parameter = parameter(POWER_RANGE)
+    rank: int = static(check=count_from(0))
 
     def from_spectrum(self, spectrum: Spectrum) -> Covariance:
         rank = checks.as_count("rank", self.rank, 0)
@@ -191,7 +200,7 @@ def _balanced(estimator: Estimator, spectrum: Spectrum, likelihood: bool) -> Cov
     """FNE or, with `likelihood`, CML: the two rules that have second derivatives."""
 
     def rule(eigenvalues: Eigenvalues, sigma2: Scalars, kappa: Scalars) -> rules.Clipped:
-        return rules.balanced(eigenvalues, sigma2, kappa, likelihood)
+        return rules.balanced(eigenvalues, sigma2, kappa, likelihood=likelihood)
 
     return projected(spectrum, rule, _bounds(estimator, spectrum), likelihood)
 

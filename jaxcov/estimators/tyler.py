@@ -17,7 +17,16 @@ from jaxcov._autodiff.arithmetic import divide, reciprocal, root
 from jaxcov._core.covariance import Covariance, derived
 from jaxcov._core.sample import Sample
 from jaxcov._core.spectrum import Spectrum, decompose
-from jaxcov.estimators.base import Estimator, Parameter, numeric_field, static
+from jaxcov.checks import FRACTION_RANGE
+from jaxcov.estimators.base import (
+    Estimator,
+    Parameter,
+    count_from,
+    numeric_field,
+    parameter,
+    positive,
+    static,
+)
 from jaxcov.estimators.fixed_point import Solution, fixed_point
 from jaxcov.estimators.linear import blend, unloaded
 
@@ -72,8 +81,8 @@ class FPE(Estimator):
         ValueError: If `tol` is not positive, or `max_iter` is not a whole number of at least 1.
     """
 
-    tol: float = static(default=2e-5, kw_only=True)
-    max_iter: int = static(default=1000, kw_only=True)
+    tol: float = static(default=2e-5, kw_only=True, check=positive)
+    max_iter: int = static(default=1000, kw_only=True, check=count_from(1))
     _reads = READS_DIRECTIONS
 
     def from_spectrum(self, spectrum: Spectrum) -> Covariance:
@@ -120,9 +129,9 @@ class RegularizedTyler(Estimator):
             a whole number of at least 1.
     """
 
-    shrinkage: Parameter
-    tol: float = static(default=2e-5, kw_only=True)
-    max_iter: int = static(default=1000, kw_only=True)
+    shrinkage: Parameter = parameter(FRACTION_RANGE)
+    tol: float = static(default=2e-5, kw_only=True, check=positive)
+    max_iter: int = static(default=1000, kw_only=True, check=count_from(1))
     _reads = READS_DIRECTIONS
 
     def from_spectrum(self, spectrum: Spectrum) -> Covariance:

@@ -103,8 +103,7 @@ class LearnedFNE(Estimator):
         floor = jnp.where(is_empty, 1, largest * relative_floor)
         kappa = jnp.exp(jnp.minimum(log_bounds.kappa, math.log(MAX_KAPPA)))
 
-        by_likelihood = False  # FNE's rule, and not CML's
-        clipped = rules.balanced(spectrum.values, floor, kappa, by_likelihood)
+        clipped = rules.balanced(spectrum.values, floor, kappa, likelihood=False)
         return Covariance.from_spectrum(spectrum, *clipped)
 
     def _log_bounds(

@@ -12,7 +12,7 @@ from jaxtyping import Array, PyTree
 from jaxcov import checks
 from jaxcov._core.covariance import Covariance
 from jaxcov._core.spectrum import Spectrum
-from jaxcov.estimators.base import Estimator, parameters, static, with_fields
+from jaxcov.estimators.base import Estimator, parameters, ranges, static, with_fields
 
 # log(1e30). Values from 1e-30 to 1e30 leave room for their derivatives in single precision.
 MAX_RAW = 69.0
@@ -25,6 +25,7 @@ class Transform(NamedTuple):
 
     to_raw: Callable[[Array], Array]
     from_raw: Callable[[Array], Array]
+    reach: float = MAX_RAW
 
 
 POSITIVE = Transform(to_raw=jnp.log, from_raw=jnp.exp)
@@ -36,7 +37,14 @@ ZERO_TO_ONE = Transform(
     to_raw=lambda value: jax.scipy.special.logit(jnp.clip(value, MIN_MARGIN, 1 - MIN_MARGIN)),
     from_raw=jax.nn.sigmoid,
 )
-TRANSFORMS = {"sigma2": POSITIVE, "load": POSITIVE, "kappa": ABOVE_ONE, "shrinkage": ZERO_TO_ONE}
+TRANSFORMS = {
+    checks.POWER_RANGE: POSITIVE,
+    checks.CONDITION_RANGE: ABOVE_ONE,
+    checks.FRACTION_RANGE: ZERO_TO_ONE,
+    checks.FINITE_RANGE: Transform(
+        to_raw=lambda value: value, from_raw=lambda raw: raw, reach=np.inf
+    ),
+}
 
 
 class Unconstrained(Estimator):
@@ -86,7 +94,10 @@ class Unconstrained(Estimator):
             )
         if not set(names) <= set(fields):
             raise ValueError(f"{estimator!r} has the trainable fields {list(fields)}; got {names}")
-        raw = {name: _to_raw(name, getattr(estimator, name)) for name in names or fields}
+        raw = {
+            name: _to_raw(_transform(estimator, name), getattr(estimator, name))
+            for name in names or fields
+        }
 
         # The template is static, so it may hold nothing that is traced, or that Flax would update.
         traced = {name: None for name in raw if checks.is_traced(fields[name])}
@@ -104,10 +115,10 @@ class Unconstrained(Estimator):
         Returns:
             An estimator of the template's class, with the current values.
         """
-        fields = {
-            name: TRANSFORMS[name].from_raw(_within_reach(checks.unboxed(raw)))
-            for name, raw in self.raw.items()
-        }
+        fields = {}
+        for name, raw in self.raw.items():
+            transform = _transform(self.template, name)
+            fields[name] = transform.from_raw(_within_reach(transform, checks.unboxed(raw)))
         return dataclasses.replace(self.template, **fields)  # type: ignore[type-var]
 
     def from_spectrum(self, spectrum: Spectrum) -> Covariance:
@@ -128,14 +139,21 @@ class Unconstrained(Estimator):
         return structure, *((np.shape(leaf), *np.ravel(leaf).tolist()) for leaf in leaves)
 
 
-def _to_raw(name: str, field: PyTree) -> PyTree:
+def _transform(estimator: Estimator, name: str) -> Transform:
+    allowed = ranges(estimator)[name]
+    if allowed not in TRANSFORMS:
+        raise ValueError(f"{name} has a range of its own; name only the other fields to train")
+    return TRANSFORMS[allowed]
+
+
+def _to_raw(transform: Transform, field: PyTree) -> PyTree:
     """The field on the whole real line, inside the same wrapper if it has one."""
 
     def convert(value: Array) -> Array:
-        return _within_reach(TRANSFORMS[name].to_raw(jnp.asarray(value))).astype(float)
+        return _within_reach(transform, transform.to_raw(jnp.asarray(value))).astype(float)
 
     return jax.tree.map(convert, field)
 
 
-def _within_reach(raw: Array) -> Array:
-    return jnp.clip(raw, -MAX_RAW, MAX_RAW)
+def _within_reach(transform: Transform, raw: Array) -> Array:
+    return jnp.clip(raw, -transform.reach, transform.reach)

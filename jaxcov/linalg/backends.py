@@ -1,26 +1,64 @@
-"""Chooses between the CPU kernel and XLA. The limits here are measured, and affect only speed."""
+"""Which back end runs a call. Each registers what it implements, in a file of its own."""
 
+import collections
 from collections.abc import Callable
-from typing import Literal, TypeVar, get_args
+from typing import Literal, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Bool
+import numpy as np
 
-from jaxcov.linalg import platforms, simd
+from jaxcov.linalg.operations import Arrays, Operation, Settings
 
 Backend = Literal["auto", "xla", "simd"]
-Result = TypeVar("Result")
-Shaped = Array | jax.ShapeDtypeStruct
 
-# Beyond this N, a group of lanes falls out of cache and blocked LAPACK catches up.
-MAX_DIMENSION_IN_LANES = {"portable": 128, "avx2": 256, "avx512": 256}
-# Above this many entries in one operand, a group of lanes leaves the cache and XLA takes over.
-MAX_ENTRIES_IN_LANES = 2**17
-# Up to this N the kernel beats LAPACK even with one lane filled. Each multiple of it needs another
-# lane filled, out of every LANES_PER_GROUP.
-MAX_DIMENSION_FOR_ONE_LANE = 32
-LANES_PER_GROUP = 8
+# `with using("xla")` keeps to the definitions, and a back end's name forces that one where it can
+# run. JAX makes the value part of its caches' keys.
+using = jax.make_user_context(default_value="auto")
+
+
+class Call(NamedTuple):
+    """What a back end is told of one call."""
+
+    operation: Operation
+    settings: Settings
+    batch_size: int
+    lengths: dict[str, int]  # of the core axes, by name
+    dtype: np.dtype  # of the data
+    entries: int  # in one batch element of the largest operand or result
+    is_forced: bool  # the user named this back end, so speed is no reason to decline
+
+
+class Implementation(NamedTuple):
+    backend: str
+    platform: str
+    when: Callable[[Call], bool]
+    # Operands and results have one batch axis. An operand that the batch shares has length 1 there.
+    run: Callable[[Call, Arrays], Arrays]
+
+
+IMPLEMENTATIONS: dict[str, list[Implementation]] = collections.defaultdict(list)
+# For each back end, what says why it cannot run here, or gives None.
+OBSTACLES: dict[str, Callable[[], str | None]] = {}
+
+
+def implement(operation: str, implementation: Implementation) -> None:
+    """Offers a faster copy of an operation. Of those that accept a call, the latest is used.
+
+    Args:
+        operation: Its name in the table.
+        implementation: The copy, with the platform and the calls that it is for.
+    """
+    IMPLEMENTATIONS[operation].insert(0, implementation)
+
+
+def choose(call: Call, platform: str) -> Implementation | None:
+    """The implementation for a call, or None for the definition."""
+    for each in IMPLEMENTATIONS[call.operation.name]:
+        is_forced = using.value == each.backend
+        is_allowed = each.platform == platform and (is_forced or using.value == "auto")
+        if is_allowed and each.when(call._replace(is_forced=is_forced)):
+            return each
+    return None
 
 
 def check_backend(backend: str) -> None:
@@ -30,99 +68,11 @@ def check_backend(backend: str) -> None:
         backend: What the user asked for.
 
     Raises:
-        ValueError: If it is not "auto", "xla" or "simd", or is "simd" and there is no kernel.
+        ValueError: If there is no such back end, or it cannot run here.
     """
-    if backend not in get_args(Backend):
-        raise ValueError(f'backend must be "auto", "xla" or "simd", got {backend!r}')
-    if backend == "simd" and simd.status().instruction_set is None:
-        raise ValueError(f'no SIMD kernel: {simd.status().reason}. backend="auto" runs without it')
-
-
-def has_kernel() -> bool:
-    """Whether the program that is being traced may call the kernel."""
-    return not platforms.exporting.value and simd.status().instruction_set is not None
-
-
-def lane_count(like: Shaped) -> int:
-    """How many matrices of this dtype the kernel takes at once; 0 where there is no kernel."""
-    instruction_set = simd.status().instruction_set
-    if instruction_set is None:
-        return 0
-    return simd.VECTOR_BYTES[instruction_set] // jnp.finfo(like.dtype).dtype.itemsize
-
-
-def fills_lanes(batch_size: int, like: Shaped) -> bool:
-    """Whether there is a kernel, and the batch fills at least half of its lanes."""
-    return has_kernel() and 2 * batch_size >= lane_count(like)
-
-
-def decomposes_in_lanes(matrices: Shaped, backend: Backend) -> bool:
-    """Whether the kernel is to decompose these matrices, of shape (batch, N, N)."""
-    if not has_kernel():
-        return False
-    if backend != "auto":
-        return backend == "simd"
-    instruction_set = simd.status().instruction_set
-    batch_size, dimension, _ = matrices.shape
-    if instruction_set is None or dimension > MAX_DIMENSION_IN_LANES[instruction_set]:
-        return False
-    if dimension <= MAX_DIMENSION_FOR_ONE_LANE:
-        return True
-    group_count = max(lane_count(matrices) // LANES_PER_GROUP, 1)
-    return batch_size * MAX_DIMENSION_FOR_ONE_LANE >= dimension * group_count
-
-
-def choose(
-    use_kernel: bool, kernel: Callable[..., Result], xla: Callable[..., Result], *operands: Array
-) -> Result:
-    """Runs `kernel` on a CPU if `use_kernel`. Programs for other platforms hold no trace of it."""
-    is_empty = any(0 in operand.shape for operand in operands)
-    if is_empty or not use_kernel:
-        return xla(*operands)
-    return platforms.per_platform(*operands, cpu=kernel, default=xla)
-
-
-def if_needed(
-    needed: Bool[Array, ""], step: Callable[..., Result], state: Result, *operands: Array
-) -> Result:
-    """Runs a step that a CPU skips if it is not needed.
-
-    Other devices always run it, as a branch would make the host wait.
-
-    Args:
-        needed: Whether the step would change anything.
-        step: A function that returns `state` as it was unless it is `needed`.
-        state: The step's first argument.
-        *operands: Its other arguments.
-
-    Returns:
-        `step(state, *operands)`.
-    """
-
-    def always() -> Result:
-        return step(state, *operands)
-
-    def only_if_needed() -> Result:
-        return jax.lax.cond(needed, always, lambda: state)
-
-    return platforms.per_platform(cpu=only_if_needed, default=always)
-
-
-def describe_backends() -> list[str]:
-    """Says which path is in use, and why.
-
-    Returns:
-        Two lines for the user: one on the kernel, and one on the back end that "auto" takes.
-    """
-    instruction_set, reason = simd.status()
-    platform = jax.default_backend()
-    if platform != "cpu":
-        path = f"xla, as the default device is a {platform.upper()}"
-    elif platforms.runs_as_gpu():
-        path = "xla, with a GPU's branches and chunk sizes, as JAXCOV_AS_GPU=1 is set"
-    elif instruction_set is None:
-        path = "xla, as there is no kernel"
-    else:
-        limit = MAX_DIMENSION_IN_LANES[instruction_set]
-        path = f"simd up to N = {limit}; xla for larger or lone matrices, where it wins"
-    return [f"kernel: {instruction_set or 'none'}: {reason}", f"backend: {path}"]
+    names = "auto", "xla", *OBSTACLES
+    if backend not in names:
+        *first, last = (f'"{name}"' for name in names)
+        raise ValueError(f"backend must be {', '.join(first)} or {last}, got {backend!r}")
+    if backend in OBSTACLES and (obstacle := OBSTACLES[backend]()):
+        raise ValueError(f'{obstacle}. backend="auto" runs without it')

@@ -8,57 +8,52 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 from jax.sharding import NamedSharding, PartitionSpec
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, Int
 
 from jaxcov import checks
-from jaxcov._autodiff.markers import first_order_only
 from jaxcov.linalg import platforms
 
 Result = TypeVar("Result")
 Shape = tuple[int, ...]
 
 
-def with_equal_ranks(arrays: Sequence[Array]) -> list[Array]:
-    """Puts axes of length 1 in front of each array that has fewer axes than another."""
-    rank = max(array.ndim for array in arrays)
-    return [jax.lax.expand_dims(array, range(rank - array.ndim)) for array in arrays]
-
-
-def flat_batch(function: Callable[..., Result], *operands: Array) -> Result:
-    """Calls `function` on (batch or 1, rows, columns) arrays, and restores the leading axes.
-
-    Axes added by `vmap` join the batch, so that `function` picks its back end and chunk size
-    for the real amount of work. Not differentiable: use it inside a `custom_jvp`.
-    """
-
-    def on_one_device(*operands: Array) -> Result:
-        batch = jnp.broadcast_shapes(*(operand.shape[:-2] for operand in operands))
-        results = function(*(_flattened(operand, batch) for operand in operands))
-        return jax.tree.map(lambda result: result.reshape(batch + result.shape[1:]), results)
-
-    @jax.custom_batching.custom_vmap
-    def whole(*operands: Array) -> Result:
-        return over_shards(on_one_device, operands, core_axes=[2 for _ in operands])
-
-    @whole.def_vmap
-    def whole_vmap(size: int, is_mapped: Sequence[bool], *operands: Array) -> tuple[Result, PyTree]:
-        with_new_axis = [
-            operand if mapped else operand[None]
-            for operand, mapped in zip(operands, is_mapped, strict=True)
-        ]
-        results = whole(*with_new_axis)
-        return results, jax.tree.map(lambda _: True, results)
-
-    return whole(*with_equal_ranks(first_order_only(operands)))
-
-
-def _flattened(operand: Array, batch: Shape) -> Array:
-    """With one batch axis, which has length 1 for a matrix that the whole batch shares."""
-    matrix_shape = operand.shape[-2:]
-    is_shared = math.prod(operand.shape[:-2]) == 1 and 0 not in batch
+def flattened(operand: Array, batch: Shape) -> Array:
+    """With one batch axis, which has length 1 for an operand that the whole batch shares."""
+    core = operand.shape[len(batch) :]
+    is_shared = math.prod(operand.shape[: len(batch)]) == 1 and 0 not in batch
     if is_shared:
-        return operand.reshape(1, *matrix_shape)
-    return jnp.broadcast_to(operand, batch + matrix_shape).reshape(math.prod(batch), *matrix_shape)
+        return operand.reshape(1, *core)
+    return jnp.broadcast_to(operand, batch + core).reshape(math.prod(batch), *core)
+
+
+def shared_axes(operands: Sequence[Array], batch: Shape) -> list[Shape]:
+    """For each operand, the batch axes along which it is broadcast."""
+    axes = range(len(batch))
+    return [tuple(axis for axis in axes if each.shape[axis] != batch[axis]) for each in operands]
+
+
+def varying_alike(operands: Sequence[Array]) -> Sequence[Array]:
+    """Inside shard_map, gives each operand a type that says it varies wherever any of them does."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return operands
+    ones = [jnp.ones_like(operand, jnp.int32, shape=()) for operand in operands]
+    one = functools.reduce(jnp.multiply, ones)
+    return [
+        operand if jax.typeof(own) == jax.typeof(one) else operand * one.astype(operand.dtype)
+        for operand, own in zip(operands, ones, strict=True)
+    ]
+
+
+def typed_like(
+    operands: Sequence[jax.core.ShapedArray], results: Sequence[jax.ShapeDtypeStruct]
+) -> list[jax.core.ShapedArray]:
+    """The results' types, on the operands' mesh and varying over its devices as they do."""
+    like = next((each for each in operands if not each.sharding.mesh.empty), operands[0])
+    whole = like.sharding.update(spec=PartitionSpec())
+    return [
+        like.update(shape=each.shape, dtype=each.dtype, sharding=whole, weak_type=False)
+        for each in results
+    ]
 
 
 def over_shards(

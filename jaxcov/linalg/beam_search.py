@@ -1,5 +1,6 @@
 """The best of many steering vectors for each cell, without a table of all their outputs."""
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -12,14 +13,16 @@ from jaxtyping import Array, Complex, Float, Int
 
 from jaxcov._autodiff.arithmetic import reciprocal
 from jaxcov._autodiff.moves import jvp_along, nonzero_moves
-from jaxcov.linalg import backends, batching, products, simd
+from jaxcov.linalg import products
+from jaxcov.linalg.dispatch import operation
 
-# The rows of the kernel's result, as `Row` in kernel/beam_search.h has them.
+# The rows of a search's result, as `Row` in kernel/beam_search.h has them.
 INDEX_ROW, GAIN_ROW, ENERGY_ROW, FIRST_POWER_ROW = range(4)
 Table = Float[Array, "block row cell"]
 
 
-class Beams(NamedTuple):
+@dataclasses.dataclass(frozen=True, eq=False)
+class Beams:
     """The directions to search, on the host.
 
     Attributes:
@@ -31,6 +34,16 @@ class Beams(NamedTuple):
     steering: Complex[np.ndarray, "direction N"]
     opposites: Int[np.ndarray, " direction"]
     neighbours: Int[np.ndarray, "direction around"]
+
+    def as_tables(self, dtype: np.dtype) -> list[np.ndarray]:
+        """The steering vectors, each pair of opposites once, and the neighbours."""
+        directions = np.arange(len(self.opposites))
+        pairs = np.stack([directions, self.opposites], -1)[directions <= self.opposites]
+        return [
+            self.steering.astype(dtype),
+            pairs.astype(np.int32),
+            self.neighbours.astype(np.int32),
+        ]
 
 
 class BestBeam(NamedTuple):
@@ -59,16 +72,13 @@ def best_beam(
     Returns:
         The first of the best directions, and what was found there.
     """
-    # The kernel reads every operand in the precision of the first.
-    with jax.numpy_dtype_promotion("standard"):
-        dtype = jnp.result_type(solved, gains, solved if cells is None else cells)
-    operands = [solved.astype(dtype), gains[:, None].astype(jnp.finfo(dtype).dtype)]
-    if cells is not None:
-        operands.append(cells.astype(dtype))
+    cells = solved if cells is None else cells
+    dtype = np.result_type(solved.dtype, gains.dtype, cells.dtype)
+    operands = solved.astype(dtype), gains.astype(jnp.finfo(dtype).dtype), cells.astype(dtype)
 
     @jax.custom_jvp
     def search(*operands: Array) -> Table:
-        return batching.flat_batch(functools.partial(_on_faster_backend, beams), *operands)
+        return _best_beam(*operands, beams=beams, rows=FIRST_POWER_ROW + beams.neighbours.shape[1])
 
     @functools.partial(search.defjvp, symbolic_zeros=True)
     def search_jvp(
@@ -91,15 +101,7 @@ def best_beam(
 
 
 def matched(output: Complex[Array, "..."], gain: Float[Array, "..."]) -> Float[Array, "..."]:
-    """The AMF from its two parts, in an order that holds for powers in watts.
-
-    Args:
-        output: s^H M^-1 x.
-        gain: s^H M^-1 s.
-
-    Returns:
-        |output|^2 / gain, or 0 where the gain is 0.
-    """
+    """The AMF, |output|^2 / gain, in an order that holds for powers in watts."""
     live = gain != 0
     scale = jnp.where(live, jax.lax.rsqrt(jnp.where(live, gain, 1)), 0)
     return products.squared(products.scaled(output, scale))
@@ -109,36 +111,26 @@ def _direction(table: Table) -> Int[Array, "block cell"]:
     return table[:, INDEX_ROW].astype(jnp.int32)
 
 
-def _on_faster_backend(beams: Beams, *operands: Array) -> Table:
-    steering = beams.steering.astype(operands[0].dtype)[None]
-
-    def xla(solved: Array, gains: Array, *cells: Array) -> Table:
-        outputs = products.XLA["inner"](solved, jnp.asarray(steering))
-        best = (products.squared(outputs) * reciprocal(gains)).argmax(-1)
-        return _table_at(best.astype(jnp.int32), beams, solved, gains, *cells)
-
-    def kernel(solved: Array, gains: Array, *cells: Array) -> Table:
-        directions = np.arange(len(beams.opposites))
-        pairs = np.stack([directions, beams.opposites], -1)[directions <= beams.opposites]
-        indices = [table.astype(np.int32)[None] for table in (pairs, beams.neighbours)]
-        tables = map(jnp.asarray, [steering, *indices])
-        rows = FIRST_POWER_ROW + beams.neighbours.shape[1]
-        shape = batching.batch_size([solved, gains, *cells]), rows, solved.shape[1]
-        result_type = jax.ShapeDtypeStruct(shape, gains.dtype)
-        return simd.call_for_one("best_beam", result_type, solved, gains, *tables, *cells)
-
-    _, cell_count, dimension = operands[0].shape
-    entries = max(cell_count, len(beams.steering)) * dimension
-    use_kernel = entries <= backends.MAX_ENTRIES_IN_LANES and backends.has_kernel()
-    return backends.choose(use_kernel, kernel, xla, *operands)
+@operation(differentiable=False)
+def _best_beam(
+    solved: Complex[Array, "*block C N"],
+    gains: Float[Array, "*block D"],
+    cells: Complex[Array, "*block C N"],
+    *,
+    beams: Beams,
+    rows: int,
+) -> Float[Array, "*block rows C"]:
+    outputs = products.matmul(solved, jnp.asarray(beams.steering.T.conj()[None], solved.dtype))
+    best = (products.squared(outputs) * reciprocal(gains[:, None])).argmax(-1)
+    return _table_at(best.astype(jnp.int32), beams, solved, gains, cells)
 
 
 def _table_at(
     best: Int[Array, "block cell"],
     beams: Beams,
     solved: Complex[Array, "#block cell N"],
-    gains: Float[Array, "#block 1 direction"],
-    cells: Complex[Array, "#block cell N"] | None = None,
+    gains: Float[Array, "#block direction"],
+    cells: Complex[Array, "#block cell N"],
 ) -> Table:
     """The definition of every row, once the best direction is known."""
 
@@ -149,7 +141,7 @@ def _table_at(
     around = take(jnp.asarray(beams.neighbours.astype(np.int32)), best)
     vectors = take(jnp.asarray(beams.steering.astype(solved.dtype)), around)
     outputs = (vectors.conj() * solved[:, :, None]).sum(-1)
-    powers = matched(outputs, take(gains[:, 0], block[..., None], around))
-    energy = (solved * (solved if cells is None else cells).conj()).real.sum(-1)
-    singles = jnp.broadcast_arrays(best.astype(gains.dtype), take(gains[:, 0], block, best), energy)
+    powers = matched(outputs, take(gains, block[..., None], around))
+    energy = (solved * cells.conj()).real.sum(-1)
+    singles = jnp.broadcast_arrays(best.astype(gains.dtype), take(gains, block, best), energy)
     return jnp.concatenate([jnp.stack(singles, 1), powers.mT], 1)

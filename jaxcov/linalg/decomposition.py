@@ -1,15 +1,15 @@
-"""The batched Hermitian eigendecomposition. It is never differentiated."""
+"""The batched Hermitian eigendecomposition, which is never differentiated, and its inverse."""
 
-import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
+from jaxcov import rounding
 from jaxcov._autodiff.arithmetic import nan_where, power_of_two
-from jaxcov.linalg import backends, batching, simd, solvers
-from jaxcov.linalg.products import XLA, outer, scaled
+from jaxcov.linalg import batching, solvers
+from jaxcov.linalg.dispatch import operation
+from jaxcov.linalg.products import outer, scaled
 
 # cuSOLVER's batched solvers are reported to fail near 32,768 matrices, and do not split a batch.
 MAX_MATRICES_PER_CALL = 16384
@@ -25,79 +25,31 @@ class Eigenpairs(NamedTuple):
         vectors: The eigenvectors u_i, as rows.
     """
 
-    values: Float[Array, "*batch R"]
-    vectors: Inexact[Array, "*batch R N"]
+    values: Float[Array, "*batch N"]
+    vectors: Inexact[Array, "*batch N N"]
 
 
-def chunk_size(dimension: int) -> int:
-    """How many matrices of this size XLA gets at once."""
+def matrices_per_call(dimension: int) -> int:
+    """How many N x N matrices to decompose at once."""
     return max(1, min(MAX_MATRICES_PER_CALL, MAX_ENTRIES_PER_CALL // (dimension * dimension)))
 
 
-def eigh(a: Inexact[Array, "*batch N N"], backend: backends.Backend = "auto") -> Eigenpairs:
-    """The eigendecomposition of Hermitian matrices.
+@operation(differentiable=False)
+def eigh(matrices: Inexact[Array, "*batch N N"]) -> Eigenpairs:
+    """The eigendecomposition of each matrix's Hermitian part.
 
-    Args:
-        a: The matrices. Only their Hermitian part is read.
-        backend: "xla", "simd", or "auto" for the faster.
-
-    Returns:
-        The eigenvalues and eigenvectors. A matrix that is not finite, or does not converge, gives
-        NaN and leaves the others alone.
+    A matrix that is not finite, or does not converge, gives NaN and leaves the others alone.
     """
-
-    def xla(matrices: Array) -> Eigenpairs:
-        return batching.in_chunks(_eigh_in_xla, chunk_size(matrices.shape[-1]), matrices)
-
-    def flat(matrices: Array) -> Eigenpairs:
-        kernel = functools.partial(_in_lanes, "eigh")
-        use_kernel = backends.decomposes_in_lanes(matrices, backend)
-        return backends.choose(use_kernel, kernel, xla, matrices)
-
-    return batching.flat_batch(flat, a)
+    return batching.in_chunks(_eigh_at_unit_scale, matrices_per_call(matrices.shape[-1]), matrices)
 
 
-def principal(x: Inexact[Array, "*batch K N"]) -> Eigenpairs:
-    """`eigh(outer(x))`, which the kernel does in one pass.
-
-    Args:
-        x: Snapshots, as rows.
-
-    Returns:
-        The N eigenvalues and eigenvectors of the sum of x x^H.
-    """
-
-    def xla(snapshots: Array) -> Eigenpairs:
-        return eigh(XLA["outer"](snapshots), "xla")
-
-    def flat(snapshots: Array) -> Eigenpairs:
-        batch_size, snapshot_count, dimension = snapshots.shape
-        matrices = jax.ShapeDtypeStruct((batch_size, dimension, dimension), snapshots.dtype)
-        in_one_pass = (
-            backends.fills_lanes(batch_size, snapshots)
-            and snapshot_count * dimension <= backends.MAX_ENTRIES_IN_LANES
-            and backends.decomposes_in_lanes(matrices, "auto")
-        )
-        if not in_one_pass:  # then each of the two steps chooses its own back end
-            return eigh(outer(snapshots))
-        return backends.choose(
-            in_one_pass, functools.partial(_in_lanes, "principal"), xla, snapshots
-        )
-
-    return batching.flat_batch(flat, x)
+@operation(differentiable=False)
+def principal(snapshots: Inexact[Array, "*batch K N"]) -> Eigenpairs:
+    """The N eigenvalues and eigenvectors of the sum of x x^H."""
+    return eigh(outer(snapshots))
 
 
-def _in_lanes(operation: str, operand: Inexact[Array, "batch rows N"]) -> Eigenpairs:
-    batch_size, _, dimension = operand.shape
-    result_types = [
-        jax.ShapeDtypeStruct((batch_size, dimension, 1), jnp.finfo(operand.dtype).dtype),
-        jax.ShapeDtypeStruct((batch_size, dimension, dimension), operand.dtype),
-    ]
-    values, vectors = simd.call(operation, result_types, operand)
-    return Eigenpairs(values[..., 0], vectors)
-
-
-def _eigh_in_xla(matrices: Inexact[Array, "batch N N"]) -> Eigenpairs:
+def _eigh_at_unit_scale(matrices: Inexact[Array, "batch N N"]) -> Eigenpairs:
     """The solver sees each matrix at unit scale, and cleared of NaN and Inf."""
     # One reduction finds the factor, which is a power of two, or zero if the matrix is not finite.
     sizes = jnp.maximum(abs(matrices.real), abs(matrices.imag))
@@ -111,3 +63,34 @@ def _eigh_in_xla(matrices: Inexact[Array, "batch N N"]) -> Eigenpairs:
         values=nan_where(~is_finite[:, 0], values / factor[:, 0]),
         vectors=nan_where(~is_finite, columns.mT),
     )
+
+
+def rebuild(
+    values: Float[Array, "*batch N"],
+    vectors: Inexact[Array, "*batch R N"],
+    floor: Float[Array, "*batch 1"] | None = None,
+) -> Inexact[Array, "*batch N N"]:
+    """The Hermitian matrix with given eigenpairs, as floor I + sum (value - floor) u u^H.
+
+    In that form, equal eigenvalues give an exact multiple of I. A positive floor that rounding
+    would wipe out is raised just enough to survive, so that the matrix is definite as stored.
+
+    Args:
+        values: All N eigenvalues, ascending. The first N - R must be equal.
+        vectors: The eigenvectors u of the last R values, as rows.
+        floor: For R = N, any number up to the least value. By default, that value.
+
+    Returns:
+        The matrices.
+    """
+    if floor is None:
+        floor = values.min(-1, keepdims=True)
+    rise = jnp.maximum(values - floor, 0)[..., -vectors.shape[-2] :]
+    excess = outer(scaled(vectors, jnp.sqrt(rise)[..., None]))
+    # A weak channel's entries keep their accuracy beside a strong one's, so it needs less.
+    dimension = values.shape[-1]
+    sizes = jnp.minimum(dimension * excess.real, values[..., -1:, None])
+    min_floor = rounding.MIN_FLOOR_EPSILONS * rounding.epsilon(values.dtype) * sizes
+    floor = floor[..., None]
+    floor = jnp.where(floor > 0, jnp.maximum(floor, min_floor), floor)
+    return excess + scaled(jnp.eye(dimension, dtype=excess.dtype), floor)

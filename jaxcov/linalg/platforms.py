@@ -10,7 +10,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import jax
-from jaxtyping import Array
+from jaxtyping import Array, Bool, PyTree
 
 Result = TypeVar("Result")
 
@@ -32,22 +32,37 @@ def runs_as_gpu() -> bool:
     return setting == "1"
 
 
+def program_for(platform: str) -> str:
+    """Whose back ends a platform gets, which under the switch are not a CPU's own."""
+    return "cpu as gpu" if platform == "cpu" and runs_as_gpu() else platform
+
+
+def platform_of(array: Array) -> str:
+    """Where a concrete array is, such as "cpu" or "gpu"."""
+    return next(iter(array.devices())).platform
+
+
 def per_platform(
     *operands: Array, cpu: Callable[..., Result], default: Callable[..., Result]
 ) -> Result:
-    """`jax.lax.platform_dependent`, under the switch.
-
-    Args:
-        *operands: The arguments of either branch.
-        cpu: What a CPU runs.
-        default: What other devices run. It must give the same result, up to rounding.
-
-    Returns:
-        The result of the branch for the platform that the program is compiled for.
-    """
+    """`jax.lax.platform_dependent`, under the switch. The branches must agree up to rounding."""
     if runs_as_gpu():
         return default(*operands)
     return jax.lax.platform_dependent(*operands, cpu=cpu, default=default)
+
+
+def if_needed(
+    needed: Bool[Array, ""], step: Callable[..., Result], state: Result, *operands: PyTree
+) -> Result:
+    """`step(state, *operands)`, which must return `state` as it was unless it is `needed`.
+
+    A CPU then skips it. Other devices always run it, as a branch would make the host wait.
+    """
+
+    def always() -> Result:
+        return step(state, *operands)
+
+    return per_platform(cpu=lambda: jax.lax.cond(needed, always, lambda: state), default=always)
 
 
 def by_platform(function: Callable[[str], Result], like: Array) -> Result:
@@ -62,8 +77,7 @@ def by_platform(function: Callable[[str], Result], like: Array) -> Result:
         `function(platform)`.
     """
     if not isinstance(like, jax.core.Tracer):
-        device = next(iter(like.devices()))
-        return function(device.platform)
+        return function(platform_of(like))
     return per_platform(cpu=lambda: function("cpu"), default=lambda: function("gpu"))
 
 

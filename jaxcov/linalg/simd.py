@@ -10,42 +10,14 @@ from pathlib import Path
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-FOLDER = Path(__file__).parent / "kernel"
+FOLDER_OF_SOURCES = Path(__file__).parent / "kernel"
+FOLDER = FOLDER_OF_SOURCES  # of the library. The tests point it at other builds
 FFI_TARGET = "jaxcov"
 # The width of a SIMD register in each instruction set. The library numbers them in this order.
 VECTOR_BYTES = {"portable": 16, "avx2": 32, "avx512": 64}
-# The order matches `Operation` in kernel/job.h.
-OPERATIONS = (
-    "eigh",
-    "nearest",
-    "likeliest",
-    "project",
-    "tangent",
-    "cotangent",
-    "gram",
-    "outer",
-    "inner",
-    "power",
-    "combine",
-    "best_beam",
-    "slide",
-    "support",
-    "filter",
-    "normal",
-    "principal",
-    "floor",
-    "floor_cotangent",
-    "spectrum_cotangent",
-    "power_cotangent",
-    "nearest_cotangent",
-    "likeliest_cotangent",
-    "window_outer",
-    "take_rows",
-)
 
 
 class Status(NamedTuple):
@@ -106,7 +78,7 @@ def _prove(cpu: jax.Device) -> None:
     """Raises unless the kernel runs, and gets one small sum right."""
     rows = jax.device_put(np.array([[[3, 4]]], np.float32), cpu)
     result_type = jax.ShapeDtypeStruct((1, 1, 1), rows.dtype)
-    found = jax.jit(lambda rows: call_for_one("gram", result_type, rows))(rows).item()
+    found = jax.jit(lambda rows: call("gram", [result_type], [rows])[0])(rows).item()
     if found != 3**2 + 4**2:
         raise RuntimeError(f"it gives {found} for 3^2 + 4^2")
 
@@ -121,26 +93,11 @@ def _choose_instruction_set(library: ctypes.CDLL, requested: str) -> Status:
 
 
 def call(
-    operation: str, result_types: Sequence[jax.ShapeDtypeStruct], *operands: Array
+    operation: str,
+    result_types: Sequence[jax.ShapeDtypeStruct | jax.core.ShapedArray],
+    operands: Sequence[Array],
+    settings: Sequence[object] = (),
 ) -> list[Array]:
-    """Operands and results have the shape (batch, rows, columns); an operand's batch may be 1."""
-    # Inside shard_map the results vary over every axis that an operand does; ffi_call must be told.
-    # A sum of scalars, one like each operand, has the type that says so.
-    varying = sum(jnp.zeros_like(operand, shape=(), dtype=jnp.int32) for operand in operands)
-    varying_types = [
-        jax.typeof(varying).update(shape=result.shape, dtype=result.dtype)
-        for result in result_types
-    ]
-    kernel = jax.ffi.ffi_call(FFI_TARGET, varying_types)
-    return list(kernel(*operands, operation=np.int32(OPERATIONS.index(operation))))
-
-
-def settings_row(numbers: Sequence[float], like: Array) -> Array:
-    """Constants as an operand that the whole batch shares, in the precision of `like`."""
-    return jnp.asarray(np.array([[numbers]], jnp.finfo(like.dtype).dtype))
-
-
-def call_for_one(operation: str, result_type: jax.ShapeDtypeStruct, *operands: Array) -> Array:
-    """`call`, for an operation with one result."""
-    (result,) = call(operation, [result_type], *operands)
-    return result
+    """The only way into the kernel, which refuses what does not match its own list."""
+    kernel = jax.ffi.ffi_call(FFI_TARGET, result_types)
+    return list(kernel(*operands, operation=operation, settings=np.array(settings, np.float64)))

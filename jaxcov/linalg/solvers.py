@@ -2,11 +2,12 @@
 
 On a CPU, jaxlib splits a batch of matrices among XLA's threads, and then blocks the calling thread,
 which is one of the same few. Once as many calls wait as there are threads, none is left to do the
-work. A single matrix is never split. So a CPU takes one at a time, in a compiled loop, and no
-thread ever waits, whatever else is in the program.
+work. A single matrix is never split. So a CPU takes one at a time, in compiled loops, and no
+thread ever waits, whatever else is in the program. XLA runs those loops side by side.
 """
 
 import functools
+import os
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -14,9 +15,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from jaxcov.linalg import batching
+from jaxcov.linalg.dispatch import operation
 
 Result = TypeVar("Result")
+
+# Each loop is compiled apart, so there are few, and only for a batch that repays them.
+MAX_LOOPS = 4
+MIN_ENTRIES_PER_LOOP = 2**13
 
 
 def eigh(
@@ -29,6 +34,7 @@ def eigh(
     return _without_deadlock(solver, hermitian)
 
 
+@operation(differentiable=False)
 def svd(
     rows: Inexact[Array, "*batch R N"],
 ) -> tuple[Inexact[Array, "*batch R R"], Float[Array, "*batch R"], Inexact[Array, "*batch R N"]]:
@@ -39,16 +45,22 @@ def svd(
 def solve(
     matrices: Inexact[Array, "batch N N"], rows: Inexact[Array, "batch A N"]
 ) -> Inexact[Array, "batch A N"]:
-    """M^-1 v for each row v, by LU. It is differentiable, and takes one matrix at a time."""
-    return jax.lax.map(lambda pair: jnp.linalg.solve(*pair), (matrices, rows.mT)).mT
+    """M^-1 v for each row v, by LU. It is differentiable."""
+    return _without_deadlock(jnp.linalg.solve, matrices, rows.mT).mT
 
 
-def _without_deadlock(solver: Callable[[Array], Result], matrices: Array) -> Result:
-    """`solver(matrices)`, which is not differentiable. Axes added by `vmap` join the loop."""
+def _without_deadlock(solver: Callable[..., Result], *operands: Array) -> Result:
+    def one_at_a_time(*operands: Array) -> Result:
+        return jax.lax.map(lambda each: solver(*each), operands)
 
-    def flat(matrices: Array) -> Result:
-        one_at_a_time = functools.partial(jax.lax.map, solver)
-        # Not `per_platform`: a CPU that runs a GPU's program still has LAPACK for its solver.
-        return jax.lax.platform_dependent(matrices, cpu=one_at_a_time, default=solver)
+    def in_loops(*operands: Array) -> Result:
+        size = operands[0].size
+        worth = 1 if jax.export.is_symbolic_dim(size) else size // MIN_ENTRIES_PER_LOOP
+        count = min(worth, MAX_LOOPS, os.cpu_count() or 1)
+        if count <= 1:
+            return one_at_a_time(*operands)
+        parts = map(one_at_a_time, *(jnp.array_split(each, count) for each in operands))
+        return jax.tree.map(lambda *each: jnp.concatenate(each), *parts)
 
-    return batching.flat_batch(flat, matrices)
+    # Not `per_platform`: a CPU that runs a GPU's program still has LAPACK for its solver.
+    return jax.lax.platform_dependent(*operands, cpu=in_loops, default=solver)

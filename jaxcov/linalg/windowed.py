@@ -1,12 +1,10 @@
 """Windows of pulses, in rows that hold pulse after pulse of C channels each."""
 
-import functools
-
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
-from jaxcov.linalg import backends, batching, products, simd
+from jaxcov.linalg.dispatch import operation
+from jaxcov.linalg.products import outer
 
 
 def windows(
@@ -29,43 +27,9 @@ def windows(
     return parts.reshape(*batch, row_count * count, length * channels)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
+@operation()
 def window_outer(
-    rows: Inexact[Array, "... K N"], channels: int, length: int
-) -> Inexact[Array, "... LC LC"]:
-    """`outer(windows(...))`. The kernel forms no window, and multiplies two pulses only once.
-
-    Args:
-        rows: Snapshots.
-        channels: C.
-        length: L, the pulses in a window.
-
-    Returns:
-        The sum of w w^H over all their windows w.
-    """
-
-    def xla(rows: Array) -> Array:
-        return products.XLA["outer"](windows(rows, channels, length))
-
-    def kernel(rows: Array) -> Array:
-        settings = simd.settings_row([channels], like=rows)
-        return simd.call_for_one("window_outer", jax.eval_shape(xla, rows), rows, settings)
-
-    def flat(rows: Array) -> Array:
-        return backends.choose(backends.fills_lanes(rows.shape[0], like=rows), kernel, xla, rows)
-
-    entries = max(rows.shape[-2] * rows.shape[-1], (length * channels) ** 2)
-    if entries > backends.MAX_ENTRIES_IN_LANES:
-        return xla(rows)
-    return batching.flat_batch(flat, rows)
-
-
-@window_outer.defjvp
-def _window_outer_jvp(
-    channels: int, length: int, primals: tuple[Array], tangents: tuple[Array]
-) -> tuple[Array, Array]:
-    """The tangent is XLA's, which JAX can transpose."""
-    fixed = windows(*primals, channels, length)
-    moving = windows(*tangents, channels, length)
-    half = products.matmul(moving.mT, fixed.conj())
-    return window_outer(*primals, channels, length), half + half.mT.conj()
+    rows: Inexact[Array, "*batch K N"], *, channels: int, width: int
+) -> Inexact[Array, "*batch width width"]:
+    """The sum of w w^H over all the `windows` w of the rows, where `width` is L C."""
+    return outer(windows(rows, channels, width // channels))

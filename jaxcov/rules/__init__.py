@@ -6,7 +6,7 @@ is `lifted` where u > 1, which puts it above sigma2.
 """
 
 from jaxcov.rules.bounds import Clipped
-from jaxcov.rules.dispatch import balanced, balanced_in_xla, nearest
+from jaxcov.rules.dispatch import balanced, nearest
 from jaxcov.rules.noise_floor import automatic_floor
 from jaxcov.rules.norms import FROBENIUS, Gauge, KyFan, Norm, Schatten, canonical
 
@@ -19,7 +19,6 @@ __all__ = [
     "Schatten",
     "automatic_floor",
     "balanced",
-    "balanced_in_xla",
     "canonical",
     "nearest",
 ]

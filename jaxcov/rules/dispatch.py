@@ -18,7 +18,6 @@ from jaxcov.rules.spectral import spectral
 
 Eigenvalues = Float[Array, "*batch N"]
 Scalars = Float[Array, "*#batch"]
-Arguments = tuple[Eigenvalues, Scalars, Scalars]  # with sigma2 and kappa
 VectorRule = Callable[[Vector, Scalar, Scalar], Clipped]
 
 
@@ -61,48 +60,17 @@ def nearest(
     return _over_batch(rule, eigenvalues, sigma2, kappa)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
-def balanced(d: Eigenvalues, sigma2: Scalars, kappa: Scalars, likelihood: bool) -> Clipped:
-    """The rule of FNE or of CML, which slope.py defines, by the CPU kernel where that is faster.
-
-    Args:
-        d: The sample eigenvalues, ascending.
-        sigma2: The least floor.
-        kappa: The greatest ratio of the ceiling to the floor.
-        likelihood: True for the likeliest eigenvalues; False for the nearest in the Frobenius norm.
-
-    Returns:
-        The clipped eigenvalues, which are NaN for a batch element with any bad input.
-    """
-
-    def in_xla(d: Eigenvalues, sigma2: Scalars, kappa: Scalars) -> Eigenvalues:
-        return balanced_in_xla(likelihood, d, sigma2, kappa).values
-
-    values = linalg.clip_in_lanes(in_xla, likelihood, d, sigma2, kappa)
-    return Clipped(values, free=values == jnp.broadcast_to(d, values.shape))
-
-
-@balanced.defjvp
-def _balanced_jvp(
-    likelihood: bool, primals: Arguments, tangents: Arguments
-) -> tuple[Clipped, Clipped]:
-    def clipped(d: Eigenvalues, sigma2: Scalars, kappa: Scalars) -> Clipped:
-        rule = functools.partial(balanced_in_xla, likelihood)
-        return Clipped(*linalg.differentiable_clip(rule, likelihood, d, sigma2, kappa))
-
-    return jax.jvp(clipped, primals, tangents)
-
-
-def balanced_in_xla(
-    likelihood: bool, eigenvalues: Eigenvalues, sigma2: Scalars, kappa: Scalars
+@linalg.operation(tangents=3)
+def balanced(
+    eigenvalues: Eigenvalues, sigma2: Scalars, kappa: Scalars, *, likelihood: bool
 ) -> Clipped:
-    """`balanced` as it is defined, in plain JAX, which can be differentiated any number of times.
+    """The rule of FNE or of CML, which slope.py defines.
 
     Args:
-        likelihood: True for the likeliest eigenvalues; False for the nearest in the Frobenius norm.
         eigenvalues: The sample eigenvalues, ascending.
         sigma2: The least floor.
         kappa: The greatest ratio of the ceiling to the floor.
+        likelihood: True for the likeliest eigenvalues; False for the nearest in the Frobenius norm.
 
     Returns:
         The clipped eigenvalues, which are NaN for a batch element with any bad input.

@@ -14,8 +14,6 @@ outer group's with a probability of about exp(-v D). Its v D is called the surpr
 
 The test looks upward from the quiet directions, because those decide how deep a null is. So one
 quiet direction is enough to show that all the others are jammers, however alike they are.
-
-The CPU kernel has a copy of this rule in linalg/kernel/noise_floor.h; change the two together.
 """
 
 from typing import NamedTuple
@@ -74,11 +72,12 @@ def automatic_floor(
     Returns:
         One floor for each batch element.
     """
-    floor = linalg.floor_in_lanes(white_floor, eigenvalues, snapshot_count, channel_count)
+    channel_count = jax.lax.stop_gradient(channel_count)
+    floor = white_floor(eigenvalues, snapshot_count, channel_count)
     return refined_floor(floor, eigenvalues, snapshot_count, channel_count)
 
 
-@jax.jit
+@linalg.operation(tangents=2)
 def white_floor(
     eigenvalues: Eigenvalues, snapshot_count: Scalars, channel_count: Scalars
 ) -> Scalars:

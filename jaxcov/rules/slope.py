@@ -5,7 +5,6 @@ Above sigma2, the floor u is the lowest root of the non-decreasing, piecewise-li
     sum (u - d_i)+  -  w sum (d_i - kappa u)+        w = kappa: Frobenius,  w = 1/kappa: likelihood
 
 Under a rank bound the lowest eigenvalues are `pinned` to the floor, so their terms lose the +.
-The CPU kernel has a copy of these rules in linalg/kernel/frobenius.h; change the two together.
 """
 
 from typing import NamedTuple

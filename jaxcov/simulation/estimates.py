@@ -12,7 +12,7 @@ from jaxcov import checks
 from jaxcov._core.covariance import Covariance, CovarianceLike, as_covariance, derived
 from jaxcov._core.sample import Sample
 from jaxcov._core.spectrum import Spectrum, decompose
-from jaxcov.estimators.base import Estimator, as_pytree, parameters
+from jaxcov.estimators.base import Estimator, as_pytree, parameters, ranges
 from jaxcov.simulation.trials import must_trace
 
 EstimatorLike = Callable[[Array], CovarianceLike]  # from snapshots (..., K, N)
@@ -28,7 +28,7 @@ def prepared(estimator: EstimatorLike, name: str, snapshot_count: int, dimension
     if pytree is not estimator:
         pytree = jax.tree_util.Partial(functools.partial(estimator))
     for field, value in parameters(pytree).items():
-        checks.check_parameter(field, value, jnp.result_type(float))
+        checks.check_parameter(field, value, jnp.result_type(float), ranges(pytree)[field])
     if _is_spectral(pytree) and not any(np.ndim(leaf) for leaf in jax.tree.leaves(pytree)):
         return pytree
 

@@ -2,18 +2,15 @@
 
 Threefry's two counters are the trial and the position within it. `jax.random` with a key per
 trial is four times slower on a CPU, and its Gamma sampler takes seconds to compile.
-
-The kernel has a copy of the Gaussian numbers, in `linalg/kernel/random.h`. Change both together.
 """
 
-import functools
 import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray, UInt32
+from jaxtyping import Array, Bool, Complex, Complex64, Float, Int, PRNGKeyArray, UInt32
 
 from jaxcov import checks, linalg
 
@@ -94,20 +91,36 @@ def threefry(key: Key, first: Words, second: Words) -> tuple[Words, Words]:
 def complex_normal(
     key: Key, trials: Trials, k: int, n: int, root: Complex[Array, "... N N"] | None = None
 ) -> Complex[Array, "*trials K N"]:
-    """For each trial, k rows of n circular Gaussians of unit power, by the kernel where it can.
+    """For each trial, k rows of n circular Gaussians of unit power.
 
     They are the same in either precision, and each part stops at 5.4 standard deviations. With
     `root`, each row is instead that combination of the root's rows.
     """
-    in_plain_jax = functools.partial(normal, k=k, n=n)
-    return linalg.normal_in_lanes(in_plain_jax, key, trials, (k, n), root).astype(complex)
+    if root is not None and root.dtype == jnp.complex64:
+        return _coloured_normal(key, trials, root, K=k).astype(complex)
+    white = _normal(key, trials, K=k, N=n)
+    return (white if root is None else linalg.combine(white, root)).astype(complex)
 
 
-def normal(key: Key, trials: Trials, k: int, n: int) -> Complex[Array, "*trials K N"]:
-    """`complex_normal` as it is defined. erf^-1 of a uniform is Gaussian, with variance 1/2."""
-    for_real, for_imaginary = _uniform_pair(key, trials, k * n)
+@linalg.operation(differentiable=False)
+def _normal(
+    key: UInt32[Array, "*trials words"], trials: Trials, *, K: int, N: int
+) -> Complex64[Array, "*trials K N"]:
+    """erf^-1 of a uniform is Gaussian, with variance 1/2."""
+    for_real, for_imaginary = _uniform_pair(key.T[..., None], trials, K * N)
     values = jax.lax.complex(jax.lax.erf_inv(for_real), jax.lax.erf_inv(for_imaginary))
-    return values.reshape(*trials.shape, k, n)
+    return values.reshape(values.shape[0], K, N)
+
+
+@linalg.operation()
+def _coloured_normal(
+    key: UInt32[Array, "*trials words"],
+    trials: Trials,
+    root: Complex64[Array, "*trials N N"],
+    *,
+    K: int,
+) -> Complex64[Array, "*trials K N"]:
+    return linalg.combine(_normal(key, trials, K=K, N=root.shape[-1]), root)
 
 
 class Rejection(NamedTuple):

@@ -152,7 +152,7 @@ class Scenario:
         if estimate_of(cov).spectrum.is_low_rank:
             target_gain = (weights * rows.conj()).real.sum(-1)
         else:
-            target_gain = cov.quadratic(rows)  # the same, in one pass of the kernel
+            target_gain = cov.quadratic(rows)  # the same, in one pass
         interference = linalg.power(weights, jnp.asarray(self.root))
         unit = power_of_two(interference)  # in watts, the squares of these would overflow
         return target_gain * divide(target_gain / unit, interference / unit)

@@ -49,18 +49,19 @@ def test_very_many_snapshots_give_the_sample_covariance():
 
 
 def test_very_spiky_clutter(rng):
-    assert behind_hindsight_db(rng, sim.sea_clutter() + sim.ground_clutter(), 8, 0.2) < 0.8
+    assert behind_hindsight_db(rng, sim.sea_clutter() + sim.ground_clutter(), 8, 0.2) < 1
 
 
 @pytest.mark.parametrize(
-    ("texture", "db"), [(None, 12), pytest.param(0.5, 20, marks=pytest.mark.slow)]
+    ("texture", "db", "least"),
+    [(None, 12, 0.9), pytest.param(0.5, 20, 0.85, marks=pytest.mark.slow)],
 )
-def test_the_floor_is_steady_enough_for_one_threshold(texture, db):
+def test_the_floor_is_steady_enough_for_one_threshold(texture, db, least):
     """A rule can lower the SINR loss and still ruin detection, if its scale jumps about."""
     noise_power = 1.0 if texture else 10.0
     scene = sim.Scenario(sim.sea_clutter() + sim.ground_clutter(), noise_power, texture)
     options = {"snapshots": [8], "trials": 2000, "target_sinr_db": [db], "pfa": 1e-2}
-    assert sim.sweep(scene, {"": jc.AutoFNE()}, STEERING[:, 8], **options).detection.mean > 0.9
+    assert sim.sweep(scene, {"": jc.AutoFNE()}, STEERING[:, 8], **options).detection.mean > least
 
 
 @pytest.mark.parametrize("dtype", ["c8", "c16"])

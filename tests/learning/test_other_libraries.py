@@ -17,8 +17,8 @@ from flax import nnx, serialization
 from flax.training.train_state import TrainState
 
 import jaxcov as jc
-from jaxcov import _interop, files, learning, simulation
-from jaxcov.estimators.base import numeric_field
+from jaxcov import _interop, checks, files, learning, simulation
+from jaxcov.estimators.base import numeric_field, parameter
 from jaxcov.estimators.linear import blend
 from jaxcov.learning import LearnedFNE, Unconstrained, WeightedFNE
 from jaxcov.simulation.resuming import digests
@@ -325,3 +325,28 @@ def test_a_users_own_estimator_has_numeric_fields_of_any_name(gain):
         Scaled(gain, 1.0)(x).matrix(), gain**2 * ref.covariance(x), atol=1e-4
     )
     assert np.isnan(Scaled(np.inf, 1.0)(x).eigenvalues).all()
+
+
+def test_a_declared_field_has_its_range_and_varies_by_cell_in_a_scan(rng):
+    class Loaded(jc.Estimator):
+        level: float = parameter(checks.POWER_RANGE)
+
+        def from_spectrum(self, spectrum):
+            return blend(spectrum, 1.0, load=numeric_field(self, "level", spectrum) / spectrum.unit)
+
+    cube, levels = ref.normal(rng, (2, 12, 3)), rng.uniform(1, 9, 12)
+    got, wanted = (
+        jc.scan(cube, cube[0, 0], estimator, train=2, guard=1)
+        for estimator in (
+            learning.Unconstrained.of(Loaded(levels[0])).constrained(),
+            jc.DiagonalLoading(levels[0]),
+        )
+    )
+    np.testing.assert_allclose(got, wanted)
+    got, wanted = (
+        jc.scan(cube, cube[0, 0], kind(levels), train=2, guard=1)
+        for kind in (Loaded, jc.DiagonalLoading)
+    )
+    np.testing.assert_allclose(got, wanted)
+    with pytest.raises(ValueError, match="level must be a positive"):
+        Loaded(-1.0)

@@ -18,7 +18,6 @@ from tests import reference as ref
 pytestmark = [ref.needs_kernel, pytest.mark.usefixtures("unoptimised")]
 
 slow = functools.partial(pytest.param, marks=pytest.mark.slow)
-floor_by_kernel = functools.partial(linalg.floor_in_lanes, white_floor)
 
 
 def hard_spectra(rng, count, size):
@@ -53,8 +52,8 @@ def floor_and_log_rates(rule, eigenvalues, k, n):
 def test_the_floor_and_its_gradient_match_their_definition(rng, size, dtype):
     point = [part.astype(dtype) for part in hard_spectra(rng, 4001, size)]
     run = jax.jit(floor_and_log_rates, static_argnums=0)
-    floor, rates = run(floor_by_kernel, *point)
-    wanted_floor, wanted_rates = run(white_floor, *point)
+    floor, rates = run(white_floor, *point)
+    wanted_floor, wanted_rates = run(white_floor.__wrapped__, *point)
     assert floor.dtype == rates.dtype == dtype
     floor_errors = abs(floor / wanted_floor - 1)
     rate_errors = abs(rates - wanted_rates).max(-1) / (1 + abs(wanted_rates).max(-1))
@@ -65,7 +64,7 @@ def test_the_floor_and_its_gradient_match_their_definition(rng, size, dtype):
 
 def test_a_bad_spectrum_spoils_its_own_floor_alone(rng):
     eigenvalues, k, n = hard_spectra(rng, 12, 5)
-    run = jax.jit(functools.partial(floor_and_log_rates, floor_by_kernel))
+    run = jax.jit(functools.partial(floor_and_log_rates, white_floor))
     clean = run(eigenvalues, k, n)
     eigenvalues[1, 2] = np.nan
     eigenvalues[4, -1] = np.inf
@@ -87,13 +86,13 @@ def test_the_gradient_of_a_clip_matches_its_definition(rng, likelihood, dtype):
     kappa = rng.choice([1.07, 7.3, 5.1e4, np.inf, 0.5], 3000)
     point = [part.astype(dtype) for part in (eigenvalues, sigma2, kappa)]
     cotangent = rng.uniform(1, 2, eigenvalues.shape).astype(dtype)
-    definition = functools.partial(rules.balanced_in_xla, likelihood)
+    definition = functools.partial(rules.balanced.__wrapped__, likelihood=likelihood)
 
     def results(rule):
         values, pull_back, free = jax.vjp(lambda *point: (*rule(*point),), *point, has_aux=True)
         return values, free, *pull_back(cotangent)
 
-    in_lanes = functools.partial(linalg.differentiable_clip, definition, likelihood)
+    in_lanes = functools.partial(rules.balanced, likelihood=likelihood)
     run = jax.jit(results, static_argnums=0)
     is_valid = (sigma2 > 0) & (kappa >= 1)
     values, free, *rates, by_kappa = (part[is_valid] for part in run(in_lanes))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxcov import rules
+from jaxcov import linalg, rules
 from jaxcov.linalg.kernel.build import compile_kernel
 from jaxcov.simulation import random
 from tests import hard_matrices
@@ -28,10 +28,6 @@ def test_hard_matrices():
     assert worst.max() < 10  # in units of N machine epsilons
 
 
-def test_every_operation_around_the_lane_count_from_several_threads():
-    hard_matrices.check_batches((7, 9, 17), [np.complex64])
-
-
 @pytest.mark.parametrize("likelihood", [False, True])
 def test_the_rules_match_their_definitions(rng, likelihood):
     # Few distinct values and some zeros, so that there are ties. Some of the bounds are not valid.
@@ -40,8 +36,10 @@ def test_the_rules_match_their_definitions(rng, likelihood):
     kappa = rng.choice([1, 7, 5e4, np.inf, 0.5], 3000)
     sigma2 = rng.choice([1e-20, 1, 3e2, -1], 3000)
     point = eigenvalues, sigma2.astype("f4"), kappa.astype("f4")
-    wanted = jax.jit(rules.balanced_in_xla, static_argnums=0)(likelihood, *point).values
-    np.testing.assert_allclose(rules.balanced(*point, likelihood).values, wanted, rtol=1e-5)
+    rule = jax.jit(rules.balanced, static_argnames="likelihood")
+    with linalg.using("xla"):
+        wanted = rule(*point, likelihood=likelihood).values
+    np.testing.assert_allclose(rule(*point, likelihood=likelihood).values, wanted, rtol=1e-5)
 
 
 @pytest.mark.slow
@@ -61,7 +59,8 @@ def test_a_matrix_that_does_not_converge_is_nan_never_wrong(tmp_path, monkeypatc
 def test_the_gaussian_numbers_match_their_definition_into_the_tails():
     key = jnp.array([0x7FA00001, 1], "u4")  # a NaN's bits
     trials = jnp.arange(3000, dtype="u4")
-    wanted = random.normal(key, trials, 7, 41)
+    with linalg.using("xla"):
+        wanted = random.complex_normal(key, trials, 7, 41)
     assert abs(wanted.real).max() > 3
     np.testing.assert_allclose(random.complex_normal(key, trials, 7, 41), wanted, atol=5e-5)
 

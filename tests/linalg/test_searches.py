@@ -30,7 +30,8 @@ def beams_of(name, azimuths=None):
 @pytest.mark.parametrize("azimuths", [None, 7, 8])
 @pytest.mark.parametrize("name", ARRAYS)
 def test_opposite_directions_have_conjugate_steering_vectors(name, azimuths):
-    steering, opposites, _ = beams_of(name, azimuths)
+    beams = beams_of(name, azimuths)
+    steering, opposites = beams.steering, beams.opposites
     has_one = opposites != np.arange(len(opposites))
     np.testing.assert_allclose(steering[opposites][has_one], steering[has_one].conj(), atol=1e-12)
     np.testing.assert_array_equal(opposites[opposites], np.arange(len(opposites)))

@@ -1,6 +1,5 @@
 """The kernel's sum over windows of pulses, against NumPy."""
 
-import jax
 import numpy as np
 import pytest
 
@@ -18,5 +17,5 @@ def test_window_outer(rng, dtype, channels, pulses, length):
     x = ref.normal(rng, (19, 3, pulses * channels), dtype)
     windows = np.lib.stride_tricks.sliding_window_view(x, length * channels, -1)[:, :, ::channels]
     wanted = np.einsum("bkwi,bkwj->bij", windows, windows.conj())
-    got = jax.jit(linalg.window_outer, static_argnums=(1, 2))(x, channels, length)
+    got = linalg.window_outer(x, channels=channels, width=length * channels)
     assert ref.error(got, wanted) < 10 * np.finfo(dtype).eps

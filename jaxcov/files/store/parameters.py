@@ -16,6 +16,7 @@ import numpy as np
 
 from jaxcov import checks, estimators, rules
 from jaxcov.estimators import Estimator
+from jaxcov.estimators.base import ranges
 from jaxcov.files.store.documents import read_document, write_document
 from jaxcov.learning import LearnedFNE, LearnedToeplitz, Unconstrained, WeightedFNE
 
@@ -100,7 +101,7 @@ def encode(value: object) -> Json:
         )
     names = [field.name for field in dataclasses.fields(STORABLE_CLASSES[class_name])]
     fields = {name: getattr(value, name) for name in names}
-    for name in checks.ESTIMATOR_FIELDS:
+    for name in ranges(value):
         if isinstance(fields.get(name), np.float64):  # how an estimator holds a plain number
             fields[name] = float(fields[name])
     return {"class": class_name} | encode(fields)

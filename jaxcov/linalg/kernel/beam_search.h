@@ -14,7 +14,7 @@ struct BeamSearch {
   using V = typename L::V;
   using Mask = typename L::Mask;
 
-  enum Input { solved_in, gains_in, steering_in, pairs_in, neighbours_in, cells_in };
+  enum Input { solved_in, gains_in, cells_in, steering_in, pairs_in, neighbours_in };
   enum Row { index_row, gain_row, energy_row, first_power_row };
   static constexpr int pairs_at_a_time = 2;  // eight sums, which hide the latency of an FMA
 
@@ -25,11 +25,11 @@ struct BeamSearch {
 
   static Index scratch(const Job& job) { return job.in[gains_in].columns; }
 
-  // Without `cells`, the solved rows stand in for them.
   static void run(const Job& job, Group<L> group) {
     if constexpr (Z::parts == 2) {
       const Matrix<Z> solved = group.template load<Z>(job.in[solved_in]);
-      const Matrix<Z> cells = job.in[cells_in].data ? group.template load<Z>(job.in[cells_in]) : solved;
+      const bool is_white = job.in[cells_in].data == job.in[solved_in].data;
+      const Matrix<Z> cells = is_white ? solved : group.template load<Z>(job.in[cells_in]);
       const V* gains = group.load_vector(job.in[gains_in]);
       const Index directions = job.in[gains_in].columns;
       const Index around = job.in[neighbours_in].columns;

@@ -1,12 +1,10 @@
 // The XLA FFI handler: picks the instruction set and spreads groups of lanes over XLA's threads.
-// Every buffer has the shape (batch or 1, rows, columns); simd.py sees to that.
 #include <algorithm>
 #include <atomic>
 #include <memory>
 #include <new>
 
-#include "job.h"
-#include "xla/ffi/api/ffi.h"
+#include "checked_job.h"
 #if defined(__linux__)
 #include <sys/mman.h>
 #endif
@@ -74,28 +72,16 @@ void ask_for_huge_pages(const ffi::AnyBuffer& buffer) {
 #endif
 }
 
-Operand describe(const ffi::AnyBuffer& buffer) {
-  auto shape = buffer.dimensions();
-  return {static_cast<char*>(buffer.untyped_data()), shape[1], shape[2], shape[0] == 1};
-}
-
-ffi::Future handle(ffi::ThreadPool pool, int32_t operation, ffi::RemainingArgs in, ffi::RemainingRets out) {
+ffi::Future handle(ffi::ThreadPool pool, std::string_view operation, ffi::Span<const double> settings,
+                   ffi::RemainingArgs in, ffi::RemainingRets out) {
   auto work = std::make_shared<Work>();
   ffi::Future future(work->promise);
   Job& job = work->job = {};
-  job.operation = static_cast<Operation>(operation);
-  job.outputs = out.size();
-  for (size_t i = 0; i < in.size(); ++i) job.in[i] = describe(*in.get<ffi::AnyBuffer>(i));
-  for (size_t i = 0; i < out.size(); ++i) {
-    ffi::AnyBuffer buffer = **out.get<ffi::AnyBuffer>(i);
-    job.out[i] = describe(buffer);
-    job.batch = buffer.dimensions()[0];
-    ask_for_huge_pages(buffer);
+  if (const std::string fault = describe_job(operation, settings, in, out, job); !fault.empty()) {
+    work->promise.SetError(ffi::Error::InvalidArgument(fault));
+    return future;
   }
-  ffi::DataType type = in.get<ffi::AnyBuffer>(0)->element_type();
-  if (job.operation == Operation::normal) type = ffi::C64;
-  job.is_complex = type == ffi::C64 || type == ffi::C128;
-  job.is_double = type == ffi::F64 || type == ffi::C128;
+  for (size_t i = 0; i < out.size(); ++i) ask_for_huge_pages(**out.get<ffi::AnyBuffer>(i));
 
   work->plan = make_plan(job);
   work->groups = (job.batch + work->plan.lanes - 1) / work->plan.lanes;
@@ -116,4 +102,5 @@ EXPORT void jaxcov_allow(int level) { jaxcov::allowed = level; }
 EXPORT XLA_FFI_Error* jaxcov_kernel(XLA_FFI_CallFrame*);
 XLA_FFI_DEFINE_HANDLER_SYMBOL(
     jaxcov_kernel, jaxcov::handle,
-    ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().Attr<int32_t>("operation").RemainingArgs().RemainingRets());
+    ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().Attr<std::string_view>("operation")
+        .Attr<ffi::Span<const double>>("settings").RemainingArgs().RemainingRets());

@@ -6,17 +6,17 @@
 namespace jaxcov {
 namespace {
 
-// the clipped values' cotangent; d, sigma2, kappa -> the cotangents of those three
+// d, sigma2, kappa; the clipped values' cotangent -> the cotangents of those three
 template <class L>
 void clip_cotangent(const Job& job, Group<L> group) {
   using T = typename L::Scalar;
   using V = typename L::V;
-  const bool likelihood = job.operation == Operation::likeliest_cotangent;
+  const bool likelihood = job.settings[0];
   const Index n = job.in[0].columns;
-  V* by_values = group.load_vector(job.in[0]);
-  const V* d = group.load_vector(job.in[1]);
-  const V sigma2 = group.load_scalar(job.in[2]);
-  const V kappa = group.load_scalar(job.in[3]);
+  const V* d = group.load_vector(job.in[0]);
+  const V sigma2 = group.load_scalar(job.in[1]);
+  const V kappa = group.load_scalar(job.in[2]);
+  V* by_values = group.load_vector(job.in[3]);
   const Clipped<L> clipped = clip_checked(group, n, d, sigma2, kappa, likelihood);
 
   const V zero{};

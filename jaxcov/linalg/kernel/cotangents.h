@@ -7,15 +7,15 @@
 namespace jaxcov {
 namespace {
 
-// The transpose of spectrum._change: from the eigenvalues and the images back to the snapshots.
+// The transpose of spectrum._spectrum_change: from the eigenvalues and the images back to the snapshots.
 template <class Z>
 struct SpectrumCotangent {
   using L = typename Z::L;
   using V = typename L::V;
 
-  enum Position { images_operand, values_operand, rows_operand, vectors_operand, gain_operand };
+  enum Position { rows_operand, vectors_operand, gain_operand, images_operand, values_operand };
 
-  // cotangents of the images and of the values; fixed rows, vectors, gain -> that of the moving rows
+  // fixed rows, vectors, gain; cotangents of the images and of the values -> that of the moving rows
   static void run(const Job& job, Group<L> group) {
     const Matrix<Z> by_images = group.template load<Z>(job.in[images_operand]);
     const V* by_values = group.load_vector(job.in[values_operand]);
@@ -76,10 +76,9 @@ class PowerRates {
   V inverse_scale;  // the rates are for l and d times this
   V power_unit;  // and their f is in this unit
 
-  enum Position { sample_values_operand, values_operand, slopes_operand, unit_operand, exponent_operand };
+  enum Position { sample_values_operand, values_operand, slopes_operand, unit_operand };
 
-  PowerRates(const Operand* operands, Group<L>& group)
-      : exponent(*reinterpret_cast<const T*>(operands[exponent_operand].data)) {
+  PowerRates(const Operand* operands, T exponent, Group<L>& group) : exponent(exponent) {
     const Index size = operands[values_operand].columns;
     sample_values = group.load_vector(operands[sample_values_operand]);
     values = group.load_vector(operands[values_operand]);
@@ -113,21 +112,21 @@ class PowerRates {
   V by_sample(Index i, Index j) const { return by_estimate(i, j) * rule_ratio(i, j); }
 };
 
-// The transpose of powers._change: from M^p times some rows back to the images and M's eigenvalues.
+// The transpose of powers._power_change: from M^p times some rows back to the images and M's eigenvalues.
 template <class Z>
 struct PowerCotangent {
   using L = typename Z::L;
   using T = typename L::Scalar;
   using V = typename L::V;
 
-  enum Position { cotangent_operand, rows_operand, vectors_operand, rates_operands };
+  enum Position { rows_operand, vectors_operand, rates_operands, cotangent_operand = rates_operands + 4 };
 
-  // the result's cotangent; rows, vectors, and PowerRates' operands -> those of the images and values
+  // rows, vectors, and PowerRates' four operands; the result's cotangent -> those of the images and values
   static void run(const Job& job, Group<L> group) {
     const Matrix<Z> pulls = group.template load<Z>(job.in[cotangent_operand]);
     const Matrix<Z> rows = group.template load<Z>(job.in[rows_operand]);
     const Matrix<Z> vectors = group.template load<Z>(job.in[vectors_operand]);
-    const PowerRates<L> rates(job.in + rates_operands, group);
+    const PowerRates<L> rates(job.in + rates_operands, job.settings[0], group);
     const Index size = vectors.rows;
     // For K < N, value 0 stands for the null space, and the basis' values follow it.
     const Index first = job.in[rates_operands].columns - size;

@@ -75,7 +75,7 @@ struct Eigh {
     }
   }
 
-  // A diagonal entry plus a floor that survives rounding, as `rebuild` in projection.py defines it.
+  // A diagonal entry plus a floor that survives rounding, as `rebuild` in decomposition.py defines it.
   static INLINE V with_floor(V entry, V floor, V top, Index n) {
     constexpr T min_floor_epsilons = 3;
     return entry + L::max(floor, min_floor_epsilons * L::eps * L::min(T(n) * entry, top));
@@ -243,13 +243,45 @@ struct Eigh {
   }
 
   // Where each eigenvalue stands in ascending order: always a permutation, as none is NaN.
-  INLINE void rank(Mask* order) const {
+  // Short rows are stored faster all together, so those are sorted here, and then this gives null.
+  INLINE const Mask* order(Group<L>& group) const {
+    if (n * Z::parts < L::width) {
+      sort();
+      return nullptr;
+    }
+    Mask* places = group.template take<Mask>(n);
     for (Index i = 0; i < n; ++i) {
       Mask below{};
       for (Index j = 0; j < i; ++j) below -= values[j] <= values[i];
       for (Index j = i + 1; j < n; ++j) below -= values[j] < values[i];
-      order[i] = pick(failed, Mask{} + typename L::Integer(i), below);
+      places[i] = pick(failed, Mask{} + typename L::Integer(i), below);
     }
+    return places;
+  }
+
+  INLINE void sort() const {
+    for (Index last = 1; last < n; ++last)
+      for (Index i = last; i > 0; --i) {
+        const Mask is_swapped = values[i] < values[i - 1];
+        auto exchange = [=](V& lower, V& upper) {
+          const V was_lower = lower;
+          lower = pick(is_swapped, upper, lower);
+          upper = pick(is_swapped, was_lower, upper);
+        };
+        exchange(values[i - 1], values[i]);
+        for (Index k = 0; k < n; ++k) exchange(basis[i - 1][k].re, basis[i][k].re);
+      }
+  }
+
+  // Stores the eigenvalues and the `vectors`, in that order.
+  INLINE void store(Group<L>& group, const Mask* order, Matrix<Z> vectors, Operand values_out,
+                    const Operand& vectors_out) const {
+    spoil(values, n);
+    spoil(vectors);
+    const Matrix<Real<L>> column{reinterpret_cast<Real<L>*>(values), n, 1, 1, 1};
+    std::swap(values_out.rows, values_out.columns);
+    group.template move<false>(values_out, column, order);
+    group.template move<false>(vectors_out, vectors, order);
   }
 };
 

@@ -6,12 +6,10 @@
 
 namespace jaxcov {
 
-// The order matches OPERATIONS in simd.py.
 enum class Operation : int32_t {
-  eigh, nearest, likeliest, project, tangent, cotangent, gram, outer, inner, power, combine,
-  best_beam, slide, support, filter, normal, principal,
-  floor, floor_cotangent, spectrum_cotangent, power_cotangent, nearest_cotangent, likeliest_cotangent,
-  window_outer, take_rows
+#define OPERATION(name, signature, settings) name,
+#include "operation_list.h"
+#undef OPERATION
 };
 
 struct Operand {
@@ -20,15 +18,17 @@ struct Operand {
   bool shared;            // one element stands for the whole batch
 };
 
-constexpr int max_operands = 8;  // of power_cotangent
-constexpr int max_results = 7;  // of project
+// The most that any operation in the list has.
+constexpr int max_operands = 7;
+constexpr int max_results = 3;
+constexpr int max_settings = 4;
 
 struct Job {
   Operation operation;
   bool is_double, is_complex;
   int64_t batch;
-  int outputs;
   Operand in[max_operands], out[max_results];
+  double settings[max_settings];
 };
 
 struct Plan {

@@ -43,10 +43,10 @@ class NoiseFloor {
     group.store_vector(job.out[0], &floor);
   }
 
-  // the floor's cotangent, and the operands above -> the cotangents of the eigenvalues and of K
+  // the operands above, and the floor's cotangent -> the cotangents of the eigenvalues and of K
   static void cotangent(const Job& job, Group<L> group) {
-    const V cotangent = group.load_scalar(job.in[0]);
-    const NoiseFloor rule(job.in + 1, group);
+    const V cotangent = group.load_scalar(job.in[3]);
+    const NoiseFloor rule(job.in, group);
     const V by_log_floor = cotangent * rule.result;
     const Terms* by = rule.pull_back_test(group);
 

@@ -14,8 +14,11 @@
 namespace jaxcov {
 namespace {
 
+bool projects(const Job& job) {
+  return job.operation == Operation::frobenius_projection || job.operation == Operation::frobenius_eigenpairs;
+}
 bool decomposes(const Job& job) {
-  return job.operation == Operation::eigh || job.operation == Operation::principal || job.operation == Operation::project;
+  return job.operation == Operation::eigh || job.operation == Operation::principal || projects(job);
 }
 Index size(const Job& job) { return job.in[0].columns; }
 
@@ -38,50 +41,46 @@ struct Operations {
     }
     Eigh<Z> e(group, a, job.in[0], job.out[1]);
     Matrix<Z> vectors = group.template matrix<Z>(n, n);
-    auto* order = group.template take<typename L::Mask>(n);
+    const auto* order = e.order(group);
     e.vectors(vectors);
-    e.rank(order);
-    e.spoil(e.values, n);
-    e.spoil(vectors);
-    Matrix<Real<L>> column{reinterpret_cast<Real<L>*>(e.values), n, 1, 1, 1};
-    group.template move<false>(job.out[0], column, order);
-    group.template move<false>(job.out[1], vectors, order);
+    e.store(group, order, vectors, job.out[0], job.out[1]);
   }
 
-  // d, sigma2, kappa -> clipped d, and on request each one's side
-  static void rule(const Job& job, Group<L> group) {
+  // d, sigma2, kappa -> clipped d, and which are free
+  static void balanced(const Job& job, Group<L> group) {
+    const Index n = job.in[0].columns;
     const V* d = group.load_vector(job.in[0]);
     const V sigma2 = group.load_scalar(job.in[1]);
     const V kappa = group.load_scalar(job.in[2]);
-    const bool likelihood = job.operation == Operation::likeliest;
-    const Clipped<L> clipped = clip_checked(group, job.in[0].columns, d, sigma2, kappa, likelihood);
+    const bool likelihood = job.settings[0];
+    const Clipped<L> clipped = clip_checked(group, n, d, sigma2, kappa, likelihood);
     group.store_vector(job.out[0], clipped.values);
-    if (job.outputs > 1) group.store_vector(job.out[1], clipped.sides);
+    for (int lane = 0; lane < L::width; ++lane) {
+      char* is_free = job.out[1].data + group.element(lane) * n;
+      for (Index i = 0; i < n; ++i) is_free[i] = clipped.sides[i][lane] == 0;
+    }
   }
 
-  // S, sigma2, kappa -> M, and on request the vectors, d and the fields of `Projected`
+  // S, sigma2, kappa -> M, and for `frobenius_eigenpairs` those of S
   template <Index N>
   static void project(const Job& job, Group<L> group) {
     const Index n = N ? N : size(job);
+    const bool wants_eigenpairs = job.operation == Operation::frobenius_eigenpairs;
     V sigma2 = group.load_scalar(job.in[1]);
     V kappa = group.load_scalar(job.in[2]);
     Eigh<Z> e(group, group.template load<Z>(job.in[0], n, n), job.in[0], job.out[0]);
-    e.failed |= ~bounds_in_range<L>(sigma2, kappa);
-    V* clipped = group.template take<V>(4 * n);  // the four fields of `Projected`, one after another
-    clip<L>(n, e.values, sigma2, kappa, false, job.outputs > 1, {clipped, clipped + n, clipped + 2 * n, clipped + 3 * n});
+    const auto* order = wants_eigenpairs ? e.order(group) : nullptr;
+    V* clipped = group.template take<V>(3 * n);
+    clip<L>(n, e.values, sigma2, kappa, false, false, {clipped, clipped + n, nullptr, clipped + 2 * n});
     Matrix<Z> m = group.template matrix<Z>(n, n);
-    if (job.outputs == 1) {
-      e.rebuild(clipped, m);
-    } else {
+    if (wants_eigenpairs) {
       e.vectors(m);
-      e.spoil(m);
-      if (job.outputs > 1) {
-        group.template move<false>(job.out[1], m);
-        group.store_vector(job.out[2], e.values);
-      }
-      for (int i = 3; i < job.outputs; ++i) group.store_vector(job.out[i], clipped + (i - 3) * n);
+      e.store(group, order, m, job.out[1], job.out[2]);
       m = multiply_out(m, clipped, e.reflectors.v);
+    } else {
+      e.rebuild(clipped, m);
     }
+    e.failed |= ~bounds_in_range<L>(sigma2, kappa);
     e.spoil(m);
     group.template move<false>(job.out[0], m);
   }
@@ -104,32 +103,50 @@ struct Operations {
     return out;
   }
 
-  // dS, diagonal, vectors, d, clipped, coupling -> dM, diag(U^H dS U). JAX's transpose of this map
-  // is the same map on the conjugated vectors.
-  static void tangent(const Job& job, Group<L> group) {
-    Matrix<Z> a = group.template load<Z>(job.in[0]);
-    Matrix<Z> u = group.template load<Z>(job.in[2]);
-    Index n = a.rows;
+  // vectors, d, sigma2, kappa; the tangents of S and of the bounds -> dM. JAX's transpose of the
+  // map from dS is the same map on the conjugated vectors.
+  static void frobenius_change(const Job& job, Group<L> group) {
+    const bool is_transposed = job.operation == Operation::frobenius_change_transpose;
+    const Index n = job.in[0].rows;
+    Matrix<Z> u = group.template load<Z>(job.in[0]);
+    const V* d = group.load_vector(job.in[1]);
+    const V sigma2 = group.load_scalar(job.in[2]);
+    const V kappa = group.load_scalar(job.in[3]);
+    Matrix<Z> a = group.template load<Z>(job.in[4]);
     Matrix<Z> half = group.template matrix<Z>(n, n);
-    V* diagonal = group.load_vector(job.in[1]);
+    V* room = group.template take<V>(4 * n);
+    const Projected<V> rule{room, room + n, room + 2 * n, room + 3 * n};
+    clip<L>(n, d, sigma2, kappa, false, true, rule);
+
+    V* diagonal = group.template take<V>(n);
+    const V sigma2_tangent = is_transposed ? V{} : group.load_scalar(job.in[5]);
+    const V kappa_tangent = is_transposed ? V{} : group.load_scalar(job.in[6]);
+    const V half_or_nan = pick(bounds_in_range<L>(sigma2, kappa), L::all(0.5), L::all(L::nan));
     for (Index i = 0; i < n; ++i) {
+      diagonal[i] = is_transposed ? V{} : rule.by_sigma2[i] * sigma2_tangent + rule.by_kappa[i] * kappa_tangent;
       for (Index j = 0; j <= i; ++j) {
-        Z mean = (a[i][j] + a[j][i].conj()) * L::all(0.5);
+        Z mean = (a[i][j] + a[j][i].conj()) * half_or_nan;
         a[i][j] = mean;
         a[j][i] = mean.conj();
       }
-      if (job.operation == Operation::cotangent)
+      if (is_transposed)
         for (Index j = 0; j < n; ++j) u[i][j] = u[i][j].conj();
     }
     product<Right::plain>(u, a, half);
     hermitian_product<Right::conjugated>(half, u, a);  // the transpose of U^H dS U
-    const V* d = group.load_vector(job.in[3]);
-    const V* clipped = group.load_vector(job.in[4]);
-    differentiate_frobenius(a, d, clipped, group.load_vector(job.in[5]), diagonal);
+    differentiate_frobenius(a, d, rule.values, rule.coupling, diagonal);
     product<Right::plain>(u.transposed(), a, half);
     hermitian_product<Right::conjugated>(half, u.transposed(), a);
     group.template move<false>(job.out[0], a);
-    group.store_vector(job.out[1], diagonal);
+    if (!is_transposed) return;
+
+    V by_sigma2{}, by_kappa{};
+    for (Index i = 0; i < n; ++i) {
+      by_sigma2 += rule.by_sigma2[i] * diagonal[i];
+      by_kappa += rule.by_kappa[i] * diagonal[i];
+    }
+    group.store_vector(job.out[1], &by_sigma2);
+    group.store_vector(job.out[2], &by_kappa);
   }
 
   // products.py defines these. Long rows go a panel of columns at a time, which stays in the cache.
@@ -172,47 +189,50 @@ struct Operations {
     }
   }
 
-  // a, b and perhaps gains -> the squared length of each row of inner(a, b) * gains
+  // a, b, gains -> the squared length of each row of inner(a, b) * gains
   static void power(const Job& job, Group<L> group) {
     Matrix<Z> a = group.template load<Z>(job.in[0]);
     Matrix<Z> b = group.template load<Z>(job.in[1]);
-    const V* gains = job.in[2].data ? group.load_vector(job.in[2]) : nullptr;
+    const V* gains = group.load_vector(job.in[2]);
     V* sums = group.template take<V>(a.rows);
     for (Index i = 0; i < a.rows; ++i) sums[i] = V{};
-    multiply<Right::conjugated, Part::full>(a, b, [=](Index i, Index j, Z z) { sums[i] += (gains ? z * gains[j] : z).norm(); });
+    multiply<Right::conjugated, Part::full>(a, b, [=](Index i, Index j, Z z) { sums[i] += (z * gains[j]).norm(); });
     group.store_vector(job.out[0], sums);
   }
 
-  // a, b, gains -> combine(inner(a, b) * gains, b), where b has no more rows than columns
-  static void filter(const Job& job, Group<L> group) {
-    Matrix<Z> a = group.template load<Z>(job.in[0]);
-    Matrix<Z> b = group.template load<Z>(job.in[1]);
+  // b, gains, a -> combine(inner(a, b) * gains, b). Its transpose has the conjugate directions.
+  static void filtered(const Job& job, Group<L> group) {
+    Matrix<Z> b = group.template load<Z>(job.in[0]);
+    const V* gains = group.load_vector(job.in[1]);
+    Matrix<Z> a = group.template load<Z>(job.in[2]);
     Matrix<Z> along = group.template matrix<Z>(a.rows, b.rows);
-    const V* gains = group.load_vector(job.in[2]);
+    if (job.operation == Operation::filtered_transpose)
+      for (Index i = 0; i < b.rows; ++i)
+        for (Index j = 0; j < b.columns; ++j) b[i][j] = b[i][j].conj();
     multiply<Right::conjugated, Part::full>(a, b, [=](Index i, Index j, Z z) { along[i][j] = z * gains[j]; });
     product<Right::plain>(along, b.transposed(), a);
     group.template move<false>(job.out[0], a);
   }
 
-  // trial, key and perhaps a square matrix -> complex Gaussians, combined with it
+  // key, trial and perhaps a square matrix -> complex Gaussians, combined with it
   static void normal(const Job& job, Group<L> group) {
     if constexpr (std::is_same_v<Z, Complex<Lanes<float>>>) {
-      const V* trial = group.load_vector(job.in[0]);
-      const V* key = group.load_vector(job.in[1]);
+      const V* trial = group.load_vector(job.in[1]);
+      const V* key = group.load_vector(job.in[0]);
       Matrix<Z> x = group.template matrix<Z>(job.out[0].rows, job.out[0].columns);
       Random::fill((Random::Words)trial[0], (Random::Words)key[0], (Random::Words)key[1], x);
-      if (!job.in[2].data) return group.template move<false>(job.out[0], x);
+      if (job.operation == Operation::normal) return group.template move<false>(job.out[0], x);
       Matrix<Z> out = group.template matrix<Z>(x.rows, x.columns);
       product<Right::plain>(x, group.template load<Z>(job.in[2]).transposed(), out);
       group.template move<false>(job.out[0], out);
     }
   }
 
-  // x, (train, guard, rank) -> the order statistic of the first cells' training windows
+  // x -> the order statistic of the first cells' training windows
   static void order_statistic(const Job& job, Group<L> group) {
     const Index length = job.in[0].columns;
     const Index wanted = job.out[0].columns;
-    const T* settings = reinterpret_cast<const T*>(job.in[1].data);
+    const double* settings = job.settings;
     const Window window{Index(settings[0]), Index(settings[1]), Index(settings[2])};
     V* x = group.load_vector(job.in[0]);
     V* out = group.template take<V>(wanted);
@@ -243,49 +263,57 @@ struct Operations {
     }
     for (Index j = 0; j < x.columns; ++j) counts[1] += live[j];
     group.store_vector(job.out[0], counts);
+    group.store_vector(job.out[1], counts + 1);
   }
 
   static void run(const Job& job, int64_t first, char* workspace) {
     Group<L> group{first, job.batch, workspace};
     switch (job.operation) {
-      case Operation::nearest:
-      case Operation::likeliest: return rule(job, group);
-      case Operation::nearest_cotangent:
-      case Operation::likeliest_cotangent: return clip_cotangent(job, group);
-      case Operation::tangent:
-      case Operation::cotangent: return tangent(job, group);
-      case Operation::best_beam: return BeamSearch<Z>::run(job, group);
-      case Operation::take_rows: return take_rows<Z>(job, group);
-      case Operation::slide: return order_statistic(job, group);
-      case Operation::support: return support(job, group);
-      case Operation::normal: return normal(job, group);
+      case Operation::eigh:
+      case Operation::principal:
+      case Operation::frobenius_projection:
+      case Operation::frobenius_eigenpairs: return;  // `decompose` runs these
+      case Operation::frobenius_change:
+      case Operation::frobenius_change_transpose: return frobenius_change(job, group);
+      case Operation::balanced: return balanced(job, group);
+      case Operation::balanced_tangent_transpose: return clip_cotangent(job, group);
+      case Operation::white_floor: return NoiseFloor<L>::floor(job, group);
+      case Operation::white_floor_tangent_transpose: return NoiseFloor<L>::cotangent(job, group);
+      case Operation::spectrum_change_transpose: return SpectrumCotangent<Z>::run(job, group);
+      case Operation::power_change_transpose: return PowerCotangent<Z>::run(job, group);
+      case Operation::gram:
+      case Operation::inner: return inner(job, group);
       case Operation::outer: return outer(job, group);
       case Operation::combine: return combine(job, group);
       case Operation::power: return power(job, group);
-      case Operation::filter: return filter(job, group);
-      case Operation::floor: return NoiseFloor<L>::floor(job, group);
-      case Operation::floor_cotangent: return NoiseFloor<L>::cotangent(job, group);
-      case Operation::spectrum_cotangent: return SpectrumCotangent<Z>::run(job, group);
-      case Operation::power_cotangent: return PowerCotangent<Z>::run(job, group);
+      case Operation::filtered:
+      case Operation::filtered_transpose: return filtered(job, group);
       case Operation::window_outer: return WindowOuter<Z>::run(job, group);
-      default: return inner(job, group);
+      case Operation::support: return support(job, group);
+      case Operation::take_rows: return take_rows<Z>(job, group);
+      case Operation::order_statistic: return order_statistic(job, group);
+      case Operation::best_beam: return BeamSearch<Z>::run(job, group);
+      case Operation::normal:
+      case Operation::coloured_normal: return normal(job, group);
     }
   }
 
   template <Index N>  // or 0 for any size
   static void decompose(const Job& job, int64_t first, char* workspace) {
-    (job.operation == Operation::project ? project<N> : eigh<N>)(job, {first, job.batch, workspace});
+    (projects(job) ? project<N> : eigh<N>)(job, {first, job.batch, workspace});
   }
 
   // How many numbers an operation takes for its own matrices.
   static Index scratch(const Job& job) {
     if (decomposes(job)) return 2 * size(job) * padded(size(job));
     switch (job.operation) {
-      case Operation::normal: return job.out[0].rows * padded(job.out[0].columns);
-      case Operation::floor: return NoiseFloor<L>::scratch(job.in);
-      case Operation::floor_cotangent: return NoiseFloor<L>::scratch(job.in + 1);
-      case Operation::spectrum_cotangent: return SpectrumCotangent<Z>::scratch(job);
-      case Operation::power_cotangent: return PowerCotangent<Z>::scratch(job);
+      case Operation::coloured_normal: return job.out[0].rows * padded(job.out[0].columns);
+      case Operation::filtered:
+      case Operation::filtered_transpose: return job.in[2].rows * padded(job.in[0].rows);
+      case Operation::white_floor:
+      case Operation::white_floor_tangent_transpose: return NoiseFloor<L>::scratch(job.in);
+      case Operation::spectrum_change_transpose: return SpectrumCotangent<Z>::scratch(job);
+      case Operation::power_change_transpose: return PowerCotangent<Z>::scratch(job);
       case Operation::window_outer: return WindowOuter<Z>::scratch(job);
       case Operation::best_beam: return BeamSearch<Z>::scratch(job);
       default: return 0;

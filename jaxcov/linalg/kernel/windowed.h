@@ -15,10 +15,10 @@ struct WindowOuter {
   // The padding of one window's pulses. The pulses themselves fit in the snapshots' room.
   static Index scratch(const Job& job) { return job.in[0].rows * job.out[0].rows; }
 
-  // snapshots, (channels) -> the sum over their windows
+  // snapshots -> the sum over their windows
   static void run(const Job& job, Group<L> group) {
     const Operand& snapshots = job.in[0];
-    const Index channels = *reinterpret_cast<const typename L::Scalar*>(job.in[1].data);
+    const Index channels = job.settings[0];
     const Index width = job.out[0].rows;
     const Index length = width / channels;
     const Index pulses = snapshots.columns / channels;
