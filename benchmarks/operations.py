@@ -46,8 +46,13 @@ def jobs():
         ),
         "its tangent": (lambda s: jax.jvp(project, (s,), (s,))[1], matrices, ["frobenius_change"]),
         "sample_covariance": (jaxcov.sample_covariance, many, ["outer"]),
-        "AutoFNE's solve": (automatic, many, ["principal", "white_floor", "support", "filtered"]),
-        "The same, K < N": (automatic, few, ["eigh", "gram", "combine", "inner"]),
+        "AutoFNE's solve": (
+            automatic,
+            many,
+            ["white_floor", "refined_floor", "support", "filtered"],
+        ),
+        "The same, K < N": (automatic, few, ["eigh", "gram", "combine"]),
+        "The same, K = 12": (automatic, snapshots((2048, 12, 16)), ["inner"]),
         "Its gradient": (
             gradient(automatic),
             many,
@@ -58,7 +63,7 @@ def jobs():
                 "filtered_transpose",
             ],
         ),
-        "FNE's solve": (fixed, many, ["balanced"]),
+        "FNE's solve": (fixed, many, ["principal", "balanced"]),
         "FNE's gradient": (gradient(fixed), many, ["balanced_tangent_transpose"]),
         "Autoregressive's solve": (solve(jaxcov.Autoregressive()), few, ["window_outer"]),
         "A sweep's step": (study, many[0], ["coloured_normal", "power"]),
@@ -66,7 +71,7 @@ def jobs():
         "The receiver": (
             lambda x: receiver(x).level_db,
             frame,
-            ["best_beam", "order_statistic", "take_rows"],
+            ["best_beam", "order_statistic"],
         ),
     }
 

@@ -59,7 +59,7 @@ OPERANDS = {
     "snapshot_count": between(4, 40),
     "channel_count": lambda rng, shape, lengths: np.full(shape, lengths["R"]),
     "slopes": lambda rng, shape, lengths: rng.integers(2, size=shape),
-    "indices": lambda rng, shape, lengths: rng.integers(lengths["R"], size=shape),
+    "floor": between(0.3, 3),
 }
 
 

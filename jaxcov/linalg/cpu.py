@@ -66,11 +66,11 @@ IS_FASTER = {
     "balanced": _can_clip,
     "balanced_tangent_transpose": lambda call: _fills_lanes(call) and _can_clip(call),
     "white_floor": _fits,
+    "refined_floor": _fits,
     "best_beam": _fits,
     "normal": _fits,
     "coloured_normal": lambda call: _fits(call) and call.lengths["N"] <= MAX_DIMENSION_TO_COLOUR,
     "support": lambda call: _fits(call) and call.lengths["K"] <= MAX_ROWS_TO_PAIR,
-    "take_rows": lambda call: True,
     "order_statistic": lambda call: True,
 }
 

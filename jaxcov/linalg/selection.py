@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact, Int, Int32
+from jaxtyping import Array, Float, Inexact, Int
 
 from jaxcov.linalg.dispatch import operation
 from jaxcov.linalg.products import scaled
@@ -27,18 +27,8 @@ def take_rows(
     table: Inexact[Array, "R N"], indices: Int[Array, "*taken"], factors: Float[Array, "*taken"]
 ) -> Inexact[Array, "*taken N"]:
     """`table[indices] * factors[..., None]`, for indices that lie in the table."""
-    rows = _take_rows(table, indices.ravel(), factors.ravel())
-    return rows.reshape(*indices.shape, table.shape[-1])
-
-
-@operation()
-def _take_rows(
-    table: Inexact[Array, "*batch R N"],
-    indices: Int32[Array, "*batch T"],
-    factors: Float[Array, "*batch T"],
-) -> Inexact[Array, "*batch T N"]:
-    rows = jnp.take_along_axis(table, indices[..., None], -2, mode="promise_in_bounds")
-    return scaled(rows, factors[..., None])
+    rows = jnp.asarray(table).at[indices].get(mode="promise_in_bounds")
+    return scaled(rows, factors[..., None].astype(rows.real.dtype))
 
 
 def support(x: Inexact[Array, "... K N"]) -> Support:

@@ -2,12 +2,11 @@
 
 On a CPU, jaxlib splits a batch of matrices among XLA's threads, and then blocks the calling thread,
 which is one of the same few. Once as many calls wait as there are threads, none is left to do the
-work. A single matrix is never split. So a CPU takes one at a time, in compiled loops, and no
-thread ever waits, whatever else is in the program. XLA runs those loops side by side.
+work. A single matrix is never split. So a CPU takes one at a time, in a compiled loop, and no
+thread ever waits, whatever else is in the program.
 """
 
 import functools
-import os
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -18,10 +17,6 @@ from jaxtyping import Array, Float, Inexact
 from jaxcov.linalg.dispatch import operation
 
 Result = TypeVar("Result")
-
-# Each loop is compiled apart, so there are few, and only for a batch that repays them.
-MAX_LOOPS = 4
-MIN_ENTRIES_PER_LOOP = 2**13
 
 
 def eigh(
@@ -53,14 +48,5 @@ def _without_deadlock(solver: Callable[..., Result], *operands: Array) -> Result
     def one_at_a_time(*operands: Array) -> Result:
         return jax.lax.map(lambda each: solver(*each), operands)
 
-    def in_loops(*operands: Array) -> Result:
-        size = operands[0].size
-        worth = 1 if jax.export.is_symbolic_dim(size) else size // MIN_ENTRIES_PER_LOOP
-        count = min(worth, MAX_LOOPS, os.cpu_count() or 1)
-        if count <= 1:
-            return one_at_a_time(*operands)
-        parts = map(one_at_a_time, *(jnp.array_split(each, count) for each in operands))
-        return jax.tree.map(lambda *each: jnp.concatenate(each), *parts)
-
     # Not `per_platform`: a CPU that runs a GPU's program still has LAPACK for its solver.
-    return jax.lax.platform_dependent(*operands, cpu=in_loops, default=solver)
+    return jax.lax.platform_dependent(*operands, cpu=one_at_a_time, default=solver)

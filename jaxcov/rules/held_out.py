@@ -10,9 +10,10 @@ So it only refines the tested floor, and is overruled wherever it would cost SIN
 
 import math
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
+
+from jaxcov import linalg
 
 Ratios = Float[Array, "*batch R"]  # each eigenvalue over a floor
 Counted = Bool[Array, "*batch R"]  # False for the eigenvalues that dead channels leave at zero
@@ -32,12 +33,16 @@ TRUSTED_SNAPSHOTS_PER_CHANNEL = 4
 AMPLE_SNAPSHOTS_PER_CHANNEL = 32
 
 
-@jax.jit
+@linalg.operation()
 def refined_floor(
-    floor: Scalars, eigenvalues: Float[Array, "*batch R"], k: Scalars, n: Scalars
+    floor: Scalars,
+    eigenvalues: Float[Array, "*batch R"],
+    snapshot_count: Scalars,
+    channel_count: Scalars,
 ) -> Scalars:
     """`floor`, moved towards the likeliest for a held-out snapshot. It is unchanged for K <= N."""
-    k = jnp.maximum(k, n)
+    n = channel_count
+    k = jnp.maximum(snapshot_count, n)
     from_top = jnp.arange(eigenvalues.shape[-1], 0, -1, dtype=eigenvalues.dtype)
     is_counted = jnp.broadcast_to(from_top, eigenvalues.shape) <= n[..., None]
     x = eigenvalues / floor[..., None]

@@ -99,14 +99,6 @@ def test_the_kernel_checks_again(name, results, operands, settings, fault):
         jax.block_until_ready(simd.call(name, types, [zeros(each) for each in operands], settings))
 
 
-@ref.needs_kernel
-def test_an_index_outside_the_table_reads_nothing():
-    table, indices = np.ones((1, 3, 2), "f4"), np.array([[2, -1, 10**9]], "i4")
-    result_type = jax.ShapeDtypeStruct((1, 3, 2), "f4")
-    (rows,) = simd.call("take_rows", [result_type], [table, indices, np.ones((1, 3), "f4")])
-    assert np.isnan(rows[0, :, 0]).tolist() == [False, True, True]
-
-
 # A whole back end: it counts the matrices that NumPy decomposes for it.
 NEW_BACK_END = """
 import jax, numpy as np

@@ -5,6 +5,7 @@
 #include "cotangents.h"
 #include "eigh.h"
 #include "frobenius.h"
+#include "held_out.h"
 #include "noise_floor.h"
 #include "products.h"
 #include "random.h"
@@ -279,6 +280,7 @@ struct Operations {
       case Operation::balanced_tangent_transpose: return clip_cotangent(job, group);
       case Operation::white_floor: return NoiseFloor<L>::floor(job, group);
       case Operation::white_floor_tangent_transpose: return NoiseFloor<L>::cotangent(job, group);
+      case Operation::refined_floor: return HeldOut<L>::run(job, group);
       case Operation::spectrum_change_transpose: return SpectrumCotangent<Z>::run(job, group);
       case Operation::power_change_transpose: return PowerCotangent<Z>::run(job, group);
       case Operation::gram:
@@ -290,7 +292,6 @@ struct Operations {
       case Operation::filtered_transpose: return filtered(job, group);
       case Operation::window_outer: return WindowOuter<Z>::run(job, group);
       case Operation::support: return support(job, group);
-      case Operation::take_rows: return take_rows<Z>(job, group);
       case Operation::order_statistic: return order_statistic(job, group);
       case Operation::best_beam: return BeamSearch<Z>::run(job, group);
       case Operation::normal:
@@ -322,7 +323,6 @@ struct Operations {
 
   // Room for those, for a copy of each operand, and for the short vectors in between.
   static Plan plan(const Job& job, decltype(Plan::run) run) {
-    if (job.operation == Operation::take_rows) return {L::width, sizeof(Z), run};  // copies nothing
     constexpr Index max_short_vectors = 14;
     Index items = scratch(job) + max_short_vectors * (job.in[0].rows + job.in[0].columns);
     for (const Operand& operand : job.in) items += operand.rows * padded(operand.columns);

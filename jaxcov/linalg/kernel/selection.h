@@ -1,4 +1,4 @@
-// A sliding order statistic in lanes, and a gather. detection/maps.py and linalg/selection.py define them.
+// A sliding order statistic in lanes. detection/maps.py defines it.
 #pragma once
 #include "matrices.h"
 
@@ -67,30 +67,6 @@ void slide(V* x, Index length, Window window, V* sorted, V* out, Index wanted) {
     } else {
       exchange<L>(sorted, size, x[taken], x[freed]);
       if (freed - first >= train && last < length) exchange<L>(sorted, size, x[first++], x[last++]);
-    }
-  }
-}
-
-// table, indices, factors -> those rows of the table, each times its factor. This only copies, so
-// it takes one batch element after another, and no lanes.
-template <class Z, class L = typename Z::L>
-void take_rows(const Job& job, Group<L> group) {
-  using T = typename L::Scalar;
-  const Index count = job.out[0].rows;
-  const Index length = job.out[0].columns * Z::parts;
-  for (Index element = group.first; element < group.first + L::width && element < job.batch; ++element) {
-    auto start = [=](const Operand& operand) { return operand.shared ? 0 : element * operand.rows * operand.columns; };
-    const T* table = reinterpret_cast<const T*>(job.in[0].data) + start(job.in[0]) * Z::parts;
-    const auto* indices = reinterpret_cast<const int32_t*>(job.in[1].data) + start(job.in[1]);
-    const T* factors = reinterpret_cast<const T*>(job.in[2].data) + start(job.in[2]);
-    T* out = reinterpret_cast<T*>(job.out[0].data) + start(job.out[0]) * Z::parts;
-    for (Index i = 0; i < count; ++i) {
-      const bool is_inside = indices[i] >= 0 && indices[i] < job.in[0].rows;
-      const Index row = is_inside ? indices[i] : 0;
-      const T* __restrict from = table + row * length;
-      T* __restrict to = out + i * length;
-      const T factor = is_inside ? factors[i] : L::nan;
-      for (Index j = 0; j < length; ++j) to[j] = from[j] * factor;
     }
   }
 }
