@@ -42,7 +42,8 @@ def project(
         kappa: The greatest condition number, from 1 to infinity.
         norm: "frobenius", "spectral", "nuclear", `KyFan(k)`, `Schatten(p)` or a gauge function.
         rank: If given, M must be a multiple of I plus a matrix of at most this rank.
-        backend: "xla", "simd" (the CPU kernel), or "auto" for the faster.
+        backend: "xla", "simd" (the CPU kernel), "cuda" (the GPU kernel, even where it has not been
+            proved), or "auto" for the fastest.
 
     Returns:
         M, in the dtype of `S`. A non-finite matrix or a bad traced parameter gives NaN for

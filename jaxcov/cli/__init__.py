@@ -11,11 +11,11 @@ import signal
 import sys
 import warnings
 from collections.abc import Sequence
-from importlib.metadata import version
 from typing import NoReturn
 
 import jax
 
+from jaxcov._version import VERSION
 from jaxcov.cli import (
     demo,
     detect,
@@ -54,7 +54,7 @@ class Parser(argparse.ArgumentParser):
 def parsers() -> dict[str, Parser]:
     """The whole command's parser, under "", and each subcommand's, under its name."""
     parser = Parser(prog="jaxcov", description="Interference covariances from few snapshots.")
-    parser.add_argument("--version", action="version", version=version("jaxcov"))
+    parser.add_argument("--version", action="version", version=VERSION)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for module in SUBCOMMANDS:
         name = module.__name__.removeprefix(f"{__name__}.")

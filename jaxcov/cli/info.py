@@ -3,12 +3,14 @@
 import argparse
 import platform
 from collections.abc import Sequence
-from importlib.metadata import version
 
 import jax
 
-from jaxcov.cli import selfcheck
+from jaxcov._version import VERSION
+from jaxcov.cli import proving, selfcheck
 from jaxcov.linalg import describe_backends
+from jaxcov.linalg.cuda import backend as cuda
+from jaxcov.linalg.cuda import compiler, proofs
 
 COLUMNS = "Job", "Error", "Allowed", "Verdict", "ms", "Plain JAX, ms"
 
@@ -18,12 +20,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--check",
         action="store_true",
         help="compare the main jobs and their gradients on the default device with "
-        "double-precision NumPy, and time them beside plain JAX; exits with 1 on a wrong answer",
+        "double-precision NumPy, and time them beside plain JAX; on an NVIDIA GPU, first prove "
+        "jaxcov's own kernel for each N; exits with 1 on a wrong answer",
     )
 
 
 def run(args: argparse.Namespace) -> None:
-    print(f"jaxcov {version('jaxcov')}, JAX {jax.__version__}")
+    print(f"jaxcov {VERSION}, JAX {jax.__version__}")
     print(f"devices: {jax.device_count()} x {jax.devices()[0].device_kind}")
     print(*describe_backends(), sep="\n")
     if args.check:
@@ -34,9 +37,9 @@ def _check() -> None:
     """Prints the self-check as a Markdown table, to paste into a report."""
     runtime = " ".join(jax.devices()[0].client.platform_version.split())
     print(f"system: {platform.platform()}, Python {platform.python_version()}, {runtime}\n")
+    wrong_count = _prove_gpu_kernel()
     _print_row(COLUMNS)
     print("|---" * len(COLUMNS) + "|")
-    wrong_count = 0
     for result in selfcheck.run():
         _print_row(_cells(result))
         if not result.is_right:
@@ -46,6 +49,23 @@ def _check() -> None:
             f"{wrong_count} answers are wrong on this device; please report the table above, "
             "and set JAX_PLATFORMS=cpu or JAXCOV_SIMD=off meanwhile"
         )
+
+
+def _prove_gpu_kernel() -> int:
+    """Prints each N's proof, and returns how many found a fault."""
+    if not proofs.gpus() or cuda.setting() == "off":
+        return 0
+    try:
+        cuda.check_gpus()
+        compiler.identity()
+    except compiler.KernelError:  # `describe_backends` has said why
+        return 0
+    faults = 0
+    for line, is_right in proving.table(compiler.DIMENSIONS):
+        print(line, flush=True)
+        faults += not is_right
+    print()
+    return faults
 
 
 def _cells(result: selfcheck.Result) -> list[str]:

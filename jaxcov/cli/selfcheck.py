@@ -87,7 +87,7 @@ def _project(covariance: AnyArray) -> Array:
 
 
 def _projection_job(rng: np.random.Generator, batch: int, dimension: int) -> Job:
-    snapshots = _coloured(rng, (batch, 2 * dimension, dimension))
+    snapshots = coloured(rng, (batch, 2 * dimension, dimension))
     return Job(
         name=f"project, {batch} x {dimension} x {dimension}",
         ours=_project,
@@ -103,7 +103,7 @@ def _solve_job(rng: np.random.Generator, vector: Complex[np.ndarray, " N"]) -> J
         name=f"solve, N = {dimension}, K = {snapshot_count}",
         ours=lambda snapshots: FNE(snapshots).solve(vector),
         plain=lambda textbook, snapshots: textbook.solve(snapshots, vector),
-        data=_coloured(rng, SOLVE_SHAPE),
+        data=coloured(rng, SOLVE_SHAPE),
         allowed=MAX_SOLVE_ERROR,
     )
 
@@ -113,14 +113,14 @@ def _scan_job(rng: np.random.Generator, steering: Complex[np.ndarray, "A N"]) ->
         name=f"scan, {' x '.join(map(str, SCAN_SHAPE))}",
         ours=lambda cube: detection.scan(cube, steering, FNE, train=SCAN_TRAIN, guard=SCAN_GUARD),
         plain=lambda textbook, cube: textbook.scan(cube, steering, SCAN_TRAIN, SCAN_GUARD),
-        data=_coloured(rng, SCAN_SHAPE),
+        data=coloured(rng, SCAN_SHAPE),
         allowed=MAX_SOLVE_ERROR,
     )
 
 
 def _check_hard_matrices(rng: np.random.Generator, dimension: int) -> Result:
-    matrices = _hard_matrices(rng, dimension).astype(np.complex64)
-    error = _worst_error(_project(matrices), Textbook().project(matrices.astype(complex)))
+    matrices = hard_matrices(rng, dimension).astype(np.complex64)
+    error = worst_error(_project(matrices), Textbook().project(matrices.astype(complex)))
     return Result(f"project, hard matrices, N = {dimension}", error, MAX_PROJECTION_ERROR)
 
 
@@ -145,7 +145,7 @@ def _check_receiver() -> Result:
     receiver = Pipeline().fit(frame)
     found = {(row["range_bin"], row["doppler_bin"]) for row in receiver.rows(receiver(frame))}
     missed = [target for target in TARGETS if (target.range_bin, target.doppler_bin) not in found]
-    (ms,) = _median_ms(functools.partial(receiver, jnp.asarray(frame)))
+    (ms,) = median_ms(functools.partial(receiver, jnp.asarray(frame)))
     return Result("receiver, share of targets missed", len(missed) / len(TARGETS), allowed=0, ms=ms)
 
 
@@ -157,7 +157,10 @@ def _compare(job: Job) -> Iterator[Result]:
 
     # Plain JAX is handed the right floor, so its time includes no search.
     in_jax = Textbook(jnp, find_floor=lambda _: floor.astype(np.float32))
-    plain = functools.partial(job.plain, in_jax)
+
+    def plain(data: Array) -> AnyArray:
+        with jax.default_matmul_precision("highest"):  # or a GPU would round to TF32
+            return job.plain(in_jax, data)
 
     def compiled(function: Callable[[Array], AnyArray]) -> Callable[[], Array]:
         return functools.partial(jax.jit(function), on_device)
@@ -166,13 +169,13 @@ def _compare(job: Job) -> Iterator[Result]:
         return compiled(jax.grad(lambda data: _energy(function(data)).sum()))
 
     our_value = compiled(job.ours)
-    error = _worst_error(our_value(), wanted)
-    ms, plain_ms = _median_ms(our_value, compiled(plain))
+    error = worst_error(our_value(), wanted)
+    ms, plain_ms = median_ms(our_value, compiled(plain))
     yield Result(job.name, error, job.allowed, ms, plain_ms)
 
     our_gradient = compiled_gradient(job.ours)
     error = _gradient_error(job, on_host, np.asarray(our_gradient()))
-    ms, plain_ms = _median_ms(our_gradient, compiled_gradient(plain))
+    ms, plain_ms = median_ms(our_gradient, compiled_gradient(plain))
     yield Result("its gradient", error, MAX_GRADIENT_ERROR, ms, plain_ms)
 
 
@@ -197,7 +200,7 @@ def _gradient_error(job: Job, data: np.ndarray, gradient: np.ndarray) -> float:
     behind = _energy(job.plain(Textbook(), data - step))
     predicted = _by_element((gradient[:DIFFERENCED_ELEMENTS] * step).real).sum(-1)
     # Judged as one vector, since a single element's change may be near zero.
-    return _worst_error(predicted[None], (ahead - behind)[None] / 2)
+    return worst_error(predicted[None], (ahead - behind)[None] / 2)
 
 
 def _by_element(batch: AnyArray) -> AnyArray:
@@ -209,14 +212,14 @@ def _energy(batch: AnyArray) -> AnyArray:
     return _by_element((batch * batch.conj()).real).sum(-1)
 
 
-def _worst_error(got: AnyArray, wanted: AnyArray) -> float:
+def worst_error(got: AnyArray, wanted: AnyArray) -> float:
     """The largest over the batch of ||got - wanted|| / ||wanted||."""
     distance = np.linalg.norm(_by_element(np.asarray(got) - wanted), axis=-1)
     size = np.linalg.norm(_by_element(wanted), axis=-1)
     return float((distance / size).max())
 
 
-def _median_ms(*calls: Callable[[], object]) -> list[float]:
+def median_ms(*calls: Callable[[], object]) -> list[float]:
     """The median milliseconds of each call. They take turns, so a busy machine slows all alike."""
     for call in calls:
         jax.block_until_ready(call())  # compiles it
@@ -234,13 +237,13 @@ def _white(rng: np.random.Generator, shape: tuple[int, ...]) -> Complex[np.ndarr
     return rng.standard_normal((*shape, 2)).view(complex)[..., 0] / 2**0.5
 
 
-def _coloured(rng: np.random.Generator, shape: tuple[int, ...]) -> Complex[np.ndarray, "... N"]:
+def coloured(rng: np.random.Generator, shape: tuple[int, ...]) -> Complex[np.ndarray, "... N"]:
     """Snapshots whose true eigenvalues lie evenly in dB, with the DFT's vectors as eigenvectors."""
     amplitudes = np.logspace(0, DATA_SPAN_DB / 20, shape[-1])
     return np.fft.fft(_white(rng, shape) * amplitudes, norm="ortho")
 
 
-def _hard_matrices(rng: np.random.Generator, dimension: int) -> Complex[np.ndarray, "batch N N"]:
+def hard_matrices(rng: np.random.Generator, dimension: int) -> Complex[np.ndarray, "batch N N"]:
     """The kinds of matrix on which an eigensolver goes wrong, at each of the `HARD_SCALES`."""
     index = np.arange(dimension)
     spectra = {

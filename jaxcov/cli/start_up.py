@@ -21,12 +21,15 @@ from typing import NoReturn
 
 import jax
 
+from jaxcov import caches
+from jaxcov.cli import proving
+from jaxcov.linalg.cuda import backend as cuda
+
 MAX_CACHED_PROGRAMS = 300  # a choice, to bound the cache's size on disk; the oldest go first
 # For `gc.set_threshold`. A choice, far above Python's own, so that collections are rare.
 COLLECTOR_THRESHOLDS = 200_000, 20, 100
 # Before this version, XLA can be told to use its older code generator, which takes half the time.
 FIRST_JAX_WITHOUT_OLD_GENERATOR = 0, 11
-OWNER_ONLY = 0o700  # the cache holds code that will be run, so nobody else may write to it
 CPU_DESCRIPTION = Path("/proc/cpuinfo")
 # Its lines that decide which instructions XLA uses, on x86, Arm, POWER and RISC-V.
 CPU_FIELDS = re.compile(r"^(?:model name|flags|Features|CPU part|cpu|isa)\s*:.*", re.MULTILINE)
@@ -53,6 +56,9 @@ def prepare(draws: bool) -> None:
     if jax.__version_info__ < FIRST_JAX_WITHOUT_OLD_GENERATOR:
         os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
     _keep_compiled_programs()
+    # JAX would take most of a GPU's memory at once, and leave too little for the kernel's trial.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    cuda.prove = proving.prove_one
     if draws:  # while this thread waits for the compiler
         threading.Thread(target=_load_matplotlib).start()
 
@@ -104,15 +110,13 @@ def _load_matplotlib() -> None:
 
 def _keep_compiled_programs() -> None:
     """In the user's cache folder, unless JAXCOV_CACHE is "off" or names another, or JAX has one."""
-    setting = os.environ.get("JAXCOV_CACHE", "")
-    if setting.lower() in ("off", "0") or jax.config.values["jax_compilation_cache_dir"]:
+    if jax.config.values["jax_compilation_cache_dir"]:
         return
-    with contextlib.suppress(OSError, RuntimeError):  # no home, or a read-only one
-        root = Path(setting or _user_cache_folder()) / "jaxcov"
-        root.mkdir(mode=OWNER_ONLY, parents=True, exist_ok=True)
-        folder = root / _folder_for_this_cpu()
-        folder.mkdir(mode=OWNER_ONLY, exist_ok=True)
-        _remove_oldest_programs(root)
+    folder = caches.folder(_folder_for_this_cpu())
+    if folder is None:
+        return
+    with contextlib.suppress(OSError):
+        _remove_oldest_programs(folder.parent)
         if os.access(folder, os.W_OK):
             jax.config.update("jax_compilation_cache_dir", str(folder))
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
@@ -126,12 +130,6 @@ def _folder_for_this_cpu() -> str:
         fields = set()
     identity = [platform.machine(), *sorted(fields or {platform.node()})]
     return f"cpu-{hashlib.sha256(repr(identity).encode()).hexdigest()[:16]}"
-
-
-def _user_cache_folder() -> Path:
-    if os.environ.get("XDG_CACHE_HOME"):
-        return Path(os.environ["XDG_CACHE_HOME"])
-    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")
 
 
 def _remove_oldest_programs(folder: Path) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxcov.linalg.operations import Arrays, Operation, Settings
 
-Backend = Literal["auto", "xla", "simd"]
+Backend = Literal["auto", "xla", "simd", "cuda"]
 
 # `with using("xla")` keeps to the definitions, and a back end's name forces that one where it can
 # run. JAX makes the value part of its caches' keys.

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcov.linalg import backends, batching, platforms, simd
+from jaxcov.linalg import backends, batching, simd
 from jaxcov.linalg.backends import Call
 from jaxcov.linalg.dispatch import OPERATIONS
 from jaxcov.linalg.operations import Arrays
@@ -115,24 +115,13 @@ def _obstacle() -> str | None:
     return None if instruction_set else f"no SIMD kernel: {reason}"
 
 
-def describe_backends() -> list[str]:
-    """Says which path is in use, and why.
-
-    Returns:
-        Two lines for the user: one on the kernel, and one on the back end that "auto" takes.
-    """
-    instruction_set, reason = simd.status()
-    platform = jax.default_backend()
-    if platform != "cpu":
-        path = f"xla, as the default device is a {platform.upper()}"
-    elif platforms.runs_as_gpu():
-        path = "xla, with a GPU's branches and chunk sizes, as JAXCOV_AS_GPU=1 is set"
-    elif instruction_set is None:
-        path = "xla, as there is no kernel"
-    else:
-        limit = MAX_DIMENSION[instruction_set]
-        path = f"simd up to N = {limit}; xla for larger or lone matrices, where it wins"
-    return [f"kernel: {instruction_set or 'none'}: {reason}", f"backend: {path}"]
+def describe() -> str:
+    """For the user: where "auto" takes the kernel on a CPU."""
+    instruction_set, _ = simd.status()
+    if instruction_set is None:
+        return "xla, as there is no kernel"
+    limit = MAX_DIMENSION[instruction_set]
+    return f"simd up to N = {limit}; xla for larger or lone matrices, where it wins"
 
 
 backends.OBSTACLES["simd"] = _obstacle

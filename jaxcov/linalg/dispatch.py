@@ -120,9 +120,26 @@ def _run(platform: str, *operands: Array, use: _Use) -> list[Array]:
         return [result.reshape(like.shape) for result, like in zip(results, types, strict=True)]
 
 
+def _lower(
+    platform: str, context: mlir.LoweringRuleContext, *operands: PyTree, use: _Use
+) -> PyTree:
+    if context.module_context.lowering_parameters.for_export:  # which refuses a back end's targets
+        use = use._replace(backend="xla")
+    rule = mlir.lower_fun(functools.partial(_run, platform), multiple_results=True)
+    return rule(context, *operands, use=use)
+
+
 def _run_now(*operands: Array, use: _Use) -> list[Array]:
     operands = tuple(map(jnp.asarray, operands))
-    return _run(platforms.platform_of(operands[0]), *operands, use=use)
+    if platforms.platform_of(operands[0]) == "cpu":
+        return _run("cpu", *operands, use=use)
+    with jax.disable_jit(False), jax.debug_nans(False):  # only lowering tells CUDA from ROCm
+        return _compiled(use, *operands)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _compiled(use: _Use, *operands: Array) -> list[Array]:
+    return _primitive.bind(*operands, use=use)
 
 
 def _types(*operands: jax.core.ShapedArray, use: _Use) -> list[jax.core.ShapedArray]:
@@ -209,5 +226,6 @@ fancy_primitive_batchers[_primitive] = _batch
 ad.primitive_jvps[_primitive] = _jvp
 ad.primitive_transposes[_primitive] = _transpose
 for _platform in "cpu", "cuda", "rocm", "tpu", None:
-    _lowering = mlir.lower_fun(functools.partial(_run, _platform or ""), multiple_results=True)
-    mlir.register_lowering(_primitive, _lowering, platform=_platform)
+    mlir.register_lowering(
+        _primitive, functools.partial(_lower, _platform or ""), platform=_platform
+    )

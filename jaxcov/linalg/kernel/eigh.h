@@ -3,6 +3,7 @@
 #pragma once
 #include "products.h"
 #include "reflectors.h"
+#include "rule.h"
 
 #ifndef SWEEPS_PER_EIGENVALUE
 #define SWEEPS_PER_EIGENVALUE 30  // LAPACK's bound; about two are needed
@@ -71,14 +72,8 @@ struct Eigh {
     reflectors.restore_matrix(out);
     for (Index i = 0; i < n; ++i) {
       for (Index j = 0; j < i; ++j) out[j][i] = (out[i][j] = out[i][j] * scale).conj();
-      out[i][i] = Z{with_floor(out[i][i].re * scale, floor, top, n)};
+      out[i][i] = Z{with_floor(out[i][i].re * scale, floor, top, T(n), L::eps)};
     }
-  }
-
-  // A diagonal entry plus a floor that survives rounding, as `rebuild` in decomposition.py defines it.
-  static INLINE V with_floor(V entry, V floor, V top, Index n) {
-    constexpr T min_floor_epsilons = 3;
-    return entry + L::max(floor, min_floor_epsilons * L::eps * L::min(T(n) * entry, top));
   }
 
   // A power of two near `size`, whose reciprocal is a normal number too.

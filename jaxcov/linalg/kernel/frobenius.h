@@ -2,6 +2,7 @@
 // rules/slope.py and derivative.py hold the definitions; the tests keep the two in step.
 #pragma once
 #include "matrices.h"
+#include "rule.h"
 
 namespace jaxcov {
 namespace {
@@ -29,13 +30,12 @@ INLINE typename L::Mask clip(Index n, const V* d, V sigma2, V kappa, bool likeli
   V* side = out.coupling;
   V* parts = out.by_kappa;
   for (Index i = 0; i < n; ++i) parts[i] = share * d[i];
-  auto slope = [&](V raised, V lowered) { return raised - L::keep(lowered > zero, pull * lowered); };
   V raised{}, lowered{};
   for (Index j = 0; j < n; ++j) {
     raised += L::max(share * sigma2 - parts[j], zero);
     lowered += L::max(parts[j] - share * sigma2 * kappa, zero);
   }
-  const Mask lifted = slope(raised, lowered) < zero;
+  const Mask lifted = slope(raised, lowered, pull) < zero;
   const bool searched = L::any(lifted);
   V lows{}, highs{}, low_sum{}, high_sum{};
   Mask low{}, high{};
@@ -61,8 +61,8 @@ INLINE typename L::Mask clip(Index n, const V* d, V sigma2, V kappa, bool likeli
         over += excess;
         raised += L::max(floor - parts[j], zero);
       }
-      low |= lifted & (slope(under, lowered) < zero);
-      high &= ~low & (~lifted | (slope(raised, over) > zero));
+      low |= lifted & (slope(under, lowered, pull) < zero);
+      high &= ~low & (~lifted | (slope(raised, over, pull) > zero));
     }
     lows += L::keep(low, one);
     low_sum += L::keep(low, parts[i]);
@@ -71,11 +71,7 @@ INLINE typename L::Mask clip(Index n, const V* d, V sigma2, V kappa, bool likeli
     side[i] = L::keep(high, one) - L::keep(low, one);
   }
   Mask capped = highs > zero;
-  V step = pick(capped, inverse, one);  // the floor, per unit of the level that is solved for
-  V weight = L::max(likelihood ? lows + highs : highs + step * step * lows, one);
-  V level = (likelihood ? low_sum + step * high_sum : high_sum + step * low_sum) / (share * weight);
-  V floor = pick(lifted, L::max(likelihood ? level : level * step, sigma2), sigma2);
-  V ceiling = likelihood ? kappa * floor : pick(lifted, level, kappa * sigma2);
+  const auto [floor, ceiling, step, weight] = levels<V>({lows, highs, low_sum, high_sum}, lifted, sigma2, kappa, share, likelihood);
   for (Index i = 0; i < n; ++i) out.values[i] = pick(side[i] < zero, floor, pick(side[i] > zero, ceiling, d[i]));
   if (!rates) return lifted;
   V unit = L::keep(lifted, one / L::sqrt(weight));

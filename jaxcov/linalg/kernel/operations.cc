@@ -100,7 +100,7 @@ struct Operations {
       for (Index k = 0; k < n; ++k) vectors[i][k] = vectors[i][k] * root;
     }
     hermitian_product<Right::conjugated>(vectors.transposed(), vectors.transposed(), out);
-    for (Index i = 0; i < n; ++i) out[i][i].re = Eigh<Z>::with_floor(out[i][i].re, floor, top, n);
+    for (Index i = 0; i < n; ++i) out[i][i].re = with_floor(out[i][i].re, floor, top, T(n), L::eps);
     return out;
   }
 

@@ -1,0 +1,121 @@
+"""The child that `proving` starts: `python -m jaxcov.cli.trial N ...`.
+
+For each N it holds the CUDA kernel to double-precision NumPy, and races it with cuSOLVER. cuSOLVER
+is no judge of the answers, as one of its releases gives wrong eigenvectors.
+"""
+
+import contextlib
+import functools
+import itertools
+import json
+import sys
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, PyTree
+
+from jaxcov import linalg, project
+from jaxcov.cli import selfcheck
+from jaxcov.cli.proving import RESULT_MARK
+from jaxcov.cli.textbook import KAPPA, SIGMA2, Textbook, sample_covariance
+from jaxcov.linalg.cuda import compiler
+from jaxcov.linalg.cuda.proofs import Proof
+
+Matrices = Complex[np.ndarray, "batch N N"]
+
+# Enough to fill a large GPU at small N. It is odd, so that the last warp is not full.
+BATCH = 32767
+COVARIANCES = 256
+MAX_EIGH_ERROR_EPSILONS = 10  # for each of the N dimensions; the CPU kernel's worst is about 4
+
+
+def main(dimensions: Sequence[int]) -> None:
+    def compile_ahead(job: tuple[int, str]) -> None:
+        with contextlib.suppress(compiler.KernelError):  # the trial will meet it again
+            compiler.ptx(job[1], job[0])
+
+    with ThreadPoolExecutor() as pool:
+        list(pool.map(compile_ahead, itertools.product(dimensions, compiler.KERNELS)))
+    for dimension in dimensions:
+        print(RESULT_MARK + json.dumps(trial(dimension)), flush=True)
+
+
+def trial(dimension: int) -> Proof:
+    try:
+        for kernel in compiler.KERNELS:
+            compiler.ptx(kernel, dimension)
+    except compiler.KernelError as error:
+        return Proof(str(error).removesuffix("; please report that"), {})
+
+    rng = np.random.default_rng(dimension)
+    covariances = sample_covariance(
+        selfcheck.coloured(rng, (COVARIANCES, 2 * dimension, dimension))
+    )
+    not_finite = covariances[:2] * np.array([np.nan, np.inf])[:, None, None]
+    distinct = np.concatenate([not_finite, covariances, selfcheck.hard_matrices(rng, dimension)])
+    distinct = distinct.astype(np.complex64)
+    checked = jnp.asarray(np.resize(distinct, (BATCH, dimension, dimension)))
+    timed = jnp.asarray(np.resize(covariances.astype(np.complex64), checked.shape))
+
+    speed_ups = {}
+    for kernel, (job, is_right) in zip(compiler.KERNELS, _JOBS, strict=True):
+        ours, theirs = (jax.jit(functools.partial(job, backend)) for backend in ("cuda", "xla"))
+        if not _holds_for_all(is_right, distinct, jax.device_get(ours(checked))):
+            return Proof(f"its {kernel} gave a wrong answer", {})
+        ms, their_ms = selfcheck.median_ms(
+            functools.partial(ours, timed), functools.partial(theirs, timed)
+        )
+        speed_ups[kernel] = their_ms / ms
+    return Proof("", speed_ups)
+
+
+def _holds_for_all(is_right: Callable[..., bool], distinct: Matrices, results: PyTree) -> bool:
+    """The batch repeats the distinct matrices. The first and the last copies are checked in full."""
+    leaves = jax.tree.leaves(results)
+    which = np.arange(BATCH) % len(distinct)
+    is_finite = np.isfinite(distinct).all((1, 2))[which]
+    for leaf in leaves:
+        if not (np.isfinite(leaf[is_finite]).all() and np.isnan(leaf[~is_finite]).all()):
+            return False
+    at_an_end = np.minimum(np.arange(BATCH), np.arange(BATCH)[::-1]) < len(distinct)
+    chosen = is_finite & at_an_end
+    return is_right(distinct[which[chosen]].astype(complex), *(leaf[chosen] for leaf in leaves))
+
+
+def _eigh(backend: str, matrices: Array) -> linalg.Eigenpairs:
+    with linalg.using(backend):
+        return linalg.eigh(matrices)
+
+
+def _are_eigenpairs(matrices: Matrices, values: np.ndarray, rows: Matrices) -> bool:
+    matrices = (matrices + matrices.mT.conj()) / 2
+    exact = np.linalg.eigvalsh(matrices)
+    size = abs(exact).max(-1, keepdims=True)
+    columns = rows.mT.astype(complex)
+    dimension = matrices.shape[-1]
+    allowed = MAX_EIGH_ERROR_EPSILONS * dimension * float(np.finfo(np.float32).eps)
+    residuals = abs(matrices @ columns - columns * values[:, None]).max(1)
+    overlaps = columns.mT.conj() @ columns - np.eye(dimension)
+    is_near = (abs(values - exact) <= allowed * size) & (residuals <= allowed * size)
+    return bool(is_near.all() and (abs(overlaps) <= allowed).all())
+
+
+def _project(backend: linalg.Backend, matrices: Array) -> Array:
+    return project(matrices, SIGMA2, KAPPA, backend=backend)
+
+
+def _are_projections(matrices: Matrices, projected: Matrices) -> bool:
+    error = selfcheck.worst_error(projected, Textbook().project(matrices))
+    return error <= selfcheck.MAX_PROJECTION_ERROR
+
+
+_JOBS: list[tuple[Callable[..., PyTree], Callable[..., bool]]] = [
+    (_eigh, _are_eigenpairs),
+    (_project, _are_projections),
+]
+
+if __name__ == "__main__":
+    main([int(word) for word in sys.argv[1:]])
