@@ -143,6 +143,20 @@ def print_dense_scenes(rng):
         row(name, len(covariance), k, loss, trials.best_floor_db())
 
 
+def print_one_quiet_direction(rng):
+    """The hardest spectrum, at its worst power from 10 to 60 dB."""
+    estimators = {"AutoFNE": jaxcov.AutoFNE(), "sigma2 given": jaxcov.AutoFNE(1.0)}
+    table("Worst regret under N - 1 equal eigenvalues, in dB", "N", "K", *estimators)
+    for n, k in (4, 4), (8, 8), (8, 9), (8, 10), (8, 12), (16, 16), (16, 17), (16, 18), (16, 20):
+        spectra = [np.r_[1, np.full(n - 1, power)] for power in np.logspace(1, 6, 11)]
+        scenes = [draw(rng, with_spectrum(rng, values), k) for values in spectra]
+        worst = [
+            max(each.regret_db(e(each.snapshots).eigenvalues) for each in scenes)
+            for e in estimators.values()
+        ]
+        row(n, k, *worst)
+
+
 def print_detection_losses(rng, count=400_000):
     """How much stronger a target must be in white noise, for the AMF at one fixed threshold."""
     rates = 1e-2, 1e-4
@@ -204,5 +218,6 @@ def main():
     with jax.enable_x64():
         print_regrets(regrets(rng))
         print_dense_scenes(rng)
+        print_one_quiet_direction(rng)
         print_detection_losses(rng)
         plot_loss_against_jammers(rng, "out/jammers.png")

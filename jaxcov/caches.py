@@ -1,4 +1,4 @@
-"""The user's cache folder, and small texts that are kept in it. A cache that fails is only slower."""
+"""The user's cache folder, and small texts kept in it. A cache that fails is only slower."""
 
 import contextlib
 import hashlib
@@ -11,7 +11,7 @@ OWNER_ONLY = 0o700  # the cache holds code that will be run, so nobody else may 
 
 
 def folder(name: str) -> Path | None:
-    """A folder of the cache, made if need be. None if JAXCOV_CACHE is "off", or it cannot be made."""
+    """A folder of the cache. None if JAXCOV_CACHE is "off", or it cannot be made."""
     setting = os.environ.get("JAXCOV_CACHE", "")
     if setting.lower() in ("off", "0"):
         return None

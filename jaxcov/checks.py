@@ -185,7 +185,7 @@ def holds_anywhere(test: Callable[[AnyArray], AnyArray], array: AnyArray) -> boo
     is_at_hand = isinstance(array, np.ndarray) or array.is_fully_addressable
     if is_at_hand and array.size <= MAX_ENTRIES_ON_HOST:
         with np.errstate(invalid="ignore", over="ignore"):
-            return bool(test(np.asarray(array)).any())
+            return bool(test(jax.device_get(array)).any())
     with jax.ensure_compile_time_eval():  # a constant inside `jit` can still be looked at
         return bool(_compiled_any(test, array))
 
@@ -351,7 +351,14 @@ def as_parameter(
         with np.errstate(over="ignore"):
             array = value if stays_on_device else np.asarray(value).astype(dtype)  # type: ignore[assignment]
     broadcast_batches({"the data": batch, name: array.shape})
+    if isinstance(array, np.ndarray) and _guards_transfers():
+        array = jax.device_put(array)
     return _in_dtype(array, dtype)
+
+
+def _guards_transfers() -> bool:
+    """Whether `jax.transfer_guard` is on. Otherwise a compiled call moves its arguments faster."""
+    return jax.config.values["jax_transfer_guard_host_to_device"] not in (None, "allow")
 
 
 def as_count(name: str, value: object, least: int) -> int:

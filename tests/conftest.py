@@ -32,6 +32,12 @@ settings.load_profile("seeded")
 
 
 def pytest_configure(config):
+    if os.environ.get("JAXCOV_AS_GPU") == "1":  # then the CUDA kernel's source takes its calls
+        from jaxcov.linalg.cuda import backend
+        from tests.cuda import host
+
+        host.stand_in()
+        backend.setting = lambda: "on"
     if config.option.markexpr == "not slow":  # these programs are too small to repay optimising
         flags = os.environ.get("XLA_FLAGS", "")
         os.environ["XLA_FLAGS"] = f"{flags} --xla_backend_optimization_level=0".strip()

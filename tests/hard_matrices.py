@@ -72,12 +72,12 @@ def check_eigh(a, eigh=in_lanes):
     return lost & ~overflows, worst
 
 
-def check_families(count, sizes=(2, 3, 4, 7, 8, 16, 21, 33), eigh=in_lanes):
+def check_families(count, sizes=(2, 3, 4, 7, 8, 16, 21, 33), eigh=in_lanes, dtypes=ref.DTYPES):
     rng, total, worst = np.random.default_rng(0), 0, np.zeros(3)
     shares = 1 / np.array(sizes) / sum(1 / np.array(sizes))
-    for dtype in ref.DTYPES:
+    for dtype in dtypes:
         for n, share in zip(sizes, shares, strict=True):
-            each = int(np.ceil(count * share / len(ref.DTYPES) / len(FAMILIES)))
+            each = int(np.ceil(count * share / len(dtypes) / len(FAMILIES)))
             a = rng.permutation(np.concatenate([hard(rng, f, each, n, dtype) for f in FAMILIES]))
             lost, errors = check_eigh(a, eigh)
             assert not lost.any(), f"{lost.sum()} did not converge at N = {n}, {dtype}"

@@ -12,7 +12,7 @@ import numpy as np
 
 import jaxcov.simulation  # noqa: F401 (it declares operations too)
 from jaxcov import linalg
-from jaxcov.linalg import backends, dispatch
+from jaxcov.linalg import backends, dispatch, platforms
 from jaxcov.pipeline.geometry import Grid
 from tests import reference as ref
 
@@ -65,9 +65,9 @@ OPERANDS = {
 
 def implemented():
     """(operation, back end) for all that this machine can run."""
-    pairs = {
-        (name, each.backend) for name, found in backends.IMPLEMENTATIONS.items() for each in found
-    }
+    here = platforms.program_for("cpu")
+    offers = [(name, each) for name, found in backends.IMPLEMENTATIONS.items() for each in found]
+    pairs = {(name, each.backend) for name, each in offers if each.platform == here}
     return sorted(pair for pair in pairs if not backends.OBSTACLES[pair[1]]())
 
 

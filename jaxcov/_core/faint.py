@@ -40,10 +40,24 @@ def _measured(values: Values, is_faint: Bool[Array, "*batch N"], spectrum: Spect
     # An eigenvector leans a little toward the clear ones, and so picks up some of their power.
     residuals = linalg.squared(images - linalg.scaled(vectors, powers[..., None])).sum(-1)
     least_clear = jnp.where(is_faint, jnp.inf, values).min(-1, keepdims=True)
-    errors = residuals / least_clear + _stored_errors(spectrum)
+    leaks = residuals / least_clear
+    stored_errors = _stored_errors(spectrum)
+    is_noise = powers > ERROR_MARGIN * (leaks + stored_errors)
+    if spectrum.sample.is_matrix:
+        is_noise |= _are_noise_together(powers - ERROR_MARGIN * leaks, stored_errors, is_faint)
 
-    powers = jnp.where(powers > ERROR_MARGIN * errors, jnp.minimum(powers, least_clear), 0)
+    powers = jnp.where(is_noise, jnp.minimum(powers, least_clear), 0)
     return jnp.where(is_faint, jax.lax.cummax(powers, values.ndim - 1), values)
+
+
+def _are_noise_together(
+    powers: Values, errors: Values, is_faint: Bool[Array, "*batch N"]
+) -> Bool[Array, "*batch 1"]:
+    """Rounding scatters a singular matrix's zeros to both sides, so their mean is near 0."""
+    count = is_faint.sum(-1, keepdims=True).astype(powers.dtype)
+    margin = jnp.maximum(ERROR_MARGIN / jnp.maximum(count, 1), 1)
+    excess = jnp.where(is_faint, powers - margin * errors, 0).sum(-1, keepdims=True)
+    return (excess > 0) & ((powers > 0) | ~is_faint).all(-1, keepdims=True)
 
 
 def _images(spectrum: Spectrum) -> Inexact[Array, "*batch N N"]:

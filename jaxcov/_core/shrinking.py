@@ -64,19 +64,17 @@ def _shrink_jvp(
             projected, eigenvalues, vectors = _frobenius_eigenpairs(*point)
             return projected, _frobenius_change(vectors, eigenvalues, sigma2, kappa, *tangents)
         projected, eigenvalues, vectors = _projection_eigenpairs(*point, rule=rule)
-        return projected, _change(rule, vectors, eigenvalues, sigma2, kappa, *tangents)
+        return projected, _projection_change(
+            vectors, eigenvalues, sigma2, kappa, *tangents, rule=rule
+        )
 
 
-@linalg.operation(differentiable=False)
+@linalg.operation(differentiable=False, chunked=True)
 def _projection(matrices: Matrices, sigma2: Scalars, kappa: Scalars, *, rule: Rule) -> Matrices:
-    def on_chunk(*point: Array) -> Matrices:
-        return _step_by_step(rule, *point).projected
-
-    limit = linalg.matrices_per_call(matrices.shape[-1])
-    return linalg.in_chunks(on_chunk, limit, matrices, sigma2, kappa)
+    return _step_by_step(rule, matrices, sigma2, kappa).projected
 
 
-@linalg.operation(differentiable=False)
+@linalg.operation(differentiable=False, chunked=True)
 def _projection_eigenpairs(
     matrices: Matrices, sigma2: Scalars, kappa: Scalars, *, rule: Rule
 ) -> _Decomposed:
@@ -90,7 +88,7 @@ def _frobenius_projection(matrices: Matrices, sigma2: Scalars, kappa: Scalars) -
 
 @linalg.operation(differentiable=False)
 def _frobenius_eigenpairs(matrices: Matrices, sigma2: Scalars, kappa: Scalars) -> _Decomposed:
-    return _step_by_step(FROBENIUS, matrices, sigma2, kappa)
+    return _projection_eigenpairs(matrices, sigma2, kappa, rule=FROBENIUS)
 
 
 @linalg.operation(linear=3)
@@ -104,7 +102,7 @@ def _frobenius_change(
     kappa_tangent: Scalars,
 ) -> Matrices:
     tangents = matrices_tangent, sigma2_tangent, kappa_tangent
-    return _change(FROBENIUS, vectors, eigenvalues, sigma2, kappa, *tangents)
+    return _projection_change(vectors, eigenvalues, sigma2, kappa, *tangents, rule=FROBENIUS)
 
 
 def _step_by_step(rule: Rule, matrices: Matrices, sigma2: Scalars, kappa: Scalars) -> _Decomposed:
@@ -117,16 +115,19 @@ def _step_by_step(rule: Rule, matrices: Matrices, sigma2: Scalars, kappa: Scalar
     return _Decomposed(linalg.rebuild(values, vectors, floor), eigenvalues, vectors)
 
 
-def _change(
-    rule: Rule,
+@linalg.operation(linear=3, chunked=True)
+def _projection_change(
     vectors: Matrices,
     eigenvalues: Values,
     sigma2: Scalars,
     kappa: Scalars,
-    *tangents: Array,
+    matrices_tangent: Matrices,
+    sigma2_tangent: Scalars,
+    kappa_tangent: Scalars,
+    *,
+    rule: Rule,
 ) -> Matrices:
     """dM = U B U^H in any norm, by the rule in _autodiff/derivative.py."""
-    matrices_tangent, *bounds_tangents = tangents
     half_rotated = linalg.matmul(vectors.conj(), linalg.hermitian_part(matrices_tangent))
     rotated = linalg.matmul(half_rotated, vectors.mT)
     eigenvalues_tangent = jnp.diagonal(rotated, axis1=-2, axis2=-1).real
@@ -136,7 +137,11 @@ def _change(
         return values, free
 
     # Under `vmap`, a tangent may have batch axes that its own argument lacks.
-    pairs = zip((eigenvalues, sigma2, kappa), (eigenvalues_tangent, *bounds_tangents), strict=True)
+    pairs = zip(
+        (eigenvalues, sigma2, kappa),
+        (eigenvalues_tangent, sigma2_tangent, kappa_tangent),
+        strict=True,
+    )
     point, moves = zip(*(jnp.broadcast_arrays(*pair) for pair in pairs), strict=True)
     values, values_tangent, free = jax.jvp(values_and_free, point, moves, has_aux=True)
     ratios = derivative.divided_differences(eigenvalues, values, free.astype(eigenvalues.dtype))

@@ -1,4 +1,4 @@
-"""Proves the CUDA kernel in a child process, as a faulty launch would ruin this one's GPU context."""
+"""Proves the CUDA kernel in a child process, as a faulty launch ruins a GPU context."""
 
 import json
 import os
@@ -63,7 +63,7 @@ def _run_child(dimensions: Sequence[int]) -> tuple[list[Proof], str]:
 
 
 def table(dimensions: Sequence[int]) -> Iterator[tuple[str, bool]]:
-    """Proves these sizes, and yields the lines of a Markdown table, each with whether it is right."""
+    """Proves these sizes, as the lines of a Markdown table, each with whether it is right."""
     yield "| N | The GPU kernel | eigh, times cuSOLVER's speed | project, the same |", True
     yield "|---|---|---|---|", True
     for dimension, proof in prove(dimensions):

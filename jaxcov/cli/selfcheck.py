@@ -120,7 +120,7 @@ def _scan_job(rng: np.random.Generator, steering: Complex[np.ndarray, "A N"]) ->
 
 def _check_hard_matrices(rng: np.random.Generator, dimension: int) -> Result:
     matrices = hard_matrices(rng, dimension).astype(np.complex64)
-    error = worst_error(_project(matrices), Textbook().project(matrices.astype(complex)))
+    error = _worst_error(_project(matrices), Textbook().project(matrices.astype(complex)))
     return Result(f"project, hard matrices, N = {dimension}", error, MAX_PROJECTION_ERROR)
 
 
@@ -169,7 +169,7 @@ def _compare(job: Job) -> Iterator[Result]:
         return compiled(jax.grad(lambda data: _energy(function(data)).sum()))
 
     our_value = compiled(job.ours)
-    error = worst_error(our_value(), wanted)
+    error = _worst_error(our_value(), wanted)
     ms, plain_ms = median_ms(our_value, compiled(plain))
     yield Result(job.name, error, job.allowed, ms, plain_ms)
 
@@ -200,7 +200,7 @@ def _gradient_error(job: Job, data: np.ndarray, gradient: np.ndarray) -> float:
     behind = _energy(job.plain(Textbook(), data - step))
     predicted = _by_element((gradient[:DIFFERENCED_ELEMENTS] * step).real).sum(-1)
     # Judged as one vector, since a single element's change may be near zero.
-    return worst_error(predicted[None], (ahead - behind)[None] / 2)
+    return _worst_error(predicted[None], (ahead - behind)[None] / 2)
 
 
 def _by_element(batch: AnyArray) -> AnyArray:
@@ -212,7 +212,7 @@ def _energy(batch: AnyArray) -> AnyArray:
     return _by_element((batch * batch.conj()).real).sum(-1)
 
 
-def worst_error(got: AnyArray, wanted: AnyArray) -> float:
+def _worst_error(got: AnyArray, wanted: AnyArray) -> float:
     """The largest over the batch of ||got - wanted|| / ||wanted||."""
     distance = np.linalg.norm(_by_element(np.asarray(got) - wanted), axis=-1)
     size = np.linalg.norm(_by_element(wanted), axis=-1)

@@ -73,7 +73,7 @@ def trial(dimension: int) -> Proof:
 
 
 def _holds_for_all(is_right: Callable[..., bool], distinct: Matrices, results: PyTree) -> bool:
-    """The batch repeats the distinct matrices. The first and the last copies are checked in full."""
+    """The batch repeats the distinct matrices. Its two ends are checked in full."""
     leaves = jax.tree.leaves(results)
     which = np.arange(BATCH) % len(distinct)
     is_finite = np.isfinite(distinct).all((1, 2))[which]
@@ -108,8 +108,11 @@ def _project(backend: linalg.Backend, matrices: Array) -> Array:
 
 
 def _are_projections(matrices: Matrices, projected: Matrices) -> bool:
-    error = selfcheck.worst_error(projected, Textbook().project(matrices))
-    return error <= selfcheck.MAX_PROJECTION_ERROR
+    wanted = Textbook().project(matrices)
+    errors, *sizes = (
+        np.linalg.norm(each, axis=(1, 2)) for each in (projected - wanted, wanted, matrices)
+    )
+    return bool((errors <= selfcheck.MAX_PROJECTION_ERROR * np.maximum(*sizes)).all())
 
 
 _JOBS: list[tuple[Callable[..., PyTree], Callable[..., bool]]] = [

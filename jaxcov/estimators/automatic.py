@@ -23,13 +23,18 @@ from jaxcov.estimators.structured import FNE, floored
 
 Scalars = Float[Array, "*batch"]
 
-# With K < N, a floor far over a known noise power is taken for interference. Being wrong about that
-# costs a few dB, where a floor over jammers costs tens. A floor is believed this far over the
-# noise, and as far again for each eigenvalue that it rests on, up to a limit.
+# With few snapshots, a floor far over a known noise power is taken for interference. Being wrong
+# about that costs a few dB, where a floor over jammers costs tens. A floor is believed this far
+# over the noise, and as far again for each eigenvalue that it rests on, up to a limit.
 BELIEVED_DB_PER_EIGENVALUE = 4
 MAX_BELIEVED_DB = 26
 # Past that it falls to the noise power, over this many dB, so that it never jumps.
 DOUBT_WIDTH_DB = 6
+# From this many more snapshots than channels, one quiet direction shows without that help.
+AMPLE_SPARE_SNAPSHOTS = 3
+# And the least eigenvalue must show a quiet direction: wholly up to the first ratio to the noise
+# power, and not at all from the second.
+QUIET_RATIOS = 10, 100
 
 
 class AutoFNE(Estimator):
@@ -45,7 +50,7 @@ class AutoFNE(Estimator):
     Args:
         sigma2: The noise power in linear units, if it is known: the floor is never under it.
             Give it where K is no more than the interference's rank, so that no eigenvalue shows
-            the noise; and to detect at low false-alarm rates with K near N. Without it,
+            the noise; and where K is near N, so that chance blurs it. Without it,
             snapshots that are all zero give I.
 
     Raises:
@@ -80,7 +85,8 @@ class AutoFNE(Estimator):
         support = _count_near(jnp.where(is_live, eigenvalues / relative_floor[..., None], 0))
         floor = jnp.where(is_empty, 0, floor)
         floor, noise_power = jnp.broadcast_arrays(floor, power_field(self, "sigma2", spectrum))
-        return floored(spectrum, _with_known_noise(floor, noise_power, support, counts))
+        may_hide = _may_hide_noise(measured[..., 0], noise_power, counts)
+        return floored(spectrum, _with_known_noise(floor, noise_power, support, may_hide))
 
     def choose(self, x: Inexact[ArrayLike, "*batch K N"]) -> FNE:
         """The bounds that this estimator chooses for some snapshots.
@@ -104,15 +110,22 @@ def _count_near(over_floor: Float[Array, "*batch R"]) -> Scalars:
     return jnp.where(over_floor > 0, 1 / (1 + (over_floor / 2) ** 2), 0).sum(-1)
 
 
+def _may_hide_noise(least: Scalars, noise_power: Scalars, counts: Counts) -> Scalars:
+    """From 0 to 1: whether chance could pass off a direction with only noise as interference."""
+    is_few = jnp.clip(counts.channels + AMPLE_SPARE_SNAPSHOTS - counts.snapshots, 0, 1)
+    least, noise_power, is_few = jnp.broadcast_arrays(least, noise_power, is_few)
+    quiet, loud = QUIET_RATIOS
+    log_excess = jnp.log(jnp.maximum(least, quiet * noise_power)) - jnp.log(quiet * noise_power)
+    return is_few * jnp.maximum(1 - log_excess / math.log(loud / quiet), 0)
+
+
 def _with_known_noise(
-    floor: Scalars, noise_power: Scalars, support: Scalars, counts: Counts
+    floor: Scalars, noise_power: Scalars, support: Scalars, may_hide: Scalars
 ) -> Scalars:
     """K snapshots of K jammers look like white noise, and only the known power shows otherwise."""
     floor = jnp.maximum(floor, noise_power)
     log_ratio = jnp.log(floor) - jnp.log(noise_power)
     believed_db = jnp.minimum(BELIEVED_DB_PER_EIGENVALUE * (1 + support), MAX_BELIEVED_DB)
     excess_db = 10 / math.log(10) * log_ratio - jnp.broadcast_to(believed_db, floor.shape)
-    doubt = jnp.clip(excess_db / DOUBT_WIDTH_DB, 0, 1)
-    has_null_space = jnp.clip(counts.channels - counts.snapshots, 0, 1)
-    doubt *= jnp.broadcast_to(has_null_space, doubt.shape)
+    doubt = may_hide * jnp.clip(excess_db / DOUBT_WIDTH_DB, 0, 1)
     return jnp.where(doubt == 1, noise_power, floor * jnp.exp(-doubt * log_ratio))

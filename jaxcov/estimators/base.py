@@ -376,13 +376,14 @@ def _warn_if_unresolved(
     values = estimate.values
     if not precision.can_check(x, values):
         return
-    eigenvalues = np.asarray(values).reshape(-1, values.shape[-1])
+    eigenvalues = jax.device_get(values).reshape(-1, values.shape[-1])
     if np.isnan(eigenvalues[:, -1]).any():
         precision.warn_of_scale(x)
     suspects = precision.suspects(eigenvalues)
     if estimate.spectrum.is_low_rank or len(suspects) == 0:
         return
-    sample = Sample.of_snapshots(*jax.tree.map(jnp.asarray, (x, weights)))
-    windows = np.broadcast_to(np.asarray(sample.snapshots), values.shape[:-1] + x.shape[-2:])
-    rows = estimator._decomposed_rows(windows.reshape(-1, *x.shape[-2:])[suspects])
+    with jax.transfer_guard("allow"):  # this is rare, and the check is made on the host
+        sample = Sample.of_snapshots(*jax.tree.map(jnp.asarray, (x, weights)))
+        windows = np.broadcast_to(np.asarray(sample.snapshots), values.shape[:-1] + x.shape[-2:])
+        rows = estimator._decomposed_rows(windows.reshape(-1, *x.shape[-2:])[suspects])
     precision.warn_of_snapshots(rows, k=max(rows.shape[-2:]))  # a whole matrix was decomposed

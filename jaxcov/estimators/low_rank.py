@@ -1,9 +1,11 @@
 """The low-rank compound-Gaussian estimator."""
 
+import math
 from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxcov import checks, linalg
@@ -32,6 +34,8 @@ MIN_POWER = 1e-9
 # This much of the old basis, relative to the data's energy, holds the directions on which the data
 # do not pull. Any small number would do.
 BASIS_INERTIA = 1e-6
+# To test whether all have settled, a GPU makes the host wait. So it tests only this often.
+ROUNDS_PER_TEST = 25
 
 
 class Model(NamedTuple):
@@ -131,22 +135,33 @@ class LRE(Estimator):
     ) -> _Fit:
         """Improves each batch element until it settles, in a scan, which JAX can differentiate."""
 
-        def advance(fit: _Fit) -> _Fit:
+        def advance(fit: _Fit, has_rounds_left: Bool[Array, ""]) -> _Fit:
             improved = improve(fit.model, snapshots, noise, shares)
             change = _relative_change(*jax.lax.stop_gradient((fit.model, improved, noise, shares)))
             is_settled = ~(change > self.tol)  # True for NaN
 
-            def unless_done(old: Array, new: Array) -> Array:
-                return jnp.where(fit.is_done[..., None, None], old, new)
+            is_held = fit.is_done | ~has_rounds_left
 
-            return _Fit(jax.tree.map(unless_done, fit.model, improved), fit.is_done | is_settled)
+            def unless_held(old: Array, new: Array) -> Array:
+                return jnp.where(is_held[..., None, None], old, new)
+
+            model = jax.tree.map(unless_held, fit.model, improved)
+            return _Fit(model, fit.is_done | (is_settled & has_rounds_left))
 
         @jax.checkpoint
-        def one_round(fit: _Fit, _: None) -> tuple[_Fit, None]:
-            return jax.lax.cond(fit.is_done.all(), lambda fit: fit, advance, fit), None
+        def one_round(fit: _Fit, has_rounds_left: Bool[Array, ""]) -> tuple[_Fit, None]:
+            return linalg.if_needed(~fit.is_done.all(), advance, fit, has_rounds_left), None
 
+        def some_rounds(fit: _Fit, flags: Bool[Array, " round"]) -> tuple[_Fit, None]:
+            def run() -> _Fit:
+                return jax.lax.scan(one_round, fit, flags)[0]
+
+            return jax.lax.cond(fit.is_done.all(), lambda: fit, run), None
+
+        stretch = min(ROUNDS_PER_TEST, self.max_iter)
+        rounds = np.arange(stretch * math.ceil(self.max_iter / stretch)).reshape(-1, stretch)
         none_done = jnp.zeros_like(start.power[..., 0, 0], dtype=bool)
-        fit, _ = jax.lax.scan(one_round, _Fit(start, none_done), length=self.max_iter)
+        fit, _ = jax.lax.scan(some_rounds, _Fit(start, none_done), rounds < self.max_iter)
         return fit
 
 

@@ -1,14 +1,14 @@
 """Batched Hermitian decompositions and products: the only layer that knows of back ends.
 
-An `operation` is defined in JAX, which runs everywhere. A back end, `cpu` or `cuda`, registers faster
-copies of some, and `dispatch` chooses among them. Vectors are rows throughout.
+An `operation` is defined in JAX, which runs everywhere. A back end, `cpu` or `cuda`, registers
+faster copies of some, and `dispatch` chooses among them. Vectors are rows throughout.
 """
 
 from jaxcov.linalg.backends import Backend, check_backend, using
 from jaxcov.linalg.batching import in_chunks, in_ranges, over_shards
 from jaxcov.linalg.beam_search import Beams, best_beam, matched
+from jaxcov.linalg.decomposition import Eigenpairs, eigh, principal, rebuild
 from jaxcov.linalg.description import describe_backends
-from jaxcov.linalg.decomposition import Eigenpairs, eigh, matrices_per_call, principal, rebuild
 from jaxcov.linalg.dispatch import operation
 from jaxcov.linalg.platforms import by_platform, chunk_length, exporting, if_needed, per_platform
 from jaxcov.linalg.polar import polar_factor
@@ -50,7 +50,6 @@ __all__ = [
     "inner",
     "matched",
     "matmul",
-    "matrices_per_call",
     "operation",
     "outer",
     "over_shards",

@@ -25,7 +25,7 @@ class Call(NamedTuple):
     lengths: dict[str, int]  # of the core axes, by name
     dtype: np.dtype  # of the data
     entries: int  # in one batch element of the largest operand or result
-    is_forced: bool  # the user named this back end, so speed is no reason to decline
+    is_forced: bool = False  # the user named this back end, so speed is no reason to decline
 
 
 class Implementation(NamedTuple):
@@ -46,7 +46,8 @@ def implement(operation: str, implementation: Implementation) -> None:
 
     Args:
         operation: Its name in the table.
-        implementation: The copy, with the platform and the calls that it is for.
+        implementation: The copy, with the platform and the calls that it is for. Programs that
+            were compiled earlier do not change.
     """
     IMPLEMENTATIONS[operation].insert(0, implementation)
 

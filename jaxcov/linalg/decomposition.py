@@ -15,6 +15,10 @@ from jaxcov.linalg.products import outer, scaled
 MAX_MATRICES_PER_CALL = 16384
 # This bounds the workspace for large N.
 MAX_ENTRIES_PER_CALL = 2**22
+# Above this N cuSOLVER changes its method, and is reported to need 1.85 MB of scratch memory for
+# each matrix, which XLA does not plan for. The count holds that to about 1 GiB.
+MAX_DIMENSION_FOR_JACOBI = 32
+MAX_LARGE_MATRICES_PER_CALL = 576
 
 
 class Eigenpairs(NamedTuple):
@@ -31,7 +35,9 @@ class Eigenpairs(NamedTuple):
 
 def matrices_per_call(dimension: int) -> int:
     """How many N x N matrices to decompose at once."""
-    return max(1, min(MAX_MATRICES_PER_CALL, MAX_ENTRIES_PER_CALL // (dimension * dimension)))
+    is_large = dimension > MAX_DIMENSION_FOR_JACOBI
+    most = MAX_LARGE_MATRICES_PER_CALL if is_large else MAX_MATRICES_PER_CALL
+    return max(1, min(most, MAX_ENTRIES_PER_CALL // (dimension * dimension)))
 
 
 @operation(differentiable=False)

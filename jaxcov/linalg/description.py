@@ -8,7 +8,7 @@ from jaxcov.linalg.cuda import proofs
 
 
 def describe_backends() -> list[str]:
-    """A line on the CPU kernel, one on the back end that "auto" takes, and one on any NVIDIA GPU."""
+    """A line on the CPU kernel, one on the back end that "auto" takes, and one on a GPU."""
     instruction_set, reason = simd.status()
     platform = jax.default_backend()
     if platform != "cpu":

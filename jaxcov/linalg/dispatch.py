@@ -6,6 +6,7 @@ known. So a program holds no trace of another platform's code, and axes that `vm
 
 import contextlib
 import functools
+import inspect
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar, cast, get_type_hints
@@ -28,7 +29,7 @@ OPERATIONS: dict[str, Operation] = {}
 
 
 def operation(
-    *, differentiable: bool = True, linear: int = 0, tangents: int = 0
+    *, differentiable: bool = True, linear: int = 0, tangents: int = 0, chunked: bool = False
 ) -> Callable[[Function], Function]:
     """Declares a function as an operation, which a back end may then implement.
 
@@ -37,10 +38,11 @@ def operation(
 
     Args:
         differentiable: By default the derivatives are the definition's. If False there are none,
-            and the definition gets just one batch axis, so that it can work in chunks.
+            and the definition gets just one batch axis.
         linear: It is linear in this many of its last operands. That declares `<name>_transpose`.
         tangents: Its derivative in this many of its first operands is a linear operation too.
             That declares `<name>_tangent` and `<name>_tangent_transpose`.
+        chunked: The definition takes part of the batch at a time, which bounds its memory.
 
     Returns:
         The decorator.
@@ -48,16 +50,25 @@ def operation(
 
     def declare(definition: Function) -> Function:
         declared = Operation.of(
-            definition, differentiable=differentiable, linear=linear, tangents=tangents
+            definition,
+            differentiable=differentiable,
+            linear=linear,
+            tangents=tangents,
+            chunked=chunked,
         )
         family = [declared, declared.tangent] if tangents else [declared]
         family += [each.transpose for each in family if each.linear]
+        if declared.name in OPERATIONS:
+            raise ValueError(f"there is an operation named {declared.name} already")
         OPERATIONS.update({each.name: each for each in family})
+        signature = inspect.signature(definition)
         pack = getattr(get_type_hints(definition)["return"], "_make", tuple)
 
         @functools.wraps(definition)
-        def call(*operands: Array, **settings: Hashable) -> PyTree:
-            results = apply(declared, operands, settings)
+        def call(*arguments: Array, **keywords: Hashable) -> PyTree:
+            given = signature.bind(*arguments, **keywords)
+            given.apply_defaults()
+            results = apply(declared, given.args, given.kwargs)
             return results[0] if len(results) == 1 else pack(results)
 
         return cast(Function, call)
@@ -104,19 +115,28 @@ def _run(platform: str, *operands: Array, use: _Use) -> list[Array]:
         batch = operation.batch(operands)
         shapes = [each.shape for each in operands] + [each.shape for each in types]
         cores = [shape[len(batch) :] for shape in shapes]
+        entries = max(map(math.prod, cores))
         chosen = None
         if use.backend != "xla" and all(0 not in shape for shape in (batch, *cores)):
             lengths = operation.lengths(operands)
             dtype = operation.data_dtype(operands)
-            entries = max(map(math.prod, cores))
-            call = backends.Call(
-                operation, settings, math.prod(batch), lengths, dtype, entries, False
-            )
+            call = backends.Call(operation, settings, math.prod(batch), lengths, dtype, entries)
             chosen = backends.choose(call, platforms.program_for(platform))
-        if chosen is None and operation.differentiable:
+        if chosen is None and operation.differentiable and not operation.chunked:
             return operation.define(operands, settings)
+
         flat = [batching.flattened(operand, batch) for operand in operands]
-        results = chosen.run(call, flat) if chosen else operation.define(flat, settings)
+        if chosen is not None:
+            results = chosen.run(call, flat)
+        elif operation.chunked:
+            limit = platforms.chunk_length(entries, platform)
+            results = batching.in_chunks(
+                lambda *part: operation.define(part, settings), limit, *flat
+            )
+        else:
+            results = operation.define(flat, settings)
+        if [each.dtype for each in results] != [each.dtype for each in types]:
+            raise TypeError(f"{operation} must give {types}, got {list(map(jax.typeof, results))}")
         return [result.reshape(like.shape) for result, like in zip(results, types, strict=True)]
 
 
@@ -168,13 +188,13 @@ def _jvp(operands: Arrays, tangents: Arrays, *, use: _Use) -> tuple[Arrays, PyTr
     fixed = len(operands) - use.operation.linear
 
     with use.resumed() as (operation, settings):
-        if min(moves) >= fixed:
+        if min(moves) >= fixed:  # it is linear in all that moves, and so is its own derivative
             linear = map(ad.instantiate_zeros, tangents[fixed:])
             return results, apply(operation, [*operands[:fixed], *linear], settings)
-        if max(moves) < operation.tangents:
+        if max(moves) < operation.tangents:  # its derivative in those is an operation
             linear = map(ad.instantiate_zeros, tangents[: operation.tangents])
             changes = apply(operation.tangent, [*operands, *linear], settings)
-        else:
+        else:  # JAX differentiates the definition
             define = functools.partial(operation.define, settings=settings)
             _, changes = jvp_along(define, operands, moves)
             changes = [each for each in changes if each.dtype != jax.dtypes.float0]
@@ -227,5 +247,5 @@ ad.primitive_jvps[_primitive] = _jvp
 ad.primitive_transposes[_primitive] = _transpose
 for _platform in "cpu", "cuda", "rocm", "tpu", None:
     mlir.register_lowering(
-        _primitive, functools.partial(_lower, _platform or ""), platform=_platform
+        _primitive, functools.partial(_lower, _platform or "other"), platform=_platform
     )

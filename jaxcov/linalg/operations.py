@@ -28,6 +28,7 @@ Settings = dict[str, Hashable]
 
 FIXED_DTYPES = {"Complex64": np.complex64, "Int32": np.int32, "UInt32": np.uint32, "Bool": np.bool_}
 DATA_KINDS = "Inexact", "Complex"
+KINDS = *DATA_KINDS, "Float", *FIXED_DTYPES
 
 
 class Slot(NamedTuple):
@@ -39,8 +40,14 @@ class Slot(NamedTuple):
 
     @classmethod
     def of(cls, name: str, annotation: PyTree) -> "Slot":
-        _, *axes = annotation.dim_str.split()
-        return cls(name, annotation.dtype.__name__, tuple(axes))
+        batch, *axes = annotation.dim_str.split() or [""]
+        kind = annotation.dtype.__name__
+        has_batch = batch.startswith(("*", "..."))
+        if kind not in KINDS or not has_batch or not all(map(str.isidentifier, axes)):
+            raise TypeError(
+                f'annotate {name} as in Float[Array, "*batch K N"], with one of {KINDS}'
+            )
+        return cls(name, kind, tuple(axes))
 
     def batch(self, array: Shaped) -> tuple[int, ...]:
         return array.shape[: len(array.shape) - len(self.axes)]
@@ -57,7 +64,7 @@ class Slot(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Operation:
-    """One row of the table. `dispatch.operation` describes the last three fields."""
+    """One row of the table. `dispatch.operation` describes the last four fields."""
 
     name: str
     definition: Callable[..., Any]
@@ -67,6 +74,7 @@ class Operation:
     differentiable: bool = True
     linear: int = 0
     tangents: int = 0
+    chunked: bool = False
 
     @classmethod
     def of(cls, definition: Callable[..., Any], **derivative: PyTree) -> "Operation":
@@ -188,10 +196,14 @@ class Operation:
         operands = (*self.operands[:fixed], *cotangents)
         results = self.operands[fixed:]
         name = f"{self.name}_transpose"
-        transposed = Operation(
-            name, definition, operands, results, self.settings, True, len(cotangents)
+        transposed = dataclasses.replace(
+            self,
+            name=name,
+            definition=definition,
+            operands=operands,
+            results=results,
+            linear=len(cotangents),
         )
-        vars(transposed)["transpose"] = self
         return transposed
 
     def pull_back(self, operands: Arrays, cotangents: Arrays, settings: Settings) -> list[Array]:

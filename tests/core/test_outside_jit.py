@@ -117,3 +117,11 @@ def test_debug_nans_passes_each_estimator(name):
 )
 def test_debug_nans_passes_the_rest(function):
     without_nans(function, X)
+
+
+@pytest.mark.parametrize("estimator", [jc.AutoFNE(), jc.FNE(1.0, 9.0)], ids=ref.label)
+def test_an_estimator_on_device_arrays_makes_no_hidden_transfer(rng, estimator):
+    x, weights = jax.device_put((ref.normal(rng, (4, 9, 4), "c8"), np.ones(9, "f4")))
+    with jax.transfer_guard("disallow"):
+        plain, weighted = estimator(x).matrix(), estimator(x, weights=weights).matrix()
+    assert ref.error(weighted, plain) < 1e-5

@@ -50,6 +50,22 @@ def test_the_projection_is_definite_as_stored(rng, backend):
     assert np.linalg.eigvalsh(ref.widen(projected)).min() > 0
 
 
+@pytest.mark.parametrize(("n", "jammer_db"), [(4, 61), (8, 62), (16, 61)])
+def test_a_matrix_that_is_barely_definite_as_stored_is_inverted(rng, n, jammer_db):
+    jammers = np.exp(1j * np.pi * np.outer(np.arange(n), [0.64, -0.5]))
+    truth = 10 ** (jammer_db / 10) * jammers @ jammers.conj().T + np.eye(n)
+    matrices = (truth * rng.uniform(1, 2, (100, 1, 1))).astype("c8")
+    assert np.linalg.eigvalsh(ref.widen(matrices)).min() > 0
+    weights = ref.widen(jax.jit(jc.mvdr)(matrices, STEERING[:n]))
+    assert abs(weights.conj() @ jammers).max() < 1e-3
+
+
+def test_a_traced_matrix_with_a_negative_eigenvalue_gives_nan():
+    matrices = np.array([np.diag([1, -5, 2]), np.diag([1, 5, 2])], "f4")
+    weights = jax.jit(jc.mvdr)(matrices, STEERING[:3])
+    assert np.isnan(weights).all(-1).tolist() == [True, False]
+
+
 def test_past_the_precision_the_user_is_told(rng):
     with pytest.warns(UserWarning, match="single precision"):
         filter_of(jammed(rng, 70)[1])

@@ -7,12 +7,14 @@ import ctypes
 import fcntl
 import functools
 import hashlib
+import math
 import os
 import shlex
 import subprocess
 from pathlib import Path
 
 import jax
+import numpy as np
 
 from jaxcov.linalg import platforms
 from jaxcov.linalg.cuda import backend, compiler, launch, proofs
@@ -49,6 +51,19 @@ def library(kernel, dimension):
     folders = compiler.FOLDER, compiler.SHARED_WITH_CPU.parent
     flags = [f"-DKERNEL={kernel}", f'-DSOURCE="{kernel}.cu"', *(f"-I{each}" for each in folders)]
     return built(f"{kernel}-{dimension}", "host.cc", *flags, *compiler.definitions(dimension))
+
+
+def eigh(matrices):
+    """The kernel's eigenvalues and rows of eigenvectors, with no JAX between."""
+    count, dimension, _ = matrices.shape
+    matrices = np.ascontiguousarray(matrices, "c8")
+    values, vectors = np.empty((count, dimension), "f4"), np.empty_like(matrices)
+    buffers = matrices, np.array([count], "i4"), values, vectors
+    pointers = (ctypes.c_void_p * len(buffers))(*(each.ctypes.data for each in buffers))
+    run = ctypes.CDLL(library("eigh", dimension)).launch
+    run.restype = ctypes.c_bool
+    assert run(math.ceil(count * compiler.lanes(dimension) / compiler.WARP), pointers)
+    return values, vectors
 
 
 @functools.cache

@@ -86,6 +86,14 @@ def test_a_known_noise_power_is_enough_where_no_eigenvalue_shows_it(rng):
         assert trials.regret_db(jc.AutoFNE(1.0)(trials.snapshots).eigenvalues) < 0.5
 
 
+@pytest.mark.parametrize(("n", "k"), [(8, 8), (8, 9), (16, 16)])
+def test_a_known_noise_power_finds_one_quiet_direction_among_strong_ones(rng, n, k):
+    for db in 35, 45:
+        covariance = hard.with_spectrum(rng, np.r_[1, np.full(n - 1, 10 ** (db / 10))])
+        trials = hard.draw(rng, covariance, k, TRIALS)
+        assert trials.regret_db(jc.AutoFNE(1.0)(trials.snapshots).eigenvalues) < 1.5
+
+
 @pytest.mark.parametrize("k", [5, 8, 20])
 def test_the_gradient_matches_differences(rng, k):
     x = hard.draw(rng, hard.with_spectrum(rng, np.logspace(0, 2, 8)), k, 20).snapshots

@@ -6,6 +6,7 @@ import sys
 import jax
 import numpy as np
 import pytest
+from jaxtyping import Array, Float
 
 import jaxcov
 from jaxcov import linalg
@@ -68,6 +69,19 @@ def test_python_refuses_operands_that_do_not_match():
         linalg.gram(np.ones(3))
     with pytest.raises(TypeError, match="takes gains as float64, got complex128"):
         linalg.power(np.ones((2, 3)), np.ones((4, 3)), np.ones(4, complex))
+
+
+def test_a_declaration_that_cannot_work_is_refused():
+    def outer(a: Float[Array, "*batch N"]) -> Float[Array, "*batch N"]:
+        return a
+
+    def unbatched(a: Float[Array, "K N"]) -> Float[Array, "K N"]:
+        return a
+
+    with pytest.raises(ValueError, match="named outer already"):
+        linalg.operation()(outer)
+    with pytest.raises(TypeError, match="annotate a as in"):
+        linalg.operation()(unbatched)
 
 
 @ref.needs_kernel

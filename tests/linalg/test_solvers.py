@@ -6,10 +6,13 @@ import subprocess
 import sys
 
 import jax
+import numpy as np
 import pytest
 
 import jaxcov
 from jaxcov import linalg
+from jaxcov.linalg import polar
+from tests import reference as ref
 
 # Far above the few seconds that it takes, as a deadlock never ends.
 TIME_LIMIT_S = 240
@@ -72,6 +75,24 @@ def test_lapack_only_ever_gets_one_matrix(function):
     first_operands = re.findall(r"custom_call @lapack.* : \(tensor<([\dx]+)x", text)
     assert first_operands
     assert all(re.fullmatch(r"\d+x\d+", shape) for shape in first_operands)
+
+
+def test_a_gpu_solves_the_whole_batch_with_no_loop():
+    shapes = jax.ShapeDtypeStruct((400, 8, 8), "c8"), jax.ShapeDtypeStruct((400, 2, 8), "c8")
+    text = jax.export.export(jax.jit(linalg.solve), platforms=["cuda"])(*shapes).mlir_module()
+    assert re.search(r"custom_call @cusolver_getrf.* : \(tensor<400x8x8x", text)
+    assert "stablehlo.while" not in text
+
+
+@pytest.mark.parametrize(("dtype", "span"), [("c8", 1e4), ("f8", 1e10)])
+def test_a_gpus_svd_of_long_rows(rng, dtype, span):
+    mixed = ref.with_eigenvalues(rng, np.tile(np.geomspace(1, span, 5), (20, 1)), dtype)
+    rows = mixed @ np.linalg.qr(ref.normal(rng, (20, 40, 5), dtype)).Q.mT
+    left, _, right = np.linalg.svd(ref.widen(rows), full_matrices=False)
+    own_left, _, own_right = jax.jit(polar._svd_in_span)(rows)
+    factor = np.asarray(own_left) @ np.asarray(own_right)
+    assert ref.error(factor, left @ right) < 3 * span * np.finfo(dtype).eps
+    assert abs(factor @ ref.adjoint(factor) - np.eye(5)).max() < 100 * np.finfo(dtype).eps
 
 
 def test_a_gpu_gets_the_whole_batch_with_no_loop():

@@ -1,4 +1,4 @@
-"""Which calls go to the CUDA kernel. Unless it is forced, only those for which it has been proved."""
+"""Which calls go to the CUDA kernel. Unless it is forced, only where it has been proved."""
 
 import functools
 import os

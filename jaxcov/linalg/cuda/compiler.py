@@ -1,4 +1,4 @@
-"""Compiles the kernel for one N with NVRTC, which comes with JAX's CUDA builds, and keeps the PTX."""
+"""Compiles the kernel for one N with NVRTC, NVIDIA's run-time compiler, and keeps the PTX."""
 
 import contextlib
 import ctypes
@@ -19,7 +19,7 @@ DIMENSIONS = range(2, 33)
 # How many lanes share a matrix, up to each N: the fewest whose rows all fit in registers.
 LANES_UP_TO = {8: 1, 10: 2, 16: 4, 21: 8, 32: 16}
 WARP = 32
-# The kernel's warp-wide reduction needs this architecture. A driver compiles its PTX for later ones.
+# The warp-wide reduction needs this architecture. A driver compiles its PTX for later ones.
 MIN_CAPABILITY = 8, 0
 OPTIONS = "-std=c++17", "-arch=compute_80", "-ftz=true", "-prec-div=false"
 # NVRTC writes its own PTX version, which an older driver would refuse. The code needs no more than:

@@ -1,4 +1,4 @@
-"""What the kernel has shown on this machine's GPUs, for each N. `jaxcov info --check` finds it out."""
+"""What the kernel has shown on this machine's GPUs, for each N, in `jaxcov info --check`."""
 
 import contextlib
 import ctypes

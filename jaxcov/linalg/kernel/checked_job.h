@@ -25,6 +25,19 @@ constexpr Listed listed[] = {
 #undef OPERATION
 };
 
+constexpr bool fits_a_job(const Listed& each) {
+  size_t counts[2] = {}, side = 0;  // operands, and then results
+  for (char letter : each.signature) {
+    side += letter == '>';
+    counts[side] += letter == '[';
+  }
+  return counts[0] <= max_operands && counts[1] <= max_results && each.settings <= max_settings;
+}
+#define OPERATION(name, signature, settings) \
+  static_assert(fits_a_job({#name, signature, Operation::name, settings}), "raise the limits in job.h");
+#include "operation_list.h"
+#undef OPERATION
+
 // Holds the buffers to a signature, one after another.
 class SignatureCheck {
   Job& job;
