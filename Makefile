@@ -8,8 +8,8 @@ KERNEL := $(wildcard $(addprefix jaxcov/linalg/kernel/,*.h *.cc build.py))
 # Installs skip compiling bytecode, so Python must be free to write what it uses.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-all test-as-gpu test-newest lint bench stress gpu-check platforms
-.PHONY: install-check dist docs
+.PHONY: demo test test-slow test-all test-as-gpu test-ptx newest test-newest lint bench stress platforms
+.PHONY: gpu-check gpu-check-newest gpu-report install-check dist docs
 
 demo: .venv/has-core
 	$(BIN)/jaxcov demo --out out/demo
@@ -24,17 +24,21 @@ test-slow: .venv/has-test
 test-all: .venv/has-test
 	$(PYTEST)
 
-# The numerical tests, with the branches and chunk sizes that a GPU gets.
+# The numerical tests, with a GPU's branches and chunk sizes, and its kernel built for the host.
 test-as-gpu: .venv/has-test
-	JAXCOV_AS_GPU=1 $(PYTEST) -m "not slow" $(addprefix tests/,core estimators detection pipeline simulation)
+	JAXCOV_AS_GPU=1 $(PYTEST) -m "not slow" tests/linalg/test_operations.py \
+		$(addprefix tests/,core cuda estimators detection learning pipeline simulation)
 	JAXCOV_AS_GPU=1 $(PYTEST) tests/linalg/test_platforms.py
 
-# The quick tests on the newest JAX, which needs a newer Python. The editable install is copied,
-# so that the kernel is not built again. The one warning let through is pyRiemann's own.
-test-newest: .venv/has-test
+# The newest JAX, which needs a newer Python. The editable install is copied, so that the kernel is
+# not built again.
+newest: .venv/has-test
 	test -x .venv/newest/bin/pip || $(JAXCOV_NEWEST_PYTHON) -m venv .venv/newest
 	.venv/newest/bin/pip install -q --no-compile --upgrade -r .venv/needs-test
 	cp -r .venv/lib/*/site-packages/*jaxcov* .venv/newest/lib/python3.*/site-packages/
+
+# The quick tests there. The one warning let through is pyRiemann's own.
+test-newest: newest
 	.venv/newest/bin/python -m jaxcov info
 	OPENBLAS_NUM_THREADS=1 .venv/newest/bin/pytest $(PYTEST_FLAGS) -m "not slow" \
 		-W error::DeprecationWarning -W error::PendingDeprecationWarning -W error::FutureWarning \
@@ -54,11 +58,36 @@ bench: .venv/has-core
 stress: .venv/has-test
 	$(BIN)/python -m tests.stress
 
-# The compiler goes in a folder of its own, where it cannot disturb the tests.
-gpu-check: .venv/has-test
-	test -d .venv/cuda || $(BIN)/pip install -q --no-deps --target .venv/cuda nvidia-cuda-nvcc-cu12 \
-		$$($(BIN)/python -c "from jaxlib.version import __version__ as v; print(f'jax-cuda12-plugin=={v} jax-cuda12-pjrt=={v}')")
-	PYTHONPATH=.venv/cuda JAX_PLATFORMS=cpu $(BIN)/python -m tests.gpu
+# NVIDIA's compilers go in folders of their own, where they cannot disturb the tests.
+.venv/nvrtc12: | .venv/has-test
+	$(BIN)/pip install -q --no-deps --target $@ nvidia-cuda-nvrtc-cu12 nvidia-cuda-nvcc-cu12
+
+.venv/nvrtc13: | .venv/has-test
+	$(BIN)/pip install -q --no-deps --target $@ "nvidia-cuda-nvrtc==13.*" "nvidia-cuda-nvcc==13.*"
+
+# XLA's GPU compiler, at the version of that environment's JAX.
+%/xla-gpu:
+	$*/bin/pip install -q --no-deps --target $@ $$($*/bin/python -c \
+		"from jaxlib.version import __version__ as v; print(f'jax-cuda12-plugin=={v} jax-cuda12-pjrt=={v}')")
+
+# The quick part of gpu-check.
+test-ptx: .venv/nvrtc12
+	PYTHONPATH=.venv/nvrtc12 $(PYTEST) tests/cuda/test_ptx.py
+
+gpu-check: .venv/nvrtc12 .venv/nvrtc13 .venv/xla-gpu
+	PYTHONPATH=.venv/xla-gpu:.venv/nvrtc12 JAX_PLATFORMS=cpu $(BIN)/python -m tests.cuda.programs
+	$(BIN)/python -m tests.cuda.evidence host
+	PYTHONPATH=.venv/nvrtc12 $(BIN)/python -m tests.cuda.evidence ptx
+	PYTHONPATH=.venv/nvrtc13 $(BIN)/python -m tests.cuda.evidence ptx
+
+gpu-check-newest: .venv/nvrtc12 newest
+	rm -rf .venv/newest/xla-gpu
+	$(MAKE) --no-print-directory .venv/newest/xla-gpu
+	PYTHONPATH=.venv/newest/xla-gpu:.venv/nvrtc12 JAX_PLATFORMS=cpu .venv/newest/bin/python -m tests.cuda.programs
+
+# It installs nothing, and needs only a Python that has JAX for CUDA.
+gpu-report:
+	$(PYTHON) -m benchmarks.gpu_report $(FLAGS)
 
 # Needs Debian's clang, g++-aarch64-linux-gnu and qemu-user.
 platforms: .venv/has-test

@@ -28,7 +28,8 @@ def ours(backend):
 
 def peer(xp, s, floor, ceiling):
     d, u = xp.linalg.eigh(s)
-    return (u * xp.clip(d, floor, ceiling)[:, None, :]) @ u.conj().mT
+    with jax.default_matmul_precision("highest"):  # or a GPU would round to TF32
+        return (u * xp.clip(d, floor, ceiling)[:, None, :]) @ u.conj().mT
 
 
 def with_gradient(f):

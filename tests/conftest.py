@@ -4,6 +4,7 @@ A slow test, or a slow case of a parametrised one, is marked `pytest.mark.slow` 
 """
 
 import gc
+import itertools
 import os
 import shutil
 import tempfile
@@ -26,6 +27,7 @@ if OWNS_CACHE:
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 if jax.__version_info__ < (0, 11):
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+TESTS_RUN = itertools.count()
 gc.set_threshold(100_000, 20, 100)  # tracing makes many objects, and little garbage
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
@@ -46,6 +48,15 @@ def pytest_configure(config):
 def pytest_unconfigure():
     if OWNS_CACHE:
         shutil.rmtree(os.environ["JAX_COMPILATION_CACHE_DIR"], ignore_errors=True)
+
+
+@pytest.fixture(autouse=True)
+def room_to_compile():
+    """Each compiled program maps its own pages, and Linux allows a process only 65,530 mappings."""
+    maps = Path("/proc/self/maps")
+    if next(TESTS_RUN) % 5 == 0 and maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(autouse=True)

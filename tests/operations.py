@@ -118,7 +118,9 @@ def check_results(operation, got, wanted):
 
 def check_close(got, wanted, label):
     if wanted.dtype.kind in "fc":
-        assert ref.error(got, wanted) < 2e3 * np.finfo(wanted.dtype).eps, label
+        assert ref.error(ref.widen(got), ref.widen(wanted)) < 2e3 * np.finfo(wanted.dtype).eps, (
+            label
+        )
     else:
         np.testing.assert_array_equal(got, wanted, label)
 

@@ -31,10 +31,10 @@ def nan_where(is_bad: Bool[Array, "..."], x: Inexact[Array, "..."]) -> Inexact[A
     """x, or NaN where `is_bad`. The derivative is NaN there too, so that no optimiser stalls.
 
     `jnp.where(is_bad, jnp.nan, x)` would make a NaN even where nothing is bad, and so stop
-    `jax_debug_nans` on good input.
+    `jax_debug_nans` on good input. Nor will 0 / 0 do: XLA can fold it to 0.
     """
-    is_good = jnp.logical_not(is_bad).astype(jnp.finfo(x.dtype).dtype)
-    return x * (is_good / is_good).astype(x.dtype)
+    sign = jnp.where(is_bad, -1, 1).astype(jnp.finfo(x.dtype).dtype)
+    return x * jnp.sqrt(sign).astype(x.dtype)
 
 
 def power_of_two(x: Float[Array, "..."]) -> Float[Array, "..."]:

@@ -18,6 +18,9 @@ from jaxcov.estimators.linear import SCM
 # With several channels each pulse of a window adds C unknowns, so the window is short. Three past
 # pulses predict a clutter ridge of any ordinary slope.
 SPACE_TIME_ORDER = 3
+# Neighbouring space-time windows share three of their four pulses, so each counts as only part of
+# a snapshot. Counted whole, they would make ordinary scatter in the noise look like interference.
+OVERLAPPING_WINDOW_SHARE = 0.5
 MIN_WINDOW_PULSES = 2  # one to predict, and one to predict it from
 
 
@@ -136,6 +139,8 @@ def window_estimate(
         # One channel's statistics are the same when it is reversed and conjugated.
         matrix = matrix / 2 + matrix[..., ::-1, ::-1].conj() / 2
         count = 2 * count
+    else:  # the count stays high enough for the rank that the windows give
+        count = jnp.maximum(OVERLAPPING_WINDOW_SHARE * count, jnp.minimum(count, matrix.shape[-1]))
     return AutoFNE().from_spectrum(decompose(Sample.of_matrix(matrix, count)))
 
 

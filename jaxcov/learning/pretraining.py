@@ -17,7 +17,7 @@ from jaxcov.progress import progress_bar
 
 STEPS = 8000
 # For each N, the examples in one step. A large one costs much more, and says more too.
-BATCHES = {4: 16, 8: 32, 16: 32, 32: 16, 64: 3}
+BATCHES = {3: 8, 4: 16, 8: 32, 16: 32, 32: 16, 64: 3}
 USES_PER_EXAMPLE = 16  # on average: few enough that a network so small cannot learn them by heart
 STEPS_PER_READ = 25  # whose examples are read at a time, which bounds the memory for that
 
@@ -29,7 +29,7 @@ MAX_GRADIENT_NORM = 1.0
 KNEE_DB = 3
 HARM_WEIGHT = 1.5  # of each dB by which it is worse than `AutoFNE`, on top of the loss itself
 TOLERATED_HARM_DB = 0.4  # about what chance does in one trial. Past it, that weight is
-EXCESS_HARM_WEIGHT = 2.0  # raised by this
+EXCESS_HARM_WEIGHT = 4.0  # raised by this
 # Of each dB by which it misjudges its own filter's output. SINR alone would leave the scale free,
 # and the AMF's false-alarm rate depends on it.
 SCALE_WEIGHT = 0.1

@@ -21,7 +21,7 @@ from jaxtyping import Array, PyTree
 from jaxcov._autodiff.markers import refuse_derivative
 from jaxcov._autodiff.moves import jvp_along, nonzero_moves
 from jaxcov.linalg import backends, batching, platforms
-from jaxcov.linalg.operations import FIXED_DTYPES, Arrays, Operation, Settings
+from jaxcov.linalg.operations import Arrays, Operation, Settings
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -199,9 +199,7 @@ def _jvp(operands: Arrays, tangents: Arrays, *, use: _Use) -> tuple[Arrays, PyTr
             _, changes = jvp_along(define, operands, moves)
             changes = [each for each in changes if each.dtype != jax.dtypes.float0]
     return results, [
-        ad.Zero(jax.typeof(result).to_tangent_aval())
-        if slot.kind in FIXED_DTYPES
-        else changes.pop(0)
+        changes.pop(0) if slot.has_tangent else ad.Zero(jax.typeof(result).to_tangent_aval())
         for slot, result in zip(operation.results, results, strict=True)
     ]
 

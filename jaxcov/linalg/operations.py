@@ -49,6 +49,10 @@ class Slot(NamedTuple):
             )
         return cls(name, kind, tuple(axes))
 
+    @property
+    def has_tangent(self) -> bool:
+        return jnp.issubdtype(self.dtype(np.dtype(np.float32)), jnp.inexact)
+
     def batch(self, array: Shaped) -> tuple[int, ...]:
         return array.shape[: len(array.shape) - len(self.axes)]
 
@@ -165,7 +169,7 @@ class Operation:
     def tangent(self) -> "Operation":
         """The derivative: the operands and then the tangents of the first few, to the results'."""
         count = len(self.operands)
-        moving = [i for i, slot in enumerate(self.results) if slot.kind not in FIXED_DTYPES]
+        moving = [i for i, slot in enumerate(self.results) if slot.has_tangent]
 
         def definition(*operands: Array, **settings: Hashable) -> list[Array]:
             define = functools.partial(self.define, settings=settings)

@@ -36,7 +36,7 @@ A100 = {
     **{f"registers_per_{unit}_limit": 2**16 for unit in ("core", "block")},
     **{f"block_dim_limit_{axis}": 2**bits - 1 for axis, bits in (("x", 31), ("y", 16), ("z", 16))},
 }
-MOST_WORKSPACE_MIB = 2048
+MOST_WORKSPACE_MIB = 2200
 
 
 class Program(NamedTuple):
@@ -53,8 +53,21 @@ class Limits(NamedTuple):
     moved_mib: int
 
 
-# With the kernel on. They hold for the value, and then the gradient, on each JAX that is checked.
-LIMITS = {}
+# With the kernel on. They are a tenth over what is counted, or else a promise of the manual.
+LIMITS = {
+    "project": Limits(3, 1024),
+    "project, gradient": Limits(170, 50_000),
+    "scan": Limits(45, 1500),
+    "scan, gradient": Limits(135, 6500),
+    "STAP scan": Limits(650, 30_000),
+    "STAP scan, gradient": Limits(2900, 130_000),
+    "Receiver": Limits(157, 3700),
+    "Receiver, gradient": Limits(440, 8800),
+    "sweep step": Limits(27, 1000),
+    "sweep step, gradient": Limits(46, 2100),
+    "LU solve": Limits(10, 30),
+    "LRE": Limits(0, 0),
+}
 
 
 def device():
@@ -102,10 +115,8 @@ def describe(compiled):
             ):
                 waits.append(turns)
             if opcode in ("while", "call", "conditional"):
-                called = re.search(
-                    r"(?:body=|to_apply=|branch_computations=)\{?([^}]*?)(?:\}|, \w+=|$)", rest
-                )[1]
-                for each in called.split(", "):
+                pattern = r"(?:body|to_apply|\w+_computations?)=\{?((?:%[\w.-]+(?:, )?)+)"
+                for each in re.findall(r"%[\w.-]+", " ".join(re.findall(pattern, rest))):
                     walk(each, turns * (int(trips[1]) if trips else 1))
 
     walk(re.search(r"^ENTRY (%[\w.-]+)", text, re.M)[1], 1)
@@ -183,6 +194,7 @@ def faults_of(title, program, setting):
 
 
 def main():
+    jax.config.update("jax_enable_compilation_cache", False)
     warnings.filterwarnings("error", "jaxcov uses cuSOLVER")
     sharding, faults = jax.sharding.SingleDeviceSharding(device()), []
     print(

@@ -45,7 +45,7 @@ def names(slow):
 
 
 @pytest.mark.parametrize("k", [3, 9])
-@pytest.mark.parametrize("name", names(slow=BUILDERS.keys() - {"FNE", "AutoFNE", "SCM"}))
+@pytest.mark.parametrize("name", names(slow=BUILDERS.keys() - {"FNE", "AutoFNE", "SCM", "RCML"}))
 def test_finite_results_and_gradients(rng, strict, unoptimised, name, k):
     good = ref.normal(rng, (k, 5), "c8") * np.array([0.5, 1, 2, 3, 6], "f4")
     x = np.stack([good] * 11)
