@@ -45,6 +45,14 @@ def pytest_configure(config):
         os.environ["XLA_FLAGS"] = f"{flags} --xla_backend_optimization_level=0".strip()
 
 
+def pytest_collection_modifyitems(items):
+    """The slow tests here are slow to compile, and work on so little that they need no optimising."""
+    places = "tests/core/", "tests/test_export", "tests/learning/test_other_libraries"
+    for item in items:
+        if item.nodeid.startswith(places) and "unoptimised" not in item.fixturenames:
+            item.fixturenames.append("unoptimised")
+
+
 def pytest_unconfigure():
     if OWNS_CACHE:
         shutil.rmtree(os.environ["JAX_COMPILATION_CACHE_DIR"], ignore_errors=True)

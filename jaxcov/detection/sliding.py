@@ -139,6 +139,7 @@ def _scan(
         return _detect_in_chunks(detector, cov, under_test, steering, platform)
 
     cells_per_chunk = linalg.chunk_length(WORKING_SET_FACTOR * train * dimension, platform)
+    cells_per_chunk = linalg.one_calls_worth(cells_per_chunk, min(2 * train, dimension))
     statistic = linalg.in_ranges(scan_chunk, cell_count, cells_per_chunk)
     return statistic.reshape(cube.shape[:-1] + statistic.shape[1:])
 

@@ -76,7 +76,9 @@ class AutoFNE(Estimator):
             rounding.epsilon(jnp.float32) ** 2 * eigenvalues[..., -1:],
         )
         eigenvalues = jnp.where(is_empty[..., None], 1, jnp.maximum(eigenvalues, least))
-        relative_floor = rules.automatic_floor(eigenvalues, counts.snapshots, counts.channels)
+        relative_floor = rules.automatic_floor(
+            eigenvalues, counts.snapshots, counts.channels, spectrum.is_low_rank
+        )
         floor = scale * relative_floor
 
         if self.sigma2 is None:

@@ -7,7 +7,7 @@ faster copies of some, and `dispatch` chooses among them. Vectors are rows throu
 from jaxcov.linalg.backends import Backend, check_backend, using
 from jaxcov.linalg.batching import in_chunks, in_ranges, over_shards
 from jaxcov.linalg.beam_search import Beams, best_beam, matched
-from jaxcov.linalg.decomposition import Eigenpairs, eigh, principal, rebuild
+from jaxcov.linalg.decomposition import Eigenpairs, eigh, one_calls_worth, principal, rebuild
 from jaxcov.linalg.description import describe_backends
 from jaxcov.linalg.dispatch import operation
 from jaxcov.linalg.platforms import by_platform, chunk_length, exporting, if_needed, per_platform
@@ -50,6 +50,7 @@ __all__ = [
     "inner",
     "matched",
     "matmul",
+    "one_calls_worth",
     "operation",
     "outer",
     "over_shards",

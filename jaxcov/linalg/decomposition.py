@@ -33,10 +33,15 @@ class Eigenpairs(NamedTuple):
     vectors: Inexact[Array, "*batch N N"]
 
 
-def matrices_per_call(dimension: int) -> int:
-    """How many N x N matrices to decompose at once."""
+def one_calls_worth(count: int, dimension: int) -> int:
+    """`count`, or fewer where `eigh` would otherwise need a loop of its own for large matrices."""
     is_large = dimension > MAX_DIMENSION_FOR_JACOBI
-    most = MAX_LARGE_MATRICES_PER_CALL if is_large else MAX_MATRICES_PER_CALL
+    return min(count, MAX_LARGE_MATRICES_PER_CALL) if is_large else count
+
+
+def _matrices_per_call(dimension: int) -> int:
+    """How many N x N matrices to decompose at once."""
+    most = one_calls_worth(MAX_MATRICES_PER_CALL, dimension)
     return max(1, min(most, MAX_ENTRIES_PER_CALL // (dimension * dimension)))
 
 
@@ -46,7 +51,7 @@ def eigh(matrices: Inexact[Array, "*batch N N"]) -> Eigenpairs:
 
     A matrix that is not finite, or does not converge, gives NaN and leaves the others alone.
     """
-    return batching.in_chunks(_eigh_at_unit_scale, matrices_per_call(matrices.shape[-1]), matrices)
+    return batching.in_chunks(_eigh_at_unit_scale, _matrices_per_call(matrices.shape[-1]), matrices)
 
 
 @operation(differentiable=False)

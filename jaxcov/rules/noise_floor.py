@@ -60,7 +60,7 @@ class _Groups(NamedTuple):
 
 
 def automatic_floor(
-    eigenvalues: Eigenvalues, snapshot_count: Scalars, channel_count: Scalars
+    eigenvalues: Eigenvalues, snapshot_count: Scalars, channel_count: Scalars, is_low_rank: bool
 ) -> Scalars:
     """The noise floor that the eigenvalues show, in their own unit.
 
@@ -68,12 +68,15 @@ def automatic_floor(
         eigenvalues: The largest R sample eigenvalues, ascending and positive.
         snapshot_count: K, the independent snapshots. It need not be whole.
         channel_count: N, the independent channels. It is whole, and has no derivative.
+        is_low_rank: Whether K < N by the data's shape, so that no snapshot can be held out.
 
     Returns:
         One floor for each batch element.
     """
     channel_count = jax.lax.stop_gradient(channel_count)
     floor = white_floor(eigenvalues, snapshot_count, channel_count)
+    if is_low_rank:
+        return floor
     return refined_floor(floor, eigenvalues, snapshot_count, channel_count)
 
 

@@ -66,7 +66,7 @@ LIMITS = {
     "sweep step": Limits(27, 1000),
     "sweep step, gradient": Limits(46, 2100),
     "LU solve": Limits(10, 30),
-    "LRE": Limits(0, 0),
+    "LRE": Limits(13_800, 50_000),
 }
 
 
@@ -194,7 +194,6 @@ def faults_of(title, program, setting):
 
 
 def main():
-    jax.config.update("jax_enable_compilation_cache", False)
     warnings.filterwarnings("error", "jaxcov uses cuSOLVER")
     sharding, faults = jax.sharding.SingleDeviceSharding(device()), []
     print(

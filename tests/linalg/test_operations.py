@@ -120,6 +120,7 @@ import jaxcov
 from jaxcov import pipeline, simulation
 from jaxcov.linalg import backends
 
+jax.config.update("jax_disable_most_optimizations", True)
 calls = []
 
 def in_numpy(matrices):
