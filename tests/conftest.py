@@ -46,7 +46,7 @@ def pytest_configure(config):
 
 
 def pytest_collection_modifyitems(items):
-    """The slow tests here are slow to compile, and work on so little that they need no optimising."""
+    """The tests here are slow to compile, and work on so little that they need no optimising."""
     places = "tests/core/", "tests/test_export", "tests/learning/test_other_libraries"
     for item in items:
         if item.nodeid.startswith(places) and "unoptimised" not in item.fixturenames:

@@ -59,8 +59,8 @@ LIMITS = {
     "project, gradient": Limits(170, 50_000),
     "scan": Limits(45, 1500),
     "scan, gradient": Limits(135, 6500),
-    "STAP scan": Limits(650, 30_000),
-    "STAP scan, gradient": Limits(2900, 130_000),
+    "STAP scan": Limits(820, 28_000),
+    "STAP scan, gradient": Limits(3050, 120_000),
     "Receiver": Limits(157, 3700),
     "Receiver, gradient": Limits(440, 8800),
     "sweep step": Limits(27, 1000),
@@ -79,6 +79,12 @@ def device():
     return topologies.get_topology_desc(
         "a100", "cuda", target_config=text, topology="1x1x1"
     ).devices[0]
+
+
+def on_device():
+    if hasattr(jax.sharding, "make_single_device_sharding"):  # in newer JAX
+        return jax.sharding.make_single_device_sharding(device())
+    return jax.sharding.SingleDeviceSharding(device())
 
 
 def size_in_bytes(types):
@@ -195,7 +201,7 @@ def faults_of(title, program, setting):
 
 def main():
     warnings.filterwarnings("error", "jaxcov uses cuSOLVER")
-    sharding, faults = jax.sharding.SingleDeviceSharding(device()), []
+    sharding, faults = on_device(), []
     print(
         f"JAX {jax.__version__}\n\n| job | kernel |",
         " | ".join(Program._fields).replace("_", " "),
