@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxcov
-from benchmarks.harness import check, compiled, describe_machine, race, row, snapshots, table
+from benchmarks import harness
+from benchmarks.harness import compiled, describe_machine, race, row, snapshots, table
 from jaxcov import linalg, simulation
 from jaxcov.cli import proving, selfcheck
 from jaxcov.cli.textbook import KAPPA, SIGMA2, Textbook, bisect_floor, sample_covariance
 from jaxcov.linalg import platforms
-from jaxcov.linalg.cuda import compiler, proofs
+from jaxcov.linalg.cuda import compiler, launch, proofs
 from jaxcov.pipeline import Pipeline, example_frame
 
 IS_REHEARSAL = platforms.runs_as_gpu()
@@ -22,7 +23,6 @@ SIZES = (4, 8) if IS_REHEARSAL else (4, 8, 16, 32)
 OTHER_SIZES = [3] if IS_REHEARSAL else sorted(set(compiler.DIMENSIONS) - set(SIZES))
 ENTRIES = 2**14 if IS_REHEARSAL else 2**24  # in a batch of matrices
 DISTINCT = 256  # matrices, which a batch repeats
-SIZES_PER_CHILD = 6  # so that the table grows as the proofs do
 
 
 def print_proofs(sizes):
@@ -31,20 +31,42 @@ def print_proofs(sizes):
             "JAX finds no NVIDIA GPU; `make gpu-report FLAGS=--rehearse` runs on a CPU"
         )
     table("The kernel's proof", "N", "Verdict", "eigh, times cuSOLVER's speed", "project, the same")
-    for first in range(0, len(sizes), SIZES_PER_CHILD):
-        for n, found in proving.prove(sizes[first : first + SIZES_PER_CHILD]):
-            row(
-                n,
-                found.fault or "right",
-                *(found.speed_ups.get(name, "") for name in compiler.KERNELS),
-            )
+    for n, found in proving.prove(sizes):
+        row(
+            n, found.fault or "right", *(found.speed_ups.get(name, "") for name in compiler.KERNELS)
+        )
+
+
+def proved(sizes):
+    """Those at which the kernel is right. No other is timed."""
+    return [n for n in sizes if (found := proofs.find(n)) and not found.fault]
+
+
+def with_kernel(function, argument):
+    launch.check_is_in(jax.jit(function).lower(argument))
+    return compiled(function, argument)
+
+
+def check(name, got, wanted, tolerance):
+    """A wrong answer, which may be a peer's, goes into the report, and the rest is still timed."""
+    try:
+        harness.check(name, got, wanted, tolerance)
+    except SystemExit as fault:
+        row(f"**{fault}**")
 
 
 def proof():
     describe_machine()
     if IS_REHEARSAL:
         print("\nThis is a rehearsal on a CPU, and its times mean nothing.")
+    try:
+        compiler.identity()
+    except compiler.KernelError as error:
+        print(f"\nThere is no kernel: {error}")
+        raise SystemExit(1) from None
     print_proofs(SIZES)
+    if not proved(SIZES):
+        raise SystemExit("the kernel is right at no size")
 
 
 def other_proofs():
@@ -79,13 +101,11 @@ def project():
         "Plain JAX",
         "Speed-up",
     )
-    for n in SIZES:
+    for n in proved(SIZES):
         matrices, floors, wanted = problem(n)
         ours = functools.partial(jaxcov.project, sigma2=SIGMA2, kappa=KAPPA)
-        runs = {
-            name: compiled(functools.partial(ours, backend=name), matrices)
-            for name in ("cuda", "xla")
-        }
+        runs = {"cuda": with_kernel(functools.partial(ours, backend="cuda"), matrices)}
+        runs["xla"] = compiled(functools.partial(ours, backend="xla"), matrices)
         runs["plain"] = compiled(plain_jax, matrices, floors)
         for name, run in runs.items():
             check(name, run()[:DISTINCT], wanted, selfcheck.MAX_PROJECTION_ERROR)
@@ -100,7 +120,7 @@ def hard_matrices():
         "The kernel's error",
         "cuSOLVER's",
     )
-    for n in SIZES:
+    for n in proved(SIZES):
         matrices = selfcheck.hard_matrices(np.random.default_rng(n), n).astype("c8")
         wanted = Textbook().project(matrices.astype(complex))
         errors = []
@@ -112,6 +132,8 @@ def hard_matrices():
 
 def jobs():
     n = 8
+    if not proved([n]):
+        return
     x = snapshots((ENTRIES // (4 * n**2), 2 * n, n))
     cube = snapshots((ENTRIES // 2**14, 256, n))
     steering = np.asarray(jaxcov.line_steering(n, np.linspace(-60, 60, 16)))
@@ -123,7 +145,9 @@ def jobs():
         return jaxcov.AutoFNE()(x).solve(steering[0])
 
     def on_device(function, argument):
-        return lambda: compiled(function, argument)
+        return lambda: (with_kernel if linalg.using.value == "cuda" else compiled)(
+            function, argument
+        )
 
     def sweep():
         def run():
@@ -176,7 +200,7 @@ def pytorch():
         return results[0]
 
     table("project beside PyTorch, ns a matrix", "N", "The kernel", "PyTorch", "Speed-up")
-    for n in SIZES:
+    for n in proved(SIZES):
         matrices, floors, wanted = problem(n)
         tensors = [
             torch.from_numpy(each).to("cpu" if IS_REHEARSAL else "cuda")
@@ -184,7 +208,7 @@ def pytorch():
         ]
         theirs = functools.partial(plain, *tensors)
         check("PyTorch", theirs()[:DISTINCT].cpu(), wanted, 5 * selfcheck.MAX_PROJECTION_ERROR)
-        ours = compiled(lambda s: jaxcov.project(s, SIGMA2, KAPPA, backend="cuda"), matrices)
+        ours = with_kernel(lambda s: jaxcov.project(s, SIGMA2, KAPPA, backend="cuda"), matrices)
         ns = [
             1e9 * seconds / len(matrices)
             for seconds in race({"ours": ours, "theirs": theirs}, 3).values()

@@ -5,8 +5,10 @@ memory and outlives a crash. Each line goes to out/gpu-report.md as soon as it i
 """
 
 import argparse
+import contextlib
 import importlib.util
 import os
+import signal
 import subprocess
 import sys
 import threading
@@ -22,12 +24,23 @@ PARTS = "proof", "project", "hard_matrices", "jobs", "pytorch", "other_proofs"
 def environment(rehearse):
     missing = [each for each in SPARES.iterdir() if not importlib.util.find_spec(each.name)]
     folders = [str(ROOT), os.environ.get("PYTHONPATH"), *map(str, missing)]
-    return os.environ | {
-        "PYTHONPATH": os.pathsep.join(filter(None, folders)),
-        "XLA_PYTHON_CLIENT_PREALLOCATE": "false",
-        "JAXCOV_CACHE": os.environ.get("JAXCOV_CACHE", str(ROOT / "out" / "cache")),
-        "JAXCOV_AS_GPU": "1" if rehearse else "0",
-    }
+    has_home = os.access(Path.home(), os.W_OK)  # the parts pass on the proofs through the cache
+    cache = {} if has_home else {"JAXCOV_CACHE": str(ROOT / "out" / "cache")}
+    return (
+        cache
+        | dict(os.environ)
+        | {
+            "PYTHONPATH": os.pathsep.join(filter(None, folders)),
+            "XLA_PYTHON_CLIENT_PREALLOCATE": "false",
+            "JAXCOV_AS_GPU": "1" if rehearse else "0",
+        }
+    )
+
+
+def stop(child):
+    """With any trial that it has started."""
+    with contextlib.suppress(ProcessLookupError):
+        os.killpg(child.pid, signal.SIGKILL)
 
 
 def main():
@@ -44,15 +57,22 @@ def main():
         for part in PARTS:
             command = [sys.executable, "-u", "-m", "benchmarks.gpu_parts", part]
             with subprocess.Popen(
-                command, env=environment(args.rehearse), stdout=subprocess.PIPE, text=True
+                command,
+                env=environment(args.rehearse),
+                stdout=subprocess.PIPE,
+                text=True,
+                start_new_session=True,
             ) as child:
-                timer = threading.Timer(max(deadline - time.monotonic(), 0), child.kill)
+                timer = threading.Timer(max(deadline - time.monotonic(), 0), stop, [child])
                 timer.start()
-                for line in child.stdout:
-                    report.write(line)
-                    print(line, end="", flush=True)
-                child.wait()
-                timer.cancel()
+                try:
+                    for line in child.stdout:
+                        report.write(line)
+                        print(line, end="", flush=True)
+                    child.wait()
+                finally:
+                    timer.cancel()
+                    stop(child)
             if child.returncode:
                 cause = (
                     "the time ran out"
@@ -61,6 +81,8 @@ def main():
                 )
                 failed.append(f"{part} ({cause})")
                 report.write(f"\nThe part {failed[-1]} did not finish.\n")
+                if part == "proof" or time.monotonic() >= deadline:
+                    break
     print(f"\nThe report is in {path}")
     if failed:
         raise SystemExit(f"these parts did not finish: {', '.join(failed)}")

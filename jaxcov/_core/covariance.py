@@ -271,7 +271,8 @@ def of_definite(matrices: Inexact[Array, "*batch N N"]) -> Covariance:
     Saying so gives it second derivatives.
     """
     spectrum = decompose(Sample.of_matrix(matrices, Known(None)))
-    values = nan_where(_is_indefinite(spectrum.values)[..., None], measured_values(spectrum))
+    is_indefinite = jnp.asarray(_is_indefinite(spectrum.values))
+    values = nan_where(is_indefinite[..., None], measured_values(spectrum))
     floor = jax.lax.stop_gradient(values[..., 0] / 2)
     all_free = jnp.ones(())
     bounds = Bounds(sigma2=floor, kappa=jnp.full_like(floor, jnp.inf))

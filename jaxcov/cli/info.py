@@ -37,7 +37,8 @@ def _check() -> None:
     """Prints the self-check as a Markdown table, to paste into a report."""
     runtime = " ".join(jax.devices()[0].client.platform_version.split())
     print(f"system: {platform.platform()}, Python {platform.python_version()}, {runtime}\n")
-    wrong_count = _prove_gpu_kernel()
+    kernel_faults = _prove_gpu_kernel()
+    wrong_count = 0
     _print_row(COLUMNS)
     print("|---" * len(COLUMNS) + "|")
     for result in selfcheck.run():
@@ -48,6 +49,11 @@ def _check() -> None:
         raise ValueError(
             f"{wrong_count} answers are wrong on this device; please report the table above, "
             "and set JAX_PLATFORMS=cpu or JAXCOV_SIMD=off meanwhile"
+        )
+    if kernel_faults:
+        raise ValueError(
+            f"the GPU kernel failed at {kernel_faults} sizes, where cuSOLVER will be used; "
+            "please report the first table"
         )
 
 

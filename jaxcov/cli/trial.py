@@ -4,9 +4,7 @@ For each N it holds the CUDA kernel to double-precision NumPy, and races it with
 is no judge of the answers, as one of its releases gives wrong eigenvectors.
 """
 
-import contextlib
 import functools
-import itertools
 import json
 import sys
 from collections.abc import Callable, Sequence
@@ -19,9 +17,9 @@ from jaxtyping import Array, Complex, PyTree
 
 from jaxcov import linalg, project
 from jaxcov.cli import selfcheck
-from jaxcov.cli.proving import RESULT_MARK
+from jaxcov.cli.proving import LAUNCH_MARK, RESULT_MARK
 from jaxcov.cli.textbook import KAPPA, SIGMA2, Textbook, sample_covariance
-from jaxcov.linalg.cuda import compiler
+from jaxcov.linalg.cuda import compiler, launch
 from jaxcov.linalg.cuda.proofs import Proof
 
 Matrices = Complex[np.ndarray, "batch N N"]
@@ -33,23 +31,25 @@ MAX_EIGH_ERROR_EPSILONS = 10  # for each of the N dimensions; the CPU kernel's w
 
 
 def main(dimensions: Sequence[int]) -> None:
-    def compile_ahead(job: tuple[int, str]) -> None:
-        with contextlib.suppress(compiler.KernelError):  # the trial will meet it again
-            compiler.ptx(job[1], job[0])
-
-    with ThreadPoolExecutor() as pool:
-        list(pool.map(compile_ahead, itertools.product(dimensions, compiler.KERNELS)))
-    for dimension in dimensions:
-        print(RESULT_MARK + json.dumps(trial(dimension)), flush=True)
+    with ThreadPoolExecutor() as pool:  # later sizes compile while the first are tried
+        compiled = [pool.submit(_compile, dimension) for dimension in dimensions]
+        for dimension, future in zip(dimensions, compiled, strict=True):
+            fault = future.result()
+            proof = Proof(fault, {}) if fault else trial(dimension)
+            print(RESULT_MARK + json.dumps(proof), flush=True)
 
 
-def trial(dimension: int) -> Proof:
+def _compile(dimension: int) -> str:
+    """What went wrong, if anything."""
     try:
         for kernel in compiler.KERNELS:
             compiler.ptx(kernel, dimension)
     except compiler.KernelError as error:
-        return Proof(str(error).removesuffix("; please report that"), {})
+        return str(error)
+    return ""
 
+
+def trial(dimension: int) -> Proof:
     rng = np.random.default_rng(dimension)
     covariances = sample_covariance(
         selfcheck.coloured(rng, (COVARIANCES, 2 * dimension, dimension))
@@ -60,9 +60,18 @@ def trial(dimension: int) -> Proof:
     checked = jnp.asarray(np.resize(distinct, (BATCH, dimension, dimension)))
     timed = jnp.asarray(np.resize(covariances.astype(np.complex64), checked.shape))
 
-    speed_ups = {}
-    for kernel, (job, is_right) in zip(compiler.KERNELS, _JOBS, strict=True):
+    programs = []
+    for job, _ in _JOBS:
         ours, theirs = (jax.jit(functools.partial(job, backend)) for backend in ("cuda", "xla"))
+        launch.check_is_in(ours.lower(checked))
+        jax.block_until_ready(theirs(timed))
+        programs.append((ours, theirs))
+
+    print(LAUNCH_MARK, flush=True)
+    speed_ups = {}
+    for kernel, (ours, theirs), (_, is_right) in zip(
+        compiler.KERNELS, programs, _JOBS, strict=True
+    ):
         if not _holds_for_all(is_right, distinct, jax.device_get(ours(checked))):
             return Proof(f"its {kernel} gave a wrong answer", {})
         ms, their_ms = selfcheck.median_ms(

@@ -5,7 +5,6 @@ from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxcov import checks, linalg
@@ -159,7 +158,7 @@ class LRE(Estimator):
             return jax.lax.cond(fit.is_done.all(), lambda: fit, run), None
 
         stretch = min(ROUNDS_PER_TEST, self.max_iter)
-        rounds = np.arange(stretch * math.ceil(self.max_iter / stretch)).reshape(-1, stretch)
+        rounds = jnp.arange(stretch * math.ceil(self.max_iter / stretch)).reshape(-1, stretch)
         none_done = jnp.zeros_like(start.power[..., 0, 0], dtype=bool)
         fit, _ = jax.lax.scan(some_rounds, _Fit(start, none_done), rounds < self.max_iter)
         return fit

@@ -13,6 +13,7 @@ def describe_backends() -> list[str]:
     platform = jax.default_backend()
     if platform != "cpu":
         path = f"xla, as the default device is a {platform.upper()}"
+        path += ", apart from any GPU kernel below" if proofs.gpus() else ""
     elif platforms.runs_as_gpu():
         path = "xla, with a GPU's branches and chunk sizes, as JAXCOV_AS_GPU=1 is set"
     else:

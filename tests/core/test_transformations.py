@@ -12,7 +12,7 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import jaxcov
-from jaxcov import project
+from jaxcov import linalg, project
 from tests import reference as ref
 from tests.reference import BACKENDS, check_lowering, error
 
@@ -115,7 +115,8 @@ def test_xla_splits_a_large_batch_and_its_workspace_stops_growing(rng):
         compiled = floored.lower(jax.ShapeDtypeStruct((batch, 4, 4), "c8")).compile()
         return compiled.memory_analysis().temp_size_in_bytes
 
-    assert workspace_bytes(2**20) <= 1.01 * workspace_bytes(2**16)
+    chunk = linalg.chunk_length(4 * 4)
+    assert workspace_bytes(64 * chunk) <= 1.01 * workspace_bytes(4 * chunk)
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])

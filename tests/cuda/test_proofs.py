@@ -112,6 +112,24 @@ def test_a_command_finds_a_fault_at_first_use_and_goes_on(monkeypatch, fault, wo
     assert words in proofs.find(3).fault
 
 
+def test_a_trial_that_never_launches_the_kernel_proves_nothing(monkeypatch):
+    with_child(monkeypatch, "absent")
+    faults = [proof.fault for _, proof in proving.prove([2, 3])]
+    assert len(faults) == 2 and all("not in this program" in fault for fault in faults)
+    proofs._recent.clear()
+    assert proofs.find(2) is None
+
+
+def test_a_hang_is_a_fault_only_once_the_kernel_is_launched(monkeypatch):
+    monkeypatch.setattr(proving, "MAX_SILENT_SECONDS", 2)
+    for said, is_kept in ("", False), (proving.LAUNCH_MARK, True):
+        program = f"import time; print({said!r}, flush=True); time.sleep(60)"
+        monkeypatch.setattr(proving, "CHILD", [sys.executable, "-c", program])
+        assert proving.prove_one(3).fault
+        proofs._recent.clear()
+        assert (proofs.find(3) is not None) == is_kept
+
+
 def test_a_crash_at_one_size_leaves_the_others_to_be_proved(monkeypatch):
     with_child(monkeypatch, "crash")
     found = dict(proving.prove([3, 2]))

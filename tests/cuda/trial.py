@@ -6,6 +6,7 @@ import tempfile
 from pathlib import Path
 
 from jaxcov.cli import trial
+from jaxcov.linalg import backends
 from jaxcov.linalg.cuda import compiler
 from tests.cuda import host
 
@@ -33,6 +34,8 @@ def main(fault, *dimensions):
         host.stand_in()
         if fault == "compile":
             compiler.ptx = refuse
+        if fault == "absent":
+            backends.IMPLEMENTATIONS.clear()
         trial.BATCH = 1501  # a CPU is slow at this
         trial.main([int(each) for each in dimensions])
 

@@ -62,7 +62,9 @@ def _is_proved_faster(kernel: str, dimension: int) -> bool:
             "it has not been proved on this GPU, driver and JAX; run `jaxcov info --check` once"
         )
     if proof.fault:
-        raise compiler.KernelError(f"at N = {dimension} {proof.fault}; please report that")
+        raise compiler.KernelError(
+            f"at N = {dimension} {proof.fault}; `jaxcov info --check` tries again"
+        )
     return proof.speed_ups[kernel] > 1
 
 

@@ -7,6 +7,7 @@ import hashlib
 import importlib.util
 import os
 import re
+import sys
 from pathlib import Path
 
 from jaxcov import caches
@@ -103,11 +104,12 @@ def _strings(items: list[bytes]) -> ctypes.Array[ctypes.c_char_p]:
 
 @functools.cache
 def _nvrtc() -> ctypes.CDLL:
-    """From NVIDIA's wheels, or else from a toolkit on the system."""
+    """From NVIDIA's wheels, a toolkit, or else the system's own libraries."""
     wheels = importlib.util.find_spec("nvidia")
     roots = wheels.submodule_search_locations if wheels else None
     folders = [folder for root in roots or () for folder in sorted(Path(root).glob("*/lib"))]
-    folders.append(Path(os.environ.get("CUDA_HOME", "/usr/local/cuda"), "lib64"))
+    toolkit = Path(os.environ.get("CUDA_HOME", "/usr/local/cuda"), "lib64")
+    folders += [toolkit, Path(sys.prefix, "lib")]  # the last is conda's
     for folder in folders:
         for version in LIBRARY_VERSIONS:
             with contextlib.suppress(OSError):
@@ -115,4 +117,7 @@ def _nvrtc() -> ctypes.CDLL:
                 for builtins in folder.glob(f"libnvrtc-builtins.so.{version}*"):
                     ctypes.CDLL(str(builtins))
                 return ctypes.CDLL(str(folder / f"libnvrtc.so.{version}"))
+    for version in LIBRARY_VERSIONS:
+        with contextlib.suppress(OSError):
+            return ctypes.CDLL(f"libnvrtc.so.{version}")
     raise KernelError('NVRTC was not found; pip install "jaxcov[cuda]"')

@@ -14,6 +14,12 @@ TARGET = "__gpu$xla.gpu.ptx"
 MAX_BATCH = 2**31 - 1 - compiler.WARP  # the kernel counts matrices, but not entries, in 32 bits
 
 
+def check_is_in(program: jax.stages.Lowered) -> None:
+    """For trials and timings, which a quiet fall back to another solver would make meaningless."""
+    if TARGET not in program.as_text():
+        raise compiler.KernelError(f"it is not in this program for the {jax.default_backend()}")
+
+
 def launch(call: Call, operands: Arrays) -> Arrays:
     """One launch for the whole batch, which must not be empty."""
     kernel = call.operation.name

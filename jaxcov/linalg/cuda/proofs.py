@@ -18,6 +18,7 @@ DRIVER_DESCRIPTION = Path("/proc/driver/nvidia/version")
 class Proof(NamedTuple):
     fault: str  # empty if its answers were right
     speed_ups: dict[str, float]  # cuSOLVER's time over the kernel's, by operation
+    is_verdict: bool = True  # False where the trial could not start, which is not kept
 
 
 class Gpu(NamedTuple):
@@ -70,4 +71,5 @@ def find(dimension: int) -> Proof | None:
 def record(dimension: int, proof: Proof) -> None:
     name = _name(dimension)
     _recent[name] = proof
-    caches.write(name, json.dumps(proof))
+    if proof.is_verdict:
+        caches.write(name, json.dumps(proof))
