@@ -140,9 +140,9 @@ def real_dtype(dtype: np.dtype) -> np.dtype:
 def _in_dtype(array: AnyArray, dtype: np.dtype) -> AnyArray:
     """An operand of exactly this dtype, and not weakly typed."""
     if isinstance(array, np.ndarray):
-        on_host = array.astype(dtype, copy=False)
+        converted = array.astype(dtype, copy=False)
         # With `jit` turned off, nothing else would make it a JAX array.
-        return jnp.asarray(on_host) if jax.config.jax_disable_jit else on_host  # type: ignore[attr-defined]
+        return jnp.asarray(converted) if jax.config.jax_disable_jit else converted  # type: ignore[attr-defined]
     is_ready = array.dtype == dtype and not array.weak_type
     return array if is_ready else array.astype(dtype)
 
@@ -185,7 +185,7 @@ def holds_anywhere(test: Callable[[AnyArray], AnyArray], array: AnyArray) -> boo
     is_at_hand = isinstance(array, np.ndarray) or array.is_fully_addressable
     if is_at_hand and array.size <= MAX_ENTRIES_ON_HOST:
         with np.errstate(invalid="ignore", over="ignore"):
-            return bool(test(jax.device_get(array)).any())
+            return bool(test(on_host(array)).any())
     with jax.ensure_compile_time_eval():  # a constant inside `jit` can still be looked at
         return bool(_compiled_any(test, array))
 
@@ -358,7 +358,12 @@ def as_parameter(
 
 def _guards_transfers() -> bool:
     """Whether `jax.transfer_guard` is on. Otherwise a compiled call moves its arguments faster."""
-    return jax.config.values["jax_transfer_guard_host_to_device"] not in (None, "allow")
+    return jax.config.jax_transfer_guard_host_to_device not in (None, "allow")  # type: ignore[attr-defined]
+
+
+def on_host(array: AnyArray) -> np.ndarray:
+    """A concrete array's values, by a transfer that `jax.transfer_guard` allows."""
+    return np.asarray(jax.device_get(array) if _guards_transfers() else array)
 
 
 def as_count(name: str, value: object, least: int) -> int:

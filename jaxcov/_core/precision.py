@@ -38,7 +38,7 @@ def suspects(eigenvalues: Float[np.ndarray, "batch N"]) -> Int[np.ndarray, " few
     """A sample of the batch elements whose least eigenvalue may be lost to rounding."""
     # Beside the trace, as each of several strong eigenvalues adds its own rounding error.
     least_resolved = 10 ** (-MAX_SPAN_DB / 10) * eigenvalues.sum(-1)
-    found = np.flatnonzero(eigenvalues[:, 0] < least_resolved)
+    found = (eigenvalues[:, 0] < least_resolved).nonzero()[0]
     return found[:: max(math.ceil(len(found) / MAX_CHECKED), 1)]
 
 
@@ -68,11 +68,11 @@ def warn_of_matrices(
     """Warns if eigenvalues that are in use are lost in the rounding of the matrices' entries."""
     if not can_check(matrices, eigenvalues):
         return
-    chosen = suspects(jax.device_get(eigenvalues).reshape(-1, eigenvalues.shape[-1]))
+    chosen = suspects(checks.on_host(eigenvalues).reshape(-1, eigenvalues.shape[-1]))
     if len(chosen) == 0:
         return
     matrix_shape = matrices.shape[-2:]
-    whole = np.broadcast_to(jax.device_get(matrices), eigenvalues.shape[:-1] + matrix_shape)
+    whole = np.broadcast_to(checks.on_host(matrices), eigenvalues.shape[:-1] + matrix_shape)
     if any(map(_is_nearly_singular, whole.reshape(-1, *matrix_shape)[chosen])):
         warnings.warn(
             f"the matrix is singular, or spans over the {MAX_SPAN_DB} dB that single precision "
@@ -108,7 +108,7 @@ def scale_fault(peak: float) -> str:
 
 def warn_of_scale(x: Inexact[checks.AnyArray, "*batch K N"]) -> None:
     """For estimates that came out as NaN: warns if the samples' size is the likely cause."""
-    peaks = abs(jax.device_get(x)).max((-2, -1)).ravel()
+    peaks = abs(checks.on_host(x)).max((-2, -1)).ravel()
     peaks = peaks[np.isfinite(peaks) & (peaks > 0)]
     for peak in peaks.min(initial=1), peaks.max(initial=1):
         if not can_square(peak):

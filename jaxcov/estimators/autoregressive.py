@@ -20,7 +20,8 @@ from jaxcov.estimators.linear import SCM
 SPACE_TIME_ORDER = 3
 # Neighbouring space-time windows share three of their four pulses, so each counts as only part of
 # a snapshot. Counted whole, they would make ordinary scatter in the noise look like interference.
-OVERLAPPING_WINDOW_SHARE = 0.5
+OVERLAP_DISCOUNT = 0.5
+MAX_DISCOUNT_PER_DIMENSION = 2  # as with many windows that scatter is small anyway
 MIN_WINDOW_PULSES = 2  # one to predict, and one to predict it from
 
 
@@ -139,8 +140,10 @@ def window_estimate(
         # One channel's statistics are the same when it is reversed and conjugated.
         matrix = matrix / 2 + matrix[..., ::-1, ::-1].conj() / 2
         count = 2 * count
-    else:  # the count stays high enough for the rank that the windows give
-        count = jnp.maximum(OVERLAPPING_WINDOW_SHARE * count, jnp.minimum(count, matrix.shape[-1]))
+    elif matrix.shape[-1] < sample.data.shape[-1]:
+        size = matrix.shape[-1]
+        discount = jnp.minimum(OVERLAP_DISCOUNT * count, MAX_DISCOUNT_PER_DIMENSION * size)
+        count = jnp.maximum(count - discount, jnp.minimum(count, size))  # enough for their rank
     return AutoFNE().from_spectrum(decompose(Sample.of_matrix(matrix, count)))
 
 

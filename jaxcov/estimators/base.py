@@ -203,7 +203,12 @@ class Estimator:
 
 def ranges(estimator: PyTree) -> dict[str, checks.Range]:
     """The range of each field that has one."""
-    fields = dataclasses.fields(estimator)
+    return _ranges(type(estimator))  # type: ignore[arg-type]
+
+
+@functools.cache
+def _ranges(kind: type) -> dict[str, checks.Range]:
+    fields = dataclasses.fields(kind)
     found = {
         each.name: each.metadata.get("range", UNDECLARED_PARAMETERS.get(each.name))
         for each in fields
@@ -215,9 +220,13 @@ def checked_parameters(
     estimator: object, like: checks.AnyArray, batch: tuple[int, ...]
 ) -> dict[str, checks.AnyArray]:
     """`parameters` in the precision of `like`, once they are known to suit this batch."""
+    if not isinstance(estimator, Estimator):
+        return {}
+    fields = vars(estimator)
     return {
-        name: checks.as_parameter(name, value, like, batch, ranges(estimator)[name])
-        for name, value in parameters(estimator).items()
+        name: checks.as_parameter(name, fields[name], like, batch, allowed)
+        for name, allowed in ranges(estimator).items()
+        if fields[name] is not None
     }
 
 
@@ -376,7 +385,7 @@ def _warn_if_unresolved(
     values = estimate.values
     if not precision.can_check(x, values):
         return
-    eigenvalues = jax.device_get(values).reshape(-1, values.shape[-1])
+    eigenvalues = checks.on_host(values).reshape(-1, values.shape[-1])
     if np.isnan(eigenvalues[:, -1]).any():
         precision.warn_of_scale(x)
     suspects = precision.suspects(eigenvalues)

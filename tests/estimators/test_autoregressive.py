@@ -24,7 +24,11 @@ def dense_inverse(x, channels, length):
     rows = np.concatenate([x[:, i : i + width] for i in starts])
     if channels == 1:
         rows = np.concatenate([rows, rows[:, ::-1].conj()])
-    window = np.asarray(AutoFNE().from_matrix(ref.covariance(rows), len(rows)).matrix())
+    overlap = channels > 1 and len(starts) > 1
+    count = (
+        max(len(rows) / 2, len(rows) - 2 * width, min(len(rows), width)) if overlap else len(rows)
+    )
+    window = np.asarray(AutoFNE().from_matrix(ref.covariance(rows), count).matrix())
     inverse = np.zeros((n, n), x.dtype)
     for i in starts:
         inverse[i : i + width, i : i + width] += np.linalg.inv(window)
