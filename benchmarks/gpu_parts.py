@@ -30,7 +30,7 @@ def print_proofs(sizes):
         raise SystemExit(
             "JAX finds no NVIDIA GPU; `make gpu-report FLAGS=--rehearse` runs on a CPU"
         )
-    table("The kernel's proof", "N", "Verdict", "eigh, times cuSOLVER's speed", "project, the same")
+    table("The kernel's proof", "N", "Verdict", "eigh, times XLA's speed", "project", "CFAR")
     for n, found in proving.prove(sizes):
         row(
             n, found.fault or "right", *(found.speed_ups.get(name, "") for name in compiler.KERNELS)

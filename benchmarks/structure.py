@@ -207,7 +207,7 @@ def in_the_receiver():
         if kind != "Autoregressive":
             row(name, chosen.design.adapt, kind, 0, "", "")
             continue
-        with mock.patch.object(structure, "MIN_FORECAST_DB", np.inf):
+        with mock.patch.object(structure, "MIN_HELD_OUT_DB", np.inf):
             plain = pipeline.fit(case.frames)
         needed, missed = [], []
         for receiver in plain, chosen:

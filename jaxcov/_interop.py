@@ -51,6 +51,8 @@ def _register_serialization(cls: type, flax: ModuleType) -> None:
     def from_state(target: Tree, state: State) -> Tree:
         stored = flax.traverse_util.flatten_dict(state)
         wanted = _leaves_by_name(target)
+        # A receiver's state from before 0.4 has no calibration, whose words came from the target.
+        stored = {name: wanted[name] for name in wanted if name[0] == "calibration"} | stored
         if stored.keys() != wanted.keys():
             raise ValueError(
                 f"the state holds {sorted(map('.'.join, stored))}, but this {cls.__name__} has "

@@ -32,6 +32,7 @@ SETTINGS = {
     "guard": [0],
     "rank": [2],
     "wanted": [6],
+    "skips_zeros": [False, True],
     "rows": [6],
 }
 

@@ -65,8 +65,10 @@ def _images(spectrum: Spectrum) -> Inexact[Array, "*batch N N"]:
     if spectrum.sample.is_matrix:
         matrix = linalg.scaled(spectrum.sample.data, 1 / spectrum.unit[..., None, None])
         return linalg.combine(spectrum.vectors, linalg.hermitian_part(matrix).mT)
-    snapshots = spectrum.normalised(spectrum.snapshots)
-    return linalg.combine(linalg.inner(spectrum.vectors, snapshots), snapshots)
+    snapshots = spectrum.snapshots
+    gain = 1 / (spectrum.unit * snapshots.shape[-2])
+    vectors = linalg.scaled(spectrum.vectors, gain[..., None, None])
+    return linalg.combine(linalg.inner(vectors, snapshots), snapshots)
 
 
 def _stored_errors(spectrum: Spectrum) -> Float[Array, "*batch #N"]:

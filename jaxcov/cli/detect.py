@@ -14,9 +14,10 @@ from jaxcov.cli import hosts, options, recordings
 from jaxcov.cli.recordings import CHOSEN
 from jaxcov.files.store import receivers
 from jaxcov.pipeline import Pipeline, Radar, Receiver
-from jaxcov.pipeline.fitting import domain, steps, threshold
+from jaxcov.pipeline.fitting import choosing, domain
 from jaxcov.pipeline.fitting.faults import RecordingWarning
 from jaxcov.pipeline.frames import Frames, warn_of_layout
+from jaxcov.pipeline.receiver import with_threshold
 from jaxcov.results import Results, processes, write_results
 
 OUTPUTS = "detections.csv", "maps.npz", "maps.png"
@@ -98,7 +99,7 @@ def _loaded(frames: files.Recording, radar: dict[str, Any], args: argparse.Names
     domain.check(first[None], receiver.design_for(first))
     if args.threshold_db is None:
         return receiver
-    return threshold.given(receiver, args.threshold_db, None)
+    return with_threshold(receiver, args.threshold_db)
 
 
 def _from_first_process(receiver: Receiver | None) -> Receiver:
@@ -138,7 +139,7 @@ def _check_agreement(receiver: Receiver, radar: dict[str, Any], args: argparse.N
     checked = Pipeline(threshold_db=args.threshold_db, range_limits=args.range_limits)
     own = vars(design) | {"pfa": receiver.pfa, "clutter": receiver.clutter}
     own["threshold_db"] = checked.threshold_db  # any may be given
-    if steps.reported_cells(checked.range_limits, design) == design.reported:
+    if choosing.reported_cells(checked.range_limits, design) == design.reported:
         own["range_limits"] = args.range_limits
     differing += [name for name, value in settings.items() if own.get(name) != value]
     differing += _estimator_flags(args)

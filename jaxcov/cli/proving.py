@@ -87,8 +87,8 @@ def _next_line(child: subprocess.Popen[str]) -> str:
 
 def table(dimensions: Sequence[int]) -> Iterator[tuple[str, bool]]:
     """Proves these sizes, as the lines of a Markdown table, each with whether it is right."""
-    yield "| N | The GPU kernel | eigh, times cuSOLVER's speed | project, the same |", True
-    yield "|---|---|---|---|", True
+    yield "| N | The GPU kernel | eigh, times XLA's speed | project | CFAR |", True
+    yield "|---|---|---|---|---|", True
     for dimension, proof in prove(dimensions):
         speed_ups = [
             f"{proof.speed_ups[name]:.2f}" if proof.speed_ups else "" for name in compiler.KERNELS

@@ -16,7 +16,8 @@ from jaxcov.files.ti.streams import parts_of
 from jaxcov.pipeline import Pipeline, Radar
 from jaxcov.pipeline.design import CFARS, CLUTTERS
 from jaxcov.pipeline.modes import MODES
-from jaxcov.pipeline.radar import DOPPLER_ORDERS, TAPERS
+from jaxcov.pipeline.radar import DOPPLER_ORDERS
+from jaxcov.pipeline.tapers import TAPERS, as_window
 
 CHOSEN = "default: chosen from the data"
 RAISED_ROW_TX = 3  # TI's boards with so many transmitters are not a line
@@ -28,7 +29,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_config(parser)
     add(
         "--axes",
-        help="in order, from frame, pulse (or doppler), tx, channel, sample (or range), iq",
+        help="in order, from frame, pulse (or doppler), tx, channel (or angle), sample (or range) "
+        "and iq",
     )
     add(
         "--doppler-order",
@@ -57,12 +59,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="NEAR,FAR",
         help="fit and report only these ranges: metres if the radar gives them, else bins",
     )
-    add("--window", choices=TAPERS, help="the FFTs' taper (default: hann)")
+    add(
+        "--window",
+        metavar="TAPER[,TAPER]",
+        help=f"of both FFTs, or of Doppler and then range: {', '.join(TAPERS)}, or a .npy file of "
+        "weights (default: hann, or measured from a cube)",
+    )
     add("--cfar", choices=CFARS, help="where a cell's background comes from (default: cross)")
     add("--angles", type=int, metavar="COUNT", help="how many azimuths to search")
     add("--remove-static", action="store_true", default=None, help="take out what does not move")
     options.add_precision(parser)
     options.add_source(parser)
+    add = parser.add_argument_group("frames that hold range cells").add_argument
+    add("--range-padding", type=float, metavar="TIMES", help=f"FFT size over samples ({CHOSEN})")
+    add("--doppler-padding", type=float, metavar="TIMES", help=f"FFT size over pulses ({CHOSEN})")
+    add("--range-fft", type=int, metavar="SIZE", help="where the frames hold only some of its bins")
+    add("--first-range-bin", type=int, metavar="BIN", help="the first that they hold (default: 0)")
     add = parser.add_argument_group("the radar").add_argument
     add("--chirp-duration", type=float, metavar="S", help="matched-filter a chirp; no range FFT")
     add("--slope", type=float, metavar="HZ_PER_S", help="of the chirp; negative if it falls")
@@ -137,7 +149,16 @@ def _whole_board(name: str, channels: int, carrier: float | None) -> dict[str, o
 
 
 def chosen_frames(frames: files.Recording, args: argparse.Namespace) -> files.Recording:
-    return frames if args.frames is None else frames[args.frames]
+    if args.frames is None:
+        return frames
+    chosen = frames[args.frames]
+    if (args.frames.stop or 0) > len(frames):
+        warnings.warn(
+            f"--frames asks for frames up to {args.frames.stop - 1:,}, and the recording has "
+            f"{len(frames):,}; so it stops short, at frame {len(frames) - 1:,}",
+            stacklevel=1,
+        )
+    return chosen
 
 
 def _span(text: str) -> slice:
@@ -160,13 +181,25 @@ def settings(args: argparse.Namespace) -> dict[str, Any]:
     fields = options.fields_of(Pipeline, args)
     if "detector" in fields:
         fields["detector"] = options.DETECTORS[args.detector]
+    if "window" in fields:
+        parts = [_taper(part) for part in _window_parts(args)]
+        fields["window"] = as_window(parts if len(parts) > 1 else parts[0])
     return fields
+
+
+def _window_parts(args: argparse.Namespace) -> list[str]:
+    return [part.strip() for part in args.window.split(",")] if args.window is not None else []
+
+
+def _taper(text: str) -> str | np.ndarray:
+    return files.read_array(text) if text.lower().endswith(".npy") else text
 
 
 def inputs(args: argparse.Namespace) -> set[Path]:
     """The files that no output may replace."""
     names = "config", "positions", "calibration", "estimator"
     given = [Path(path) for name in names if (path := getattr(args, name, None))]
+    given += map(Path, _window_parts(args))
     for recording in filter(None, [args.path, args.background]):
         with files.Source(recording).blamed():
             given += parts_of(Path(recording))

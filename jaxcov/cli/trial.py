@@ -19,6 +19,8 @@ from jaxcov import linalg, project
 from jaxcov.cli import selfcheck
 from jaxcov.cli.proving import LAUNCH_MARK, RESULT_MARK
 from jaxcov.cli.textbook import KAPPA, SIGMA2, Textbook, sample_covariance
+from jaxcov.detection.maps import background
+from jaxcov.detection.windows import training_cells
 from jaxcov.linalg.cuda import compiler, launch
 from jaxcov.linalg.cuda.proofs import Proof
 
@@ -27,6 +29,11 @@ Matrices = Complex[np.ndarray, "batch N N"]
 # Enough to fill a large GPU at small N. It is odd, so that the last warp is not full.
 BATCH = 32767
 COVARIANCES = 256
+CFAR_WINDOW = (
+    24,
+    3,
+    125,
+)  # the receiver's training and guard cells, in a row that fills no whole warp
 MAX_EIGH_ERROR_EPSILONS = 10  # for each of the N dimensions; the CPU kernel's worst is about 4
 
 
@@ -69,16 +76,40 @@ def trial(dimension: int) -> Proof:
 
     print(LAUNCH_MARK, flush=True)
     speed_ups = {}
-    for kernel, (ours, theirs), (_, is_right) in zip(
-        compiler.KERNELS, programs, _JOBS, strict=True
-    ):
+    for kernel, (ours, theirs), (_, is_right) in zip(_MATRIX_KERNELS, programs, _JOBS, strict=True):
         if not _holds_for_all(is_right, distinct, jax.device_get(ours(checked))):
             return Proof(f"its {kernel} gave a wrong answer", {})
         ms, their_ms = selfcheck.median_ms(
             functools.partial(ours, timed), functools.partial(theirs, timed)
         )
         speed_ups[kernel] = their_ms / ms
-    return Proof("", speed_ups)
+    speed_up = _order_statistic_speed_up(rng)
+    if speed_up is None:
+        return Proof("its order_statistic gave a wrong answer", {})
+    return Proof("", speed_ups | {"order_statistic": speed_up})
+
+
+def _order_statistic_speed_up(rng: np.random.Generator) -> float | None:
+    """None if it is wrong. The map has ties, and zeros that are to be skipped."""
+    train, guard, cells = CFAR_WINDOW
+    power = rng.exponential(size=(BATCH // cells, cells)).round(1).astype(np.float32)
+
+    def level(backend: str, power: Array) -> Array:
+        with linalg.using(backend):
+            return background(power, train, guard, 0.5, skips_zeros=True)
+
+    ours, theirs = (jax.jit(functools.partial(level, backend)) for backend in ("cuda", "xla"))
+    launch.check_is_in(ours.lower(power))
+    windows = np.sort(power[:, training_cells(np.arange(cells), cells, train, guard)])
+    zeros = (windows == 0).sum(-1, keepdims=True)
+    rank = zeros + (2 * train - 1) * (2 * train - zeros) // (4 * train)
+    if not np.array_equal(ours(power), np.take_along_axis(windows, rank, -1)[..., 0]):
+        return None
+    timed = jnp.asarray(power)
+    ms, their_ms = selfcheck.median_ms(
+        functools.partial(ours, timed), functools.partial(theirs, timed)
+    )
+    return their_ms / ms
 
 
 def _holds_for_all(is_right: Callable[..., bool], distinct: Matrices, results: PyTree) -> bool:
@@ -124,6 +155,7 @@ def _are_projections(matrices: Matrices, projected: Matrices) -> bool:
     return bool((errors <= selfcheck.MAX_PROJECTION_ERROR * np.maximum(*sizes)).all())
 
 
+_MATRIX_KERNELS = "eigh", "frobenius_projection"
 _JOBS: list[tuple[Callable[..., PyTree], Callable[..., bool]]] = [
     (_eigh, _are_eigenpairs),
     (_project, _are_projections),

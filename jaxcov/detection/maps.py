@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int, Shaped
 
 from jaxcov import checks, linalg
-from jaxcov._autodiff.arithmetic import divide, nan_where
+from jaxcov._autodiff.arithmetic import divide
 from jaxcov.detection.windows import check_window, training_cells
 
 Map = Float[Array, "*batch R"]
@@ -63,19 +63,31 @@ class Window(NamedTuple):
 
 
 # Under `jit`, as a receiver calls it dozens of times with a few shapes, and each is traced once.
-@functools.partial(jax.jit, static_argnames=("train", "guard", "quantile", "wanted"))
+@functools.partial(jax.jit, static_argnames=("train", "guard", "quantile", "wanted", "skips_zeros"))
 def background(
-    power: Map, train: int, guard: int, quantile: float | None, wanted: int | None = None
+    power: Map,
+    train: int,
+    guard: int,
+    quantile: float | None,
+    wanted: int | None = None,
+    skips_zeros: bool = False,
 ) -> Float[Array, "*batch wanted"]:
     """The mean of each cell's training cells or, given `quantile`, that order statistic.
 
-    With `wanted`, it is worked out for only so many cells, from the first on.
+    With `wanted`, it is worked out for only so many cells, from the first on. With `skips_zeros`,
+    training cells that are zero are left out, and none may be negative.
     """
+
+    def mean(windows: Windows) -> Rows:
+        if not skips_zeros:
+            return windows.mean(-1)
+        return divide(windows.sum(-1), (windows != 0).sum(-1, dtype=windows.dtype))
+
     window = Window(train, guard, power.shape[-1] if wanted is None else wanted)
     if quantile is None:
-        return _reduce_windows(lambda windows: windows.mean(-1), window, power)
+        return _reduce_windows(mean, window, power)
     rank = max(round(quantile * 2 * train), 1) - 1
-    return _order_statistic(window, rank, power)
+    return _order_statistic(window, rank, skips_zeros, power)
 
 
 def _training_cells(window: Window, length: int) -> Int[Array, "wanted 2*train"]:
@@ -98,34 +110,43 @@ def _reduce_windows(
 
 @linalg.operation(differentiable=False)
 def order_statistic(
-    power: Map, *, train: int, guard: int, rank: int, wanted: int
+    power: Map, *, train: int, guard: int, rank: int, wanted: int, skips_zeros: bool
 ) -> Float[Array, "*batch wanted"]:
-    """The value of this rank among each cell's training cells, where the lowest has rank 0."""
+    """The value of this rank among each cell's training cells, where the lowest has rank 0.
+
+    NaN ranks above every number. Where zeros are skipped, the rank keeps its place in proportion
+    among the other cells.
+    """
+    size = 2 * train
 
     def select(windows: Windows) -> Rows:
-        # NaN ranks above every number, as in a sort. top_k puts it there only if its sign is clear.
+        # top_k is far quicker than a sort. It puts NaN highest only if its sign is clear.
         windows = jnp.where(jnp.isnan(windows), abs(windows), windows)
-        from_rank_up, _ = jax.lax.top_k(windows, 2 * train - rank)
-        is_nan = jnp.isnan(from_rank_up)  # jnp.nanmin would stop `jax_debug_nans` on good input
-        return nan_where(is_nan.all(-1), jnp.where(is_nan, jnp.inf, from_rank_up).min(-1))
+        from_top, _ = jax.lax.top_k(windows, size - rank)
+        zeros = ((windows == 0) & skips_zeros).sum(-1, keepdims=True, dtype=jnp.int32)
+        own_rank = zeros + (2 * rank + 1) * (size - zeros) // (2 * size)
+        place = jnp.maximum(size - 1 - own_rank, 0)
+        return jnp.take_along_axis(from_top, place, -1, mode="promise_in_bounds")[..., 0]
 
     return _reduce_windows(select, Window(train, guard, wanted), power)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _order_statistic(window: Window, rank: int, power: Map) -> Float[Array, "*batch wanted"]:
-    return order_statistic(power, rank=rank, **window._asdict())
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
+def _order_statistic(
+    window: Window, rank: int, skips_zeros: bool, power: Map
+) -> Float[Array, "*batch wanted"]:
+    return order_statistic(power, rank=rank, skips_zeros=skips_zeros, **window._asdict())
 
 
 @_order_statistic.defjvp
 def _order_statistic_jvp(
-    window: Window, rank: int, primals: tuple[Map], tangents: tuple[Map]
+    window: Window, rank: int, skips_zeros: bool, primals: tuple[Map], tangents: tuple[Map]
 ) -> tuple[Map, Map]:
     """The value is one training cell's, and moves with it. Finding that cell needs no ranking."""
     (power,) = primals
     (power_tangent,) = tangents
     length = power.shape[-1]
-    value = _order_statistic(window, rank, power)
+    value = _order_statistic(window, rank, skips_zeros, power)
 
     def find_source(windows: Windows, value: Rows) -> Int[Array, "rows R"]:
         cells = _training_cells(window, length)[None]

@@ -41,7 +41,7 @@ def limits_in_words(
     if range_step:
         has_image_band = config is not None and config.image_band
         cells = samples // 2 if has_image_band else radar.cells(samples, real)
-        max_range = range_step * cells
+        max_range = range_step * (radar.first_range_bin + cells)
         decimals = 2 if max_range < MIN_RANGE_IN_WHOLE_METRES else 0
         limits.append(f"range resolution {range_step:.3g} m, up to {max_range:,.{decimals}f} m")
         if has_image_band:

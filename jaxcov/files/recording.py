@@ -23,10 +23,12 @@ from jaxcov.files.ti import bursts, gaps, symptoms
 from jaxcov.files.ti.config import Config
 from jaxcov.files.ti.lanes import FOUR_LANES, first_words
 from jaxcov.pipeline import Radar
+from jaxcov.pipeline.fitting import beams
+from jaxcov.pipeline.layout import NO_PHASE
 
 AXIS_ORDER = ("frame", "pulse", "tx", "channel", "sample")
-AXIS_NAMES = (*AXIS_ORDER, "range", "doppler", "iq")
-BEFORE_FFT = {"range": "sample", "doppler": "pulse"}
+AXIS_NAMES = (*AXIS_ORDER, "range", "doppler", "angle", "iq")
+BEFORE_FFT = {"range": "sample", "doppler": "pulse", "angle": "channel"}
 MAX_LISTED_LOSSES = 20  # frames that are warned of; one more warning says that the list ends
 MIN_SAMPLES_FOR_SYMPTOMS = 16  # a shorter chirp has too few range cells to judge a scene by
 MAX_FRAMES = 2_000_000  # over five hours at 100 frames a second
@@ -54,7 +56,8 @@ class Recording:
         path: A file that `read_array` can read.
         axes: The stored axes in order, such as "frame,pulse,channel,sample,iq". Only `sample` is
             required; call it `range` if it is compressed already. A `tx` axis joins the channels.
-            A range-Doppler cube has `doppler` in place of `pulse`, and `range`.
+            A range-Doppler cube has `doppler` in place of `pulse`, and `range`. An `angle` axis, in
+            place of `channel`, is a centred FFT over a uniform line, and is undone.
         config: A `Config`, or the path of one. It gives the axes and every option left out.
         **options: Those of `Source`.
 
@@ -100,6 +103,10 @@ class Recording:
                 "a range-Doppler cube has the axes doppler and range, in place of pulse and "
                 f"sample; got {axes}"
             )
+        has_angles = "angle" in names
+        if has_angles and {"channel", "tx"} & set(names):
+            raise ValueError(f"an angle axis takes the place of channel and tx; got {axes}")
+        self._antennas: beams.Antennas | None = None
         names = [BEFORE_FFT.get(name, name) for name in names]
         self.config = config if isinstance(config, Config | None) else read_config(config)
 
@@ -120,6 +127,8 @@ class Recording:
 
             self.shape = self._frame_shape()
             self._check_size()
+            if has_angles:
+                self._find_antennas()
             if self.config is not None and stated.shape is None:
                 self._check_against(self.config)
             else:
@@ -163,7 +172,7 @@ class Recording:
             config = self.config
             if config is not None and config.second_chirp_delay is not None:
                 samples = bursts.simultaneous(samples, config.second_chirp_delay, config.bpm)
-        return samples
+        return samples if self._antennas is None else self._antennas.of(samples)
 
     def __iter__(self) -> Iterator[Frame]:
         """Loads each frame in turn."""
@@ -229,6 +238,16 @@ class Recording:
                 f"0:{len(self)}"
             )
         return part
+
+    def _find_antennas(self) -> None:
+        """From the first frame that is not blank."""
+        frame = next((frame for frame in self if frame.any()), None)
+        if frame is None:
+            raise ValueError("every frame is zero, so the angle axis shows no antennas")
+        if not np.iscomplexobj(frame) or not frame.imag.any():
+            raise ValueError(NO_PHASE)
+        self._antennas = beams.antennas_behind(beams.lines_along(frame, 1))
+        self.shape = self.shape[0], len(self._antennas.samples), self.shape[2]
 
     def _length(self, axis: str) -> int:
         """Of a stored axis; 1 if there is none of that name."""
@@ -301,7 +320,7 @@ class Recording:
         return self._as_frame(in_order(lost, axes, AXIS_ORDER))
 
     def _as_frame(self, in_axis_order: np.ndarray) -> Shaped[np.ndarray, "pulse channel sample"]:
-        frame = in_axis_order.reshape(self.shape)
+        frame = in_axis_order.reshape(self._frame_shape())
         if self.config is None or self._chirps_per_block == 1:
             return frame
         return symptoms.in_chirp_order(frame, self.config.receivers, self._chirps_per_block)
@@ -347,6 +366,9 @@ class Recording:
     def _storage_in_words(self, real: bool) -> str:
         source = self._source
         notes = []
+        if self._antennas is not None:
+            taper = ", and its taper" if self._antennas.weights.min() < 1 else ""
+            notes.append(f"an FFT to {self._length('channel')} angles was undone{taper}")
         if self._stored.series:
             notes.append(self._name)
         if source.lanes:

@@ -64,7 +64,7 @@ class Lesson(NamedTuple):
 
 def held_out_cells(design: Design) -> Bool[np.ndarray, " range"]:
     """Stripes of range, which span the scene. Frames would not do: the next repeats the last."""
-    return np.arange(design.cells) // STRIPE % STRIPES_PER_HELD_OUT == 1
+    return np.arange(design.cells) // (STRIPE * design.range_stretch) % STRIPES_PER_HELD_OUT == 1
 
 
 def lesson(
@@ -81,7 +81,7 @@ def lesson(
             f"{surveyed.is_empty.sum():,} range-Doppler cells hold interference and no target, too "
             "few to train on and to hold some out; give a recording with several thousand"
         )
-    count = max(ECHO_ENTRIES // (design.pulses * design.channels + design.samples), MIN_ECHOES)
+    count = max(ECHO_ENTRIES // (design.dopplers * design.channels + design.samples), MIN_ECHOES)
     echoes = Echoes.draw(rng, rng.choice(np.flatnonzero(is_empty.any((0, 1))), count), design)
     counts = np.array([len(surveyed.frames), len(variants.frames)])
     chance = np.repeat([1 - VARIANT_SHARE, VARIANT_SHARE] / counts, counts)
@@ -98,7 +98,7 @@ def variants_of(surveyed: Survey, fitted: Receiver, rng: np.random.Generator) ->
     """The same interference under other shifts, widths and powers."""
     count = min(affordable(fitted.design, VARIANT_CELLS), MAX_VARIANTS)
     frames, is_empty = varied(surveyed.frames, surveyed.is_empty, count, fitted.design, rng)
-    return survey_again(fitted, frames, is_empty, surveyed.batch)
+    return survey_again(fitted, surveyed, frames, is_empty)
 
 
 def loaded_frames(empty_frames: int) -> int:
@@ -113,7 +113,7 @@ def shortfall_db(
     design = start.design
     empty_key, loaded_key, echo_key, strength_key = jax.random.split(key, 4)
     loaded = loaded_frames(empty_frames)
-    targets = max(design.cells // CELLS_PER_TARGET, 1)
+    targets = max(design.cells // (CELLS_PER_TARGET * design.range_stretch), 1)
     if design.mode.after_doppler_fft:
         targets *= design.pulses // BINS_PER_TARGET + 1
 
@@ -155,10 +155,9 @@ def probe(
 
 
 def _needs(surveyed: Survey, design: Design) -> Float[np.ndarray, "frame doppler range"]:
-    threshold_db = np.quantile(surveyed.level_db[surveyed.is_empty], 1 - sensitivity.RATE)
-    needs = np.sqrt(surveyed.power * 10 ** ((threshold_db - surveyed.level_db) / 10))
-    if design.real:  # half of a real echo's amplitude goes to the negative frequency
-        needs *= 2
+    level_db = surveyed.trial.adaptive_db[surveyed.is_empty]
+    threshold_db = float(np.quantile(level_db, 1 - sensitivity.RATE))
+    needs = surveyed.trial.needed_amplitude(threshold_db, design)
     needs = np.where(surveyed.is_empty, needs, np.median(needs[surveyed.is_empty]))
     return needs.astype(surveyed.frames.real.dtype)
 

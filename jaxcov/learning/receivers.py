@@ -136,8 +136,8 @@ def train_receiver(
     trained = fitted.with_trainable(descent.best)
 
     probe = lessons.probe(held_out, len(surveyed.frames), design, rng)
-    before_db = probe.needed_db(fitted, surveyed.batch)
-    after_db = probe.needed_db(trained, surveyed.batch)
+    before_db = probe.needed_db(fitted, surveyed.material.batch)
+    after_db = probe.needed_db(trained, surveyed.material.batch)
     gain = sensitivity.median_gain(before_db, after_db)
     helped = gain.db > MARGIN_DB + 2 * gain.stderr_db
     if helped:
@@ -167,7 +167,7 @@ def _first_estimator(key: PRNGKeyArray, frames: learnable.Stack, design: Design)
 
 
 def _affordable_steps(design: Design, empty_frames: int) -> int:
-    for_maps = MULTIPLICATIONS_PER_CELL * design.pulses * design.cells
+    for_maps = MULTIPLICATIONS_PER_CELL * design.dopplers * design.cells
     frames = empty_frames + lessons.loaded_frames(empty_frames)
     for_step = frames * (learnable.multiplications(design) + for_maps)
     return int(np.clip(MULTIPLICATIONS / for_step, *STEPS))

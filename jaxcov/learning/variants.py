@@ -54,8 +54,9 @@ def varied(
     beside = amplitudes[:, None, None, None] * _shifted(pulses[second], shifts + offsets, design)
     scenes = _shifted(scenes, shifts, design) + beside
 
-    in_first = _rolled(is_empty[first], shifts[:, 0])
-    in_second = _rolled(is_empty[second], (shifts + offsets)[:, 0])
+    padding = design.doppler_transform.padding
+    in_first = _rolled(is_empty[first], padding * shifts[:, 0])
+    in_second = _rolled(is_empty[second], padding * (shifts + offsets)[:, 0])
     return _as_frames(scenes, design).astype(frames.dtype), in_first & in_second
 
 

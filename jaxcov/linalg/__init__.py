@@ -25,7 +25,7 @@ from jaxcov.linalg.products import (
     squared,
     unit_scale,
 )
-from jaxcov.linalg.selection import support, take_rows
+from jaxcov.linalg.selection import support
 from jaxcov.linalg.solvers import solve
 from jaxcov.linalg.windowed import window_outer, windows
 
@@ -63,7 +63,6 @@ __all__ = [
     "solve",
     "squared",
     "support",
-    "take_rows",
     "unit_scale",
     "using",
     "window_outer",

@@ -120,7 +120,9 @@ def _best_beam(
     beams: Beams,
     rows: int,
 ) -> Float[Array, "*block rows C"]:
-    outputs = products.matmul(solved, jnp.asarray(beams.steering.T.conj()[None], solved.dtype))
+    outputs = products.fused_matmul(
+        solved, jnp.asarray(beams.steering.T.conj()[None], solved.dtype)
+    )
     best = (products.squared(outputs) * reciprocal(gains[:, None])).argmax(-1)
     return _table_at(best.astype(jnp.int32), beams, solved, gains, cells)
 

@@ -12,9 +12,30 @@ from jaxtyping import Array, Float, Inexact
 
 from jaxcov._autodiff.arithmetic import power_of_two
 from jaxcov.linalg.dispatch import operation
+from jaxcov.linalg.platforms import per_platform
 
 # XLA's product. By default a GPU would round single-precision operands to TF32.
 matmul = functools.partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
+
+MAX_FUSED_TERMS = 8  # in each sum of `fused_matmul`; more are left to the GPU's library
+
+
+def fused_matmul(
+    a: Inexact[Array, "... A B"], b: Inexact[Array, "... B C"]
+) -> Inexact[Array, "... A C"]:
+    """`matmul`. On a GPU short sums are written out, so that what reads the product computes it."""
+    terms = a.shape[-1]
+    if not 0 < terms <= MAX_FUSED_TERMS:
+        return matmul(a, b)
+
+    def written_out(a: Array, b: Array) -> Array:
+        rank = max(a.ndim, b.ndim)
+        dtype = np.result_type(a.dtype, b.dtype)
+        a, b = (jax.lax.broadcast_to_rank(each.astype(dtype), rank) for each in (a, b))
+        products = (a[..., i : i + 1] * b[..., i : i + 1, :] for i in range(terms))
+        return functools.reduce(jnp.add, products)
+
+    return per_platform(a, b, cpu=matmul, default=written_out)
 
 
 def scaled(z: Inexact[Array, "..."], factor: Float[Array, "..."]) -> Inexact[Array, "..."]:
@@ -83,7 +104,7 @@ def power(
 def _power(
     a: Inexact[Array, "... A N"], b: Inexact[Array, "... B N"], gains: Float[Array, "... B"]
 ) -> Float[Array, "... A"]:
-    return squared(scaled(matmul(a, b.mT.conj()), gains[..., None, :])).sum(-1)
+    return squared(fused_matmul(a, scaled(b.conj(), gains[..., None]).mT)).sum(-1)
 
 
 @operation(linear=1)

@@ -1,4 +1,4 @@
-"""Picking from many values without storing them all: some rows, or a count of them."""
+"""How many of some snapshots are distinct, and how many of their channels are live."""
 
 from typing import NamedTuple
 
@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
 from jaxcov.linalg.dispatch import operation
-from jaxcov.linalg.products import scaled
 
 # A row's fingerprint is |sum_j sin(j^EXPONENT) (real_j + IMAGINARY_WEIGHT imaginary_j)|. Any
 # numbers with no pattern would do, but the kernel's `support` has its own copy of the weight.
@@ -21,14 +20,6 @@ MAX_ROWS_TO_PAIR = 128
 class Support(NamedTuple):
     distinct_rows: Float[Array, "*batch"]
     live_columns: Float[Array, "*batch"]
-
-
-def take_rows(
-    table: Inexact[Array, "R N"], indices: Int[Array, "*taken"], factors: Float[Array, "*taken"]
-) -> Inexact[Array, "*taken N"]:
-    """`table[indices] * factors[..., None]`, for indices that lie in the table."""
-    rows = jnp.asarray(table).at[indices].get(mode="promise_in_bounds")
-    return scaled(rows, factors[..., None].astype(rows.real.dtype))
 
 
 def support(x: Inexact[Array, "... K N"]) -> Support:

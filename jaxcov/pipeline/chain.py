@@ -6,6 +6,8 @@ a target that leaks into its own training cells. So it keeps what it sees out of
 speaks for the strong echoes: it places their peaks, and bounds their sidelobes.
 """
 
+import functools
+import math
 from typing import NamedTuple
 
 import jax
@@ -13,11 +15,24 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Complex, Float, Inexact, PyTree
 
+from jaxcov import linalg
 from jaxcov._autodiff.arithmetic import divide
 from jaxcov.pipeline.design import Design
 from jaxcov.pipeline.search import FilterOutput, Map
-from jaxcov.pipeline.stages import adaptation, beamforming, cfar, compression, doppler, network
+from jaxcov.pipeline.stages import (
+    adaptation,
+    beamforming,
+    cfar,
+    compression,
+    doppler,
+    empty,
+    network,
+)
+from jaxcov.pipeline.stages.network import Weights
 from jaxcov.pipeline.stages.peaks import Thresholds, View, pick_peaks
+
+NEVER_DB = 300.0  # a threshold that no level passes
+COPIES_OF_FRAME = 8  # about how many arrays of a frame's size the stages hold at once
 
 
 class FrameMaps(NamedTuple):
@@ -52,12 +67,12 @@ class Tuning(NamedTuple):
     """The numbers of a `Receiver`, which has their meanings."""
 
     estimator: PyTree
-    network: network.Weights | None
-    blend: ArrayLike
-    local: ArrayLike
-    threshold_db: ArrayLike
-    conventional_db: ArrayLike
-    confirm_db: ArrayLike
+    network: Weights | None = None
+    blend: ArrayLike = 0.0
+    local: ArrayLike = 1.0
+    threshold_db: ArrayLike = NEVER_DB
+    conventional_db: ArrayLike = NEVER_DB
+    confirm_db: ArrayLike = NEVER_DB
     censor_db: ArrayLike | None = None
     allowance_db: ArrayLike = 0.0
     offset_db: ArrayLike = 0.0
@@ -79,11 +94,8 @@ def process(
     def linear(db: ArrayLike) -> Array:
         return 10 ** (jnp.asarray(db, real) / 10)
 
-    cells = compression.range_cells(frames, design)
-    if design.radar.range_doppler:  # the compiler then drops `cells`, unless the mode needs them
-        spectra = doppler.cube_spectra(frames, design)
-    else:
-        spectra = doppler.doppler_spectra(cells, design)
+    cells = compression.range_cells(frames, design)  # dropped by the compiler if they go unused
+    spectra = doppler.of_frames(frames, design)
 
     beams = beamforming.beamform(spectra, design)
     conventional = View(
@@ -94,7 +106,8 @@ def process(
     censor_db = tuning.confirm_db if tuning.censor_db is None else tuning.censor_db
     censored = conventional.level > linear(censor_db)
     snapshots = design.mode.snapshots(cells, spectra)
-    filtered = adaptation.adapt(snapshots, censored, tuning.estimator, design)
+    is_empty = empty.is_empty(beams.statistic, design)
+    filtered = adaptation.adapt(snapshots, censored, is_empty, tuning.estimator, design)
     evidence = Evidence(beams, filtered)
 
     thresholds = Thresholds(
@@ -134,6 +147,18 @@ def process(
         spectra=spectra,
     )
     return maps, evidence
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def run_batch(tuning: Tuning, design: Design, frames: Array) -> tuple[FrameMaps, Evidence]:
+    """The one program that `fit` and `detect` compile, for frames with one batch axis."""
+    return process(frames, tuning, design)
+
+
+def batch_length(design: Design) -> int:
+    """How many frames go through the stages at a time, which bounds the workspace."""
+    scores = design.mode.lines * design.cells * design.mode.steering_count
+    return linalg.chunk_length(max(COPIES_OF_FRAME * math.prod(design.shape), scores))
 
 
 def adaptive_level(evidence: Evidence, tuning: Tuning, design: Design) -> Map:

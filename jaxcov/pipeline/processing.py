@@ -1,25 +1,20 @@
 """`Pipeline`: a receiver's settings, from which `fit` makes a `Receiver`."""
 
 import dataclasses
-import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from jaxcov import checks
-from jaxcov._core.covariance import Covariance
-from jaxcov.detection import Detector
-from jaxcov.pipeline.chain import FrameMaps
-from jaxcov.pipeline.design import CHOICES, check_choice
-from jaxcov.pipeline.fitting import sampling, steps, threshold
+from jaxcov.pipeline import tapers
+from jaxcov.pipeline.chain import FrameMaps, run_batch
+from jaxcov.pipeline.fitting import choosing, fitter, sampling
 from jaxcov.pipeline.frames import FRAME_AXES, Frame, Frames, as_frames, batches, warn_of_layout
-from jaxcov.pipeline.geometry import MAX_DIRECTIONS
-from jaxcov.pipeline.radar import Radar
-from jaxcov.pipeline.receiver import Receiver, run_batch
+from jaxcov.pipeline.receiver import Receiver, calibrated, with_threshold
 from jaxcov.pipeline.report.detections import Row
+from jaxcov.pipeline.settings import Settings
 
 
 class Map(NamedTuple):
@@ -57,7 +52,7 @@ class Thresholds(tuple[float, float]):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
-class Pipeline:
+class Pipeline(Settings):
     """Range compression, Doppler filtering, adaptation, an angle search and a threshold.
 
     What is left as None, `fit` chooses from the data.
@@ -71,14 +66,17 @@ class Pipeline:
             "both". Without it, pulses for one channel in moving clutter, and otherwise channels.
         train: Cells on each side. Giving it selects the plain `scan`: each cell has its own
             estimate from all of its window, and is searched at the Doppler bins.
-        guard: Cells on each side that are left out: 3, or fewer on a very short range axis.
+        guard: Cells on each side that are left out: 3, or more in a padded range and fewer in a
+            very short one.
         pfa: The false-alarm rate per range-Doppler cell, with the angle search included.
         threshold_db: Exactly this threshold on `level_db`, in place of one from `pfa`.
         clutter: With "gaussian" a heavy tail of levels is targets, and is reported. With "spiky" it
             is interference, and the threshold rises until the rate holds.
         range_limits: Only ranges between these two are fitted and reported: in metres if the radar
             gives them, else in bins.
-        window: The taper of the range and Doppler FFTs.
+        window: The taper of the Doppler and range FFTs: "hann", "hamming", "blackman", "none" or an
+            array of weights; or a pair of those, with Doppler's first. For an FFT that the frames
+            have had already, `fit` measures it unless it is given.
         cfar: A cell's background: its neighbours in range and in Doppler ("cross"), an order
             statistic ("os") or the mean ("ca") of those in range, or "none".
         angles: How many azimuths to search; by default 8 or 4 to a beamwidth.
@@ -93,44 +91,12 @@ class Pipeline:
         ValueError: range_limits must be two numbers, the nearer first, ...
     """
 
-    estimator: Callable[[Array], Covariance] | None = None
-    detector: Detector | None = None
-    radar: Radar = Radar()
-    adapt: str | None = None
-    train: int | None = None
-    guard: int | None = None
-    pfa: float = 1e-5
-    threshold_db: float | None = None
-    clutter: str | None = None
-    range_limits: tuple[float, float] | None = None
-    window: str = "hann"
-    cfar: str | None = None
-    angles: int | None = None
-    remove_static: bool = False
-
-    def __post_init__(self) -> None:
-        checks.check_probability("pfa", self.pfa)
-        for name in CHOICES:
-            if getattr(self, name) is not None or name == "window":
-                check_choice(name, getattr(self, name))
-        if self.detector is not None:
-            checks.check_detector(self.detector)
-        if self.angles is not None and checks.as_count("angles", self.angles, 1) > MAX_DIRECTIONS:
-            raise ValueError(
-                f"angles is {self.angles:,}, over the limit of {MAX_DIRECTIONS:,}. Angles are "
-                "interpolated between those searched, so a few to a beamwidth are enough"
-            )
-        if self.threshold_db is not None and not math.isfinite(self.threshold_db):
-            raise ValueError(f"threshold_db must be a finite number of dB, got {self.threshold_db}")
-        if self.range_limits is not None:
-            vars(self)["range_limits"] = _as_limits(self.range_limits)
-
     def fit(
         self, frames: Frames | ArrayLike, *, background: Frames | ArrayLike | None = None
     ) -> Receiver:
         """Checks the frames, chooses what was left open, and sets the thresholds.
 
-        It warns of clipping, and of dead or deaf channels.
+        It warns of clipping, and of channels that are dead or have low gain.
 
         Args:
             frames: One frame (pulse, channel, sample), a stack of them, or a `Recording`. Of many
@@ -146,7 +112,11 @@ class Pipeline:
         """
         warn_of_layout(frames, self.radar)
         empty = None if background is None else as_frames(background)
-        return steps.fit(self._within_band_of(frames), as_frames(frames), empty)
+        fitted = fitter.fit(self._within_band_of(frames), as_frames(frames), empty)
+        receiver = calibrated(fitted, self.pfa)
+        if self.threshold_db is None:
+            return receiver
+        return with_threshold(receiver, float(self.threshold_db))
 
     def __call__(self, frame: Frame, thresholds: tuple[float, float] | None = None) -> Maps:
         """Fits to one frame and processes it.
@@ -202,32 +172,32 @@ class Pipeline:
 
     def _fit_with(self, frame: Frame, thresholds: tuple[float, float] | None) -> Receiver:
         if thresholds is None:
-            return steps.fit(self, frame[None], None)
+            return self.fit(frame)
         conventional_db, threshold_db = map(float, thresholds)
-        settings = dataclasses.replace(self, threshold_db=threshold_db)
-        receiver = steps.fit(settings, frame[None], None)
-        return threshold.given(receiver, threshold_db, conventional_db)
+        receiver = dataclasses.replace(self, threshold_db=threshold_db).fit(frame)
+        return with_threshold(receiver, threshold_db, conventional_db)
 
     def _allows(self, receiver: Receiver, frame: Frame) -> bool:
         """Whether these settings could have given `receiver`, for such a frame."""
         design = receiver.design
-        settings = dataclasses.replace(self, adapt=self.adapt or design.adapt)
-        wanted = steps.first_design(settings, frame)
-        chosen = ["scale_free", "image"]
+        radar = self.radar
+        if radar.holds_cells and design.radar.range_doppler == radar.range_doppler:
+            radar = dataclasses.replace(
+                radar,
+                range_padding=radar.range_padding or design.radar.range_padding,
+                doppler_padding=radar.doppler_padding or design.radar.doppler_padding,
+            )
+        is_measured = radar.holds_cells and tapers.is_left_open(self.window)
+        window = design.window if is_measured and frame.shape == design.shape else self.window
+        adapt = self.adapt or design.adapt
+        settings = dataclasses.replace(self, adapt=adapt, radar=radar, window=window)
+        wanted = choosing.first_design(settings, frame)
+        chosen = ["scale_free", "image", "blanked", "in_moving_clutter"]
         if self.train is None:
             chosen += ["train", "block", "stride", "censor", "steps"]
         wanted = dataclasses.replace(wanted, **{name: getattr(design, name) for name in chosen})
         estimator = getattr(receiver.estimator, "func", receiver.estimator)
         return wanted == design and (self.estimator is None or self.estimator is estimator)
-
-
-def _as_limits(given: ArrayLike) -> tuple[float, float]:
-    limits = np.asarray(given)
-    if limits.shape != (2,) or limits.dtype.kind not in "iuf" or not limits[0] <= limits[1]:
-        raise ValueError(
-            f"range_limits must be two numbers, the nearer first, such as 25,80; got {given!r}"
-        )
-    return float(limits[0]), float(limits[1])
 
 
 def _as_map(receiver: Receiver, maps: FrameMaps, conventional: bool) -> Map:

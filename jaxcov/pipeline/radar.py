@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import jax
@@ -11,6 +10,7 @@ from jaxtyping import Complex, Float
 from numpy.typing import ArrayLike
 
 from jaxcov import checks
+from jaxcov.pipeline.tapers import Taper, Transform, taper
 
 # The filters run on JAX's arrays, and in `fit` on NumPy's. The two share no type that mypy knows.
 if TYPE_CHECKING:
@@ -20,18 +20,6 @@ else:
 
 LIGHT = 299_792_458.0  # m/s
 DOPPLER_ORDERS = "centred", "fft"
-TAPERS: dict[str, Callable[[int], np.ndarray]] = {
-    "hann": np.hanning,
-    "hamming": np.hamming,
-    "blackman": np.blackman,
-    "none": np.ones,
-}
-
-
-def taper(name: str, length: int) -> Float[np.ndarray, " length"]:
-    """A window of unit energy with no zero at its ends, so white noise keeps its power."""
-    window = TAPERS[name](length + 2)[1:-1]
-    return window / np.linalg.norm(window)
 
 
 def times(x: AnyArray, factor: np.ndarray) -> AnyArray:
@@ -61,11 +49,15 @@ class Radar:
             sampled t / transmitters of a pulse interval late.
         calibration: The complex factor that multiplies each channel.
         range_bias: What the radar adds to every range, in metres.
-        range_doppler: Both FFTs are done, so frames are complex (Doppler, channel, range). They
-            hold all the bins of both, and `Pipeline.window` says which taper they had. This
+        range_doppler: Both FFTs are done, so frames are complex (Doppler, channel, range). This
             takes the place of `compressed`.
         doppler_order: Of such a cube. Zero Doppler is at index pulses // 2 if it is "centred", and
             at 0 for "fft".
+        range_padding: Of frames that hold range cells: the FFT's size over the number of samples,
+            or by how much a pulsed radar oversamples. Left as None, `fit` measures it.
+        doppler_padding: The same for a cube's Doppler FFT, over the number of pulses.
+        range_fft: The range FFT's size, where the frames hold only some of its bins.
+        first_range_bin: The first bin that the frames hold. Rows count range bins as the FFT does.
 
     Raises:
         ValueError: If a field is outside its range, or matched filtering lacks what it needs.
@@ -89,6 +81,10 @@ class Radar:
     range_bias: float = 0.0
     range_doppler: bool = False
     doppler_order: str = "centred"
+    range_padding: float | None = None
+    doppler_padding: float | None = None
+    range_fft: int | None = None
+    first_range_bin: int = 0
 
     def __post_init__(self) -> None:
         for name in "chirp_duration", "slope", "sample_rate", "carrier", "prf", "spacing":
@@ -108,8 +104,8 @@ class Radar:
             )
         if self.range_doppler:
             vars(self)["compressed"] = False
-        is_processed = self.compressed or self.range_doppler
-        if self.chirp_duration and (is_processed or not (self.slope and self.sample_rate)):
+        self._check_cube()
+        if self.chirp_duration and (self.holds_cells or not (self.slope and self.sample_rate)):
             raise ValueError("matched filtering needs raw samples, the slope and the sample rate")
         vars(self)["transmitters"] = checks.as_count("transmitters", self.transmitters, 1)
         # Held as tuples, so that a Radar can be hashed and be part of a compiled program.
@@ -117,6 +113,40 @@ class Radar:
             vars(self)["positions"] = tuple(map(tuple, _as_positions(self.positions).tolist()))
         if self.calibration is not None:
             vars(self)["calibration"] = tuple(_as_calibration(self.calibration).tolist())
+
+    def _check_cube(self) -> None:
+        for name in "range_padding", "doppler_padding":
+            if (padding := getattr(self, name)) is not None:
+                if not 1 <= padding < math.inf:
+                    raise ValueError(
+                        f"{name} is the FFT's size over the number of samples, so 1 or more; "
+                        f"got {padding}"
+                    )
+                vars(self)[name] = float(padding)
+        if self.range_fft is not None:
+            vars(self)["range_fft"] = checks.as_count("range_fft", self.range_fft, 1)
+        vars(self)["first_range_bin"] = checks.as_count("first_range_bin", self.first_range_bin, 0)
+        if self.doppler_padding and not self.range_doppler:
+            raise ValueError(
+                "doppler_padding is for range-Doppler cubes; name a doppler axis in --axes, or "
+                "give range_doppler=True"
+            )
+        for name in "range_padding", "range_fft", "first_range_bin":
+            if getattr(self, name) and not self.holds_cells:
+                raise ValueError(
+                    f"{name} is for frames that hold range cells; name a range axis in --axes, or "
+                    "give compressed=True or range_doppler=True"
+                )
+        if self.first_range_bin and not self.range_fft and (self.slope or self.range_doppler):
+            raise ValueError(
+                "first_range_bin says that the frames hold only some bins of the range FFT, so "
+                "give that FFT's size too, as range_fft (--range-fft)"
+            )
+
+    @property
+    def holds_cells(self) -> bool:
+        """The frames' last axis holds range cells, and not raw samples."""
+        return self.compressed or self.range_doppler
 
     def check_channels(self, channels: int) -> None:
         """Raises ValueError unless the array's description suits so many channels."""
@@ -136,7 +166,7 @@ class Radar:
         """How late each channel is sampled, in pulse intervals."""
         return np.arange(channels) // (channels // self.transmitters) / self.transmitters
 
-    def compress(self, x: AnyArray, window: str) -> AnyArray:
+    def compress(self, x: AnyArray, window: Taper) -> AnyArray:
         """Samples to range cells. A matched filter is unweighted, and keeps full overlaps only.
 
         Args:
@@ -174,7 +204,7 @@ class Radar:
         return samples - length + 1
 
     def range_response(
-        self, samples: int, window: str, offsets: Float[np.ndarray, " O"]
+        self, samples: int, window: Taper, offsets: Float[np.ndarray, " O"]
     ) -> Float[np.ndarray, "O lag"]:
         """The amplitude that a unit echo at each offset from a cell leaves in the cells around it.
 
@@ -184,9 +214,8 @@ class Radar:
             replica = self._replica()
             echoes = np.fft.fft(self._replica(offsets[:, None]) * len(replica) ** 0.5, 2 * samples)
             return abs(np.fft.ifft(echoes * np.fft.fft(replica, 2 * samples).conj()))
-        weights = taper(window, samples)
-        echoes = np.exp(2j * np.pi * np.outer(offsets, np.arange(samples) / samples))
-        return abs(np.fft.fft(echoes * weights)) / (weights.sum() if self.compressed else 1)
+        fft = Transform(window, samples, samples)
+        return fft.response(offsets) / (fft.weights.sum() if self.compressed else 1)
 
     def echoes(self, samples: int, cells: Float[np.ndarray, " T"]) -> Complex[np.ndarray, "T S"]:
         """The samples of unit echoes at these ranges, which are in cells and need not be whole."""
@@ -202,7 +231,7 @@ class Radar:
         chirp = np.exp(1j * np.pi * self.slope * (from_middle / self.sample_rate) ** 2)
         return np.where(abs(from_middle) < length / 2, chirp, 0)
 
-    def range_spectrum(self, cells: int, window: str) -> Float[np.ndarray, " cells"]:
+    def range_spectrum(self, cells: int, window: Taper) -> Float[np.ndarray, " cells"]:
         """The power spectrum along range, of mean 1, that compression leaves on white noise."""
         if self.compressed:
             return np.ones(cells)
@@ -224,9 +253,9 @@ class Radar:
         """Each physical quantity that follows from what is known: its bin, and the step per bin."""
         steps = {}
         if self.sample_rate and self.slope and not self.chirp_duration:
-            swept = abs(self.slope) * samples / self.sample_rate
+            swept = abs(self.slope) * (self.range_fft or samples) / self.sample_rate
             steps["range_m"] = "range_bin", LIGHT / (2 * swept)
-        elif self.sample_rate and (self.chirp_duration or self.compressed or self.range_doppler):
+        elif self.sample_rate and (self.chirp_duration or self.holds_cells):
             steps["range_m"] = "range_bin", LIGHT / (2 * self.sample_rate)
         if self.prf:
             steps["doppler_hz"] = "doppler_bin", self.prf / pulses

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import hashlib
-import math
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -13,26 +13,37 @@ from jaxtyping import Array, Inexact, PyTree
 from jaxcov import _interop, checks, linalg
 from jaxcov.estimators import Autoregressive, Estimator
 from jaxcov.estimators.base import static
-from jaxcov.pipeline import chain
-from jaxcov.pipeline.chain import Evidence, FrameMaps, Tuning
+from jaxcov.pipeline.chain import NEVER_DB, FrameMaps, Tuning, batch_length, run_batch
 from jaxcov.pipeline.design import Design
+from jaxcov.pipeline.facts import Calibration
+from jaxcov.pipeline.fitting import fitter
+from jaxcov.pipeline.fitting.calibration import Calibrated
+from jaxcov.pipeline.fitting.trials import Setup
 from jaxcov.pipeline.frames import FRAME_AXES, Frames, as_frames, warn_of_layout
 from jaxcov.pipeline.report import detections, summary
+from jaxcov.pipeline.settings import Settings
 from jaxcov.pipeline.stages.network import Weights
 
-NEVER_DB = 300.0  # a threshold that no level passes
-COPIES_OF_FRAME = 8  # about how many arrays of a frame's size the stages hold at once
 SEAL_BYTES = 3  # so that single precision holds the seal exactly
+
+
+class Words(NamedTuple):
+    """Given in place of those that the calibration would make, as older receiver files do."""
+
+    basis: str | None = None
+    clutter: str | None = None
+    reason: str | None = None
+    evidence: str | None = None
 
 
 @_interop.known_to_flax
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, init=False)
 class Receiver:
     """What `Pipeline.fit` returns: a frozen pytree, whose call is pure JAX.
 
-    The fields down to `seal` are its leaves, so `jax.grad` reaches them. Give an optimiser only
-    `trainable`, put that back with `with_trainable`, and then `recalibrate`.
+    The fields down to `calibration` are its leaves, so `jax.grad` reaches them. Give an optimiser
+    only `trainable`, put that back with `with_trainable`, and then `recalibrate`.
 
     Attributes:
         estimator: From each block's training cells to a covariance.
@@ -45,32 +56,76 @@ class Receiver:
         censor_db: Cells whose conventional level is over this do not train; None for `confirm_db`.
         allowance_db: How far the conventional beamformer may lift a level that it rates higher.
         offset_db: From a conventional level to the adaptive one with the same rate, for that.
-        seal: A checksum of the other leaves and `pfa`, from when the thresholds were set.
+        seal: A checksum of the leaves above and `pfa`, from when the thresholds were set.
+        calibration: What the thresholds rest on, as numbers, from which `describe` is made.
         design: What is compiled in: the radar, the frame's shape and the windows.
         pfa: The false-alarm rate that the thresholds were set for.
-        basis: What the threshold rests on, in words.
-        clutter: What `fit` took the interference to be, "gaussian" or "spiky"; or "" if unknown.
-        reason: Why, in words.
-        evidence: If `fit` adopted `Autoregressive`, what the added targets showed, in words.
+        words: The `basis`, `clutter`, `reason` and `evidence` that were given, if any.
     """
 
     estimator: PyTree
-    network: Weights | None = None
-    blend: float = 0.0
-    local: float = 1.0
-    threshold_db: float = NEVER_DB
-    conventional_db: float = NEVER_DB
-    confirm_db: float = NEVER_DB
-    censor_db: float | None = None
-    allowance_db: float = 0.0
-    offset_db: float = 0.0
-    seal: float | None = None
+    network: Weights | None
+    blend: float
+    local: float
+    threshold_db: float
+    conventional_db: float
+    confirm_db: float
+    censor_db: float | None
+    allowance_db: float
+    offset_db: float
+    seal: float | None
+    calibration: Calibration
     design: Design = static()
     pfa: float = static()
-    basis: str = static(default=summary.GIVEN)
-    clutter: str = static(default="")
-    reason: str = static(default="")
-    evidence: str = static(default="")
+    words: Words = static()
+
+    def __init__(
+        self,
+        *,
+        estimator: PyTree,
+        network: Weights | None = None,
+        blend: float = 0.0,
+        local: float = 1.0,
+        threshold_db: float = NEVER_DB,
+        conventional_db: float = NEVER_DB,
+        confirm_db: float = NEVER_DB,
+        censor_db: float | None = None,
+        allowance_db: float = 0.0,
+        offset_db: float = 0.0,
+        seal: float | None = None,
+        calibration: Calibration = Calibration(),  # noqa: B008
+        design: Design,
+        pfa: float,
+        words: Words = Words(),  # noqa: B008
+        basis: str | None = None,
+        clutter: str | None = None,
+        reason: str | None = None,
+        evidence: str | None = None,
+    ) -> None:
+        arguments = locals()
+        vars(self).update({field.name: arguments[field.name] for field in dataclasses.fields(self)})
+        given = {name: arguments[name] for name in Words._fields if arguments[name] is not None}
+        vars(self)["words"] = words._replace(**given)
+
+    @property
+    def basis(self) -> str:
+        """What the threshold rests on, in words. Like the next three, it is made on the host."""
+        return _given_or(self.words.basis, summary.basis(self.calibration, self.pfa))
+
+    @property
+    def clutter(self) -> str:
+        """What `fit` took the interference to be, "gaussian" or "spiky"; or "" if unknown."""
+        return _given_or(self.words.clutter, self.calibration.reason.clutter)
+
+    @property
+    def reason(self) -> str:
+        """Why, in words."""
+        return _given_or(self.words.reason, summary.reason(self.calibration))
+
+    @property
+    def evidence(self) -> str:
+        """If `fit` adopted `Autoregressive`, what the added targets showed, in words."""
+        return _given_or(self.words.evidence, summary.evidence(self.calibration))
 
     def __call__(self, frames: Inexact[ArrayLike, "*batch pulse channel sample"]) -> FrameMaps:
         """The maps of each frame, in the frames' precision. A bad frame spoils only its own.
@@ -114,6 +169,8 @@ class Receiver:
         ]
         if self.evidence and isinstance(self.estimator, Autoregressive):
             lines.insert(1, summary.adopted(self.evidence))
+        if self.design.radar.holds_cells or self.design.blanked:
+            lines.insert(0, summary.cells(self.design))
         if self.clutter:
             lines.append(summary.clutter(self.clutter, self.reason))
         lines.append(summary.threshold(self.threshold_db, self.pfa, present_basis(self)))
@@ -176,16 +233,16 @@ class Receiver:
             ValueError: If the receiver cannot take these frames, none is finite, or `pfa`
                 or `clutter` is outside its range.
         """
-        # Fitting builds on this module, so it is imported here.
-        from jaxcov.pipeline.fitting import recalibration
-        from jaxcov.pipeline.processing import Pipeline
-
         if clutter is None and self.reason == summary.AS_GIVEN:
             clutter = self.clutter
-        settings = Pipeline(pfa=self.pfa if pfa is None else pfa, clutter=clutter)
+        settings = Settings(pfa=self.pfa if pfa is None else pfa, clutter=clutter)
         warn_of_layout(frames, self.design.radar)
         empty = None if background is None else as_frames(background)
-        return recalibration.recalibrate(self, settings, as_frames(frames), empty)
+        stack = as_frames(frames)
+        setup = Setup(self.tuning, self.design_for(np.asarray(stack[0])))
+        setup, facts = fitter.recalibrate(setup, settings, stack, empty)
+        again = calibrated(Calibrated(setup, facts.with_comparison(self.calibration)), settings.pfa)
+        return dataclasses.replace(again, words=Words(evidence=self.words.evidence))
 
     @property
     def tuning(self) -> Tuning:
@@ -203,9 +260,8 @@ class Receiver:
         design = self.design
         shape = frames.shape[-3:]
         real = frames.dtype.kind != "c"
-        is_range_fft = design.is_fmcw or (design.radar.compressed and design.radar.slope)
-        if len(shape) == 3 and shape[:2] == design.shape[:2] and not is_range_fft:
-            design = dataclasses.replace(design, shape=shape, real=real)
+        if len(shape) == 3 and shape[:2] == design.shape[:2] and not design.has_range_fft:
+            design = design.for_frames(shape, real)
             design.check_window()
         if (shape, real) != (design.shape, design.real):
             kinds = "complex", "real"
@@ -215,6 +271,33 @@ class Receiver:
                 "order, or fit a receiver to these frames"
             )
         return design
+
+
+def _given_or(given: str | None, made: str) -> str:
+    return made if given is None else given
+
+
+def calibrated(result: Calibrated, pfa: float) -> Receiver:
+    """The receiver whose thresholds were just set for this rate."""
+    (tuning, design), facts = result
+    return sealed(Receiver(**tuning._asdict(), calibration=facts, design=design, pfa=pfa))
+
+
+def with_threshold(
+    receiver: Receiver, threshold_db: float, conventional_db: float | None = None
+) -> Receiver:
+    """Exactly this threshold. The conventional beamformer's move with it, unless one is given."""
+    if conventional_db is None:
+        conventional_db = receiver.conventional_db + threshold_db - receiver.threshold_db
+    return dataclasses.replace(
+        receiver,
+        threshold_db=threshold_db,
+        conventional_db=conventional_db,
+        confirm_db=receiver.confirm_db + conventional_db - receiver.conventional_db,
+        calibration=receiver.calibration._replace(cells=0.0, measured_rate=0.0),
+        words=receiver.words._replace(basis=None),
+        seal=None,
+    )
 
 
 def sealed(receiver: Receiver) -> Receiver:
@@ -246,18 +329,6 @@ def _checksum(receiver: Receiver) -> float:
             rounded = np.asarray(leaf).astype(np.complex64)
         digest.update((rounded + 0).tobytes())  # the sum makes -0 into 0
     return float(int.from_bytes(digest.digest()[:SEAL_BYTES], "big"))
-
-
-def batch_length(design: Design) -> int:
-    """How many frames go through the stages at a time, which bounds the workspace."""
-    scores = design.mode.lines * design.cells * design.mode.steering_count
-    return linalg.chunk_length(max(COPIES_OF_FRAME * math.prod(design.shape), scores))
-
-
-@functools.partial(jax.jit, static_argnums=1)
-def run_batch(tuning: Tuning, design: Design, frames: Array) -> tuple[FrameMaps, Evidence]:
-    """The one program that `fit` and `detect` compile, for frames with one batch axis."""
-    return chain.process(frames, tuning, design)
 
 
 @functools.partial(jax.jit, static_argnums=1)

@@ -148,9 +148,9 @@ def _view(receiver: Receiver, maps: FrameMaps, conventional: bool) -> Map:
 
 def _scales(design: Design) -> tuple[Scale, Scale]:
     steps = {name: step for name, (_, step) in design.units().items()}
-    range_scale = RANGE
+    range_scale = RANGE._replace(start=design.ranges[0])
     if "range_m" in steps:
-        range_scale = Scale("range_m", "Range (m)", steps["range_m"], -design.radar.range_bias)
+        range_scale = Scale("range_m", "Range (m)", steps["range_m"], design.ranges[0])
     if "velocity_m_s" in steps:
         return range_scale, Scale("velocity_m_s", "Velocity (m/s)", steps["velocity_m_s"])
     if "doppler_hz" in steps:
@@ -219,7 +219,7 @@ def _from_above(axes: Axes, maps: FrameMaps, view: Map, design: Design, scale: S
     ground = _column(view, scale.column) * np.cos(np.radians(_column(view, "elevation_deg")))
     azimuth = np.radians(_column(view, "angle_deg"))
     axes.scatter(ground * np.sin(azimuth), ground * np.cos(azimuth), **RING)
-    unit = "range bins" if scale is RANGE else "m"
+    unit = "range bins" if scale.column == RANGE.column else "m"
     axes.set_title("From above: detections, on the conventional beams' power")
     axes.set(xlabel=f"x ({unit})", ylabel=f"y ({unit})", aspect="equal")
 

@@ -11,10 +11,10 @@ import jax
 import numpy as np
 
 from jaxcov.pipeline import FrameMaps, Receiver
+from jaxcov.pipeline.chain import batch_length, run_batch
 from jaxcov.pipeline.design import Design
 from jaxcov.pipeline.fitting import faults
 from jaxcov.pipeline.frames import Frames, Stack, batch_size, frame_numbers, working_dtype
-from jaxcov.pipeline.receiver import batch_length, run_batch
 from jaxcov.pipeline.report.detections import FRAMES_TOGETHER, Row, frame_of, of_frames
 from jaxcov.results import processes
 

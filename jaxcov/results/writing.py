@@ -124,6 +124,7 @@ def _tables(
         return
     constants = {
         "doppler_bin": run.design.doppler_bins,
+        "range_bin": run.design.range_bins,
         "threshold_db": float(receiver.threshold_db),
         "frame": np.array(run.numbers),
     }
@@ -153,7 +154,7 @@ class _Overview:
         # Echoes at rest are a room's walls, however many, and would draw lines over the tracks.
         self._is_moving = design.is_moving
         if not self._is_moving.any():  # too few pulses to tell, so every bin counts
-            self._is_moving = np.ones(design.pulses, bool)
+            self._is_moving = np.ones(design.dopplers, bool)
         self.moving_bins = set(design.doppler_bins[self._is_moving].tolist())
         self.moving_counts = np.zeros(total, int)
         self.strongest: list[Row] = []

@@ -1,6 +1,5 @@
 """Part of `make gpu-check`: `python -m tests.cuda.evidence host|ptx`, at full size."""
 
-import ctypes
 import sys
 
 import numpy as np
@@ -27,9 +26,8 @@ def on_host():
 def in_interpreter():
     if missing := ptx.what_is_missing():
         raise SystemExit(missing)
-    major, minor = ctypes.c_int(), ctypes.c_int()
-    compiler._nvrtc().nvrtcVersion(ctypes.byref(major), ctypes.byref(minor))
-    print(f"NVRTC {major.value}.{minor.value}\n")
+    print("NVRTC {}.{}\n".format(*compiler.nvrtc_version()))
+    ptx.check_order_statistic()
     print("| N | project's error | eigh's, N eps | instructions | stack, bytes | registers |")
     print("|---" * 6 + "|")
     for n in PTX_DIMENSIONS:

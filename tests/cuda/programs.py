@@ -61,7 +61,7 @@ LIMITS = {
     "scan, gradient": Limits(135, 6500),
     "STAP scan": Limits(820, 28_000),
     "STAP scan, gradient": Limits(3050, 120_000),
-    "Receiver": Limits(157, 3700),
+    "Receiver": Limits(110, 1480),
     "Receiver, gradient": Limits(440, 8800),
     "sweep step": Limits(27, 1000),
     "sweep step, gradient": Limits(46, 2100),

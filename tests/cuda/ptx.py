@@ -17,6 +17,7 @@ import numpy as np
 
 import jaxcov
 from jaxcov import linalg
+from jaxcov.detection.maps import order_statistic
 from jaxcov.linalg.cuda import compiler, launch
 from tests import hard_matrices
 from tests import reference as ref
@@ -127,6 +128,22 @@ def check_eigh(n):
     lost, worst = hard_matrices.check_eigh(matrices, lambda a: launch_of(eigh, a).run()[0])
     assert not lost.any()
     return worst.max()
+
+
+def check_order_statistic():
+    """Against the definition, with ties, zeros, negative numbers and NaN."""
+    rng = np.random.default_rng(0)
+    for skips_zeros, train, guard, wanted in (True, 6, 2, 19), (False, 9, 0, 1), (False, 2, 7, 19):
+        power = rng.normal(size=(5, 19)).round(1).astype("f4")
+        power = np.maximum(power, 0) if skips_zeros else power
+        power[1, ::2], power[2, 3], power[3] = np.nan, np.inf, 0
+        settings = {"train": train, "guard": guard, "rank": train, "wanted": wanted}
+
+        def job(power, backend="cuda", settings=settings | {"skips_zeros": skips_zeros}):  # noqa: B008
+            with linalg.using(backend):
+                return order_statistic(power, **settings)
+
+        np.testing.assert_array_equal(launch_of(job, power).run()[0][0], job(power, "xla"))
 
 
 def instructions_per_matrix(n):

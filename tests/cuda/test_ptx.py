@@ -24,6 +24,11 @@ def test_it_is_right_on_ragged_batches_with_bad_values(n):
     assert ptx.check_eigh(n) < 10
 
 
+def test_the_order_statistic():
+    ptx.check_order_statistic()
+    assert [ptx.assemble("order_statistic", 2, each)[0] for each in ptx.ARCHITECTURES] == 4 * [0]
+
+
 @pytest.mark.parametrize(
     ("pattern", "fault"),
     [

@@ -98,7 +98,7 @@ def test_a_declaration_that_cannot_work_is_refused():
         ("eigh", ["f4 9 2"], ["c8 9 2 2"], [], "too few results"),
         ("gram", ["c8 9 2 2"], 9 * ["c8 9 2 3"], [], "too many buffers"),
         ("gram", ["c8 9 2 2"], ["c8 9 2 3"], 9 * [1], "number of settings"),
-        ("order_statistic", ["f4 9 8"], ["f4 9 8"], [3, 1, 0, 8], "do not suit"),
+        ("order_statistic", ["f4 9 8"], ["f4 9 8"], [3, 1, 0, 8, 0], "do not suit"),
         ("window_outer", ["c8 9 4 4"], ["c8 9 2 6"], [0, 4], "do not suit"),
         ("invert", ["c8 9 2 2"], ["c8 9 2 2"], [], "no operation invert"),
     ],

@@ -90,12 +90,12 @@ def test_operands_of_mixed_precision_are_searched_in_double(rng, single):
     assert ref.error(found.energy, np.vecdot(cells, solved).real) < 1e-14
 
 
-def test_both_export_at_any_batch_size(rng):
+def test_it_exports_at_any_batch_size(rng):
     beams = beams_of("line")
     gains = rng.uniform(0.5, 2, (1, len(beams.steering)))
 
     def power(table):
-        cells = linalg.take_rows(table, jnp.array([[2, 0]]), jnp.ones((1, 2)))
+        cells = table[jnp.array([[2, 0]])]
         return linalg.best_beam(beams, cells, jnp.asarray(gains)).powers[0, 0]
 
     tables = ref.normal(rng, (3, 4, 5), np.complex128)
@@ -121,18 +121,3 @@ def test_the_derivatives_of_best_beam(rng):
     gains = rng.uniform(0.5, 2, (2, len(beams.steering)))
     found = jax.jit(lambda *operands: linalg.best_beam(beams, *operands)[1:])
     check_grads(found, (solved, gains, cells), order=1, eps=1e-6)
-
-
-@pytest.mark.parametrize("dtype", ref.DTYPES)
-def test_take_rows_under_vmap(rng, dtype):
-    tables = ref.normal(rng, (19, 7, 3), dtype)
-    indices = rng.integers(7, size=(4, 5))
-    factors = rng.uniform(size=(19, 4, 5)).astype(np.finfo(dtype).dtype)
-    taken = jax.jit(jax.vmap(linalg.take_rows, (0, None, 0)))(tables, indices, factors)
-    np.testing.assert_allclose(taken, tables[:, indices] * factors[..., None], 1e-6)
-
-
-def test_the_derivatives_of_take_rows(rng):
-    indices = jnp.array([[3, 0], [3, 1]])
-    take = jax.jit(lambda table, factors: linalg.take_rows(table, indices, factors))
-    check_grads(take, (ref.normal(rng, (4, 3), np.complex128), rng.uniform(size=(2, 2))), order=2)

@@ -10,10 +10,9 @@ from benchmarks import sensitivity
 from benchmarks.recordings import simulated
 from jaxcov import Estimator
 from jaxcov.estimators.structured import floored
-from jaxcov.pipeline import Pipeline
+from jaxcov.pipeline import Pipeline, Radar
 from jaxcov.pipeline.design import Design
 from jaxcov.pipeline.fitting import threshold, training_cells
-from tests import reference as ref
 
 pytestmark = pytest.mark.usefixtures("single_precision")
 
@@ -133,18 +132,10 @@ def test_sensitivity_on_simulated_scenes(name, least):
 def test_the_window_is_short_only_where_the_clutter_changes(name, short):
     cube = np.fft.fft(simulated(name, 8).frames * np.hanning(16)[:, None, None], axis=1)
     cube = cube.swapaxes(-1, -2).reshape(-1, 128, 8)
-    design = training_cells.choose_window(cube, Design(shape=(16, 8, 128)), True, 1)
+    design = training_cells.choose_window(
+        cube, Design(shape=(16, 8, 128), radar=Radar(compressed=True)), True
+    )
     assert (design.block <= 4 and design.train == 16) if short else design.train >= 48
-
-
-def test_the_stride_follows_the_correlation_along_range(rng):
-    white = ref.normal(rng, (8, 256, 4))
-    tapered = np.fft.fft(white * np.hanning(256)[:, None], axis=1)
-    assert [training_cells.decorrelation(cube) for cube in (white, tapered, white + 100)] == [
-        1,
-        2,
-        1,
-    ]
 
 
 @pytest.mark.parametrize("power", [1.0, 1.5], ids=["the same tail", "a heavier one"])

@@ -40,7 +40,7 @@ def test_no_rate_is_claimed_once_any_number_has_moved(receiver, tmp_path):
     leaves, structure = jax.tree.flatten(receiver)
     changed = [dataclasses.replace(receiver, pfa=1e-6), with_network(receiver)]
     changed.append(receiver.with_trainable({"estimator": jc.CML(1.0, 30.0)}))
-    for i, leaf in enumerate(leaves):
+    for i, leaf in enumerate(leaves[: -len(receiver.calibration)]):  # those only describe it
         moved = leaf + 1e-6 * max(abs(leaf), 1)
         changed.append(structure.unflatten([*leaves[:i], moved, *leaves[i + 1 :]]))
     for each in changed:
@@ -89,6 +89,28 @@ def test_recalibrating_restores_the_rate_and_keeps_what_was_trained(receiver):
         assert again.is_calibrated and again.pfa == (pfa or 1e-2)
         assert again.estimator is changed.estimator and again.network is changed.network
         assert realised(again, noise(1)) == pytest.approx(1, abs=0.25)
+
+
+def test_words_that_are_given_are_kept_until_it_is_recalibrated(receiver):
+    worded = dataclasses.replace(receiver, clutter="spiky", reason="as at sea")
+    assert "clutter: spiky, as at sea" in jax.jit(lambda r: r)(worded).describe()
+    assert worded.recalibrate(noise(0)).describe() == receiver.describe()
+
+
+@pytest.mark.slow
+def test_receivers_for_two_seas_stack_and_share_a_program():
+    settings = Pipeline(radar=Radar(compressed=True), adapt="pulses", train=16, pfa=1e-3)
+    seas = [simulated(name, 24).frames.astype("c8") for name in ("sea, spiky", "sea, calm")]
+    receivers = [
+        settings.fit(seas[0]),
+        dataclasses.replace(settings, clutter="gaussian").fit(seas[1]),
+    ]
+    assert [each.clutter for each in receivers] == ["spiky", "gaussian"]
+    both = jax.tree.map(lambda *leaves: jax.numpy.stack(leaves), *receivers)
+    levels = jax.vmap(lambda receiver: receiver(seas[0][0]).level_db)(both)
+    for i, receiver in enumerate(receivers):
+        np.testing.assert_allclose(levels[i], receiver(seas[0][0]).level_db, atol=0.01)
+        assert jax.tree.map(lambda leaf, i=i: leaf[i], both).describe() == receiver.describe()
 
 
 @pytest.mark.parametrize(

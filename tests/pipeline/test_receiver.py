@@ -13,8 +13,8 @@ from jaxcov import files, linalg
 from jaxcov.detection import maps as map_tools
 from jaxcov.files.store.documents import write_document
 from jaxcov.pipeline import Pipeline, Radar, Receiver
+from jaxcov.pipeline.chain import run_batch
 from jaxcov.pipeline.design import Design
-from jaxcov.pipeline.receiver import run_batch
 from jaxcov.pipeline.stages.compression import range_cells
 from jaxcov.pipeline.stages.doppler import doppler_spectra
 from tests import reference as ref
@@ -166,6 +166,16 @@ def test_the_sliding_order_statistic_with_ties_and_nan(rng, length, train, guard
     for quantile in 0.6, 0.99:
         got = jax.jit(map_tools.background, static_argnums=(1, 2, 3))(x, train, guard, quantile)
         np.testing.assert_array_equal(got, around[..., round(quantile * 2 * train) - 1])
+
+
+@pytest.mark.parametrize("share", [0.1, 0.9])
+def test_a_background_that_skips_zeros_is_that_of_the_other_cells(rng, share):
+    x = (rng.integers(1, 99, (19, 40)) * (rng.uniform(size=(19, 40)) > share)).astype("f4")
+    windows = x[:, [nearest_outside_guard(r, 40, 6, 2) for r in range(40)]].reshape(-1, 12)
+    live = [np.sort(each[each > 0]) if each.any() else np.zeros(1) for each in windows]
+    median, mean = (map_tools.background(x, 6, 2, q, skips_zeros=True).ravel() for q in (0.5, None))
+    np.testing.assert_array_equal(median, [each[int(5.5 / 12 * len(each))] for each in live])
+    np.testing.assert_allclose(mean, [each.mean() for each in live], 1e-6)
 
 
 def test_the_support(rng):

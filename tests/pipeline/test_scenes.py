@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from jaxcov.pipeline import Pipeline, Radar, Receiver
+from jaxcov.pipeline.chain import run_batch
 from jaxcov.pipeline.design import Design
 from jaxcov.pipeline.radar import LIGHT
-from jaxcov.pipeline.receiver import run_batch
 from tests import reference as ref
 from tests import scenes
 from tests.scenes import SHAPE, frame

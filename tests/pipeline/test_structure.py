@@ -33,7 +33,7 @@ def test_stap_under_jamming_adopts_it_and_gains_for_no_more_false_alarms(tmp_pat
     assert receiver.is_calibrated and not other_order.is_calibrated
 
     later = jammed_frames(48, 1)
-    monkeypatch.setattr(structure, "MIN_FORECAST_DB", np.inf)
+    monkeypatch.setattr(structure, "MIN_HELD_OUT_DB", np.inf)
     plain = Pipeline(**settings).fit(jammed_frames(4, 0))
     alarms = [(r(later).level_db > r.threshold_db).sum() for r in (plain, receiver)]
     assert alarms[1] < 1.5 * alarms[0]
@@ -47,7 +47,7 @@ def test_stap_under_jamming_adopts_it_and_gains_for_no_more_false_alarms(tmp_pat
 @slow
 @pytest.mark.parametrize("name", ["noise", "sea, calm"])
 def test_it_is_not_even_compiled_where_it_cannot_pay(monkeypatch, name):
-    monkeypatch.delattr(structure, "contest")
+    monkeypatch.delattr(structure, "better_of")
     case = simulated(name, 4)
     receiver = Pipeline(radar=case.radar, adapt="pulses").fit(case.frames)
     assert isinstance(receiver.estimator, jaxcov.AutoFNE)
@@ -56,7 +56,7 @@ def test_it_is_not_even_compiled_where_it_cannot_pay(monkeypatch, name):
 @slow
 def test_a_wrong_forecast_is_overruled_by_the_added_targets(monkeypatch):
     """Pulses of unequal gain are not stationary, though their covariance is steady."""
-    monkeypatch.setattr(structure, "MIN_FORECAST_DB", -np.inf)
+    monkeypatch.setattr(structure, "MIN_HELD_OUT_DB", -np.inf)
     rng = np.random.default_rng(0)
     clutter = 100 * ref.normal(rng, (8, 1, 1, 128)) * np.exp(1j * rng.normal(0, 0.3, (16, 1, 1)))
     frames = clutter + ref.normal(rng, (8, 16, 1, 128))
@@ -71,7 +71,7 @@ def test_a_wrong_forecast_is_overruled_by_the_added_targets(monkeypatch):
 def test_a_lead_must_stand_out_from_chance(gained, lost, is_won):
     by_default = np.repeat([False, True, True], [gained, lost, 30])
     by_rival = np.repeat([True, False, True], [gained, lost, 30])
-    assert structure.Contest(by_default, by_rival, rival=None).is_won == is_won
+    assert structure.is_clear_lead(by_rival, by_default) == is_won
 
 
 @pytest.mark.parametrize("channels", [1, 3])

@@ -41,15 +41,9 @@ def examine(path: Path, max_gib: float, variable: str | None, report: Report) ->
             report.guess("config", config_path, "it lies beside the recording, and fits its shape")
             return
     axes, obstacle, doppler_order = axis_roles.guess(stored, max_gib)
-    if not obstacle and "doppler" in axes:
-        reason = "it looks like a range-Doppler cube; check which axis is which, and give --window"
-        report.guess("axes", ",".join(axes), reason)
-        if doppler_order:
-            report.guess("doppler_order", doppler_order, "where its echoes at rest lie")
-        else:
-            report.suspicions.append(
-                "no echo at rest shows its Doppler order; give --doppler-order"
-            )
+    if not obstacle and doppler_order:
+        report.guess("axes", ",".join(axes), "it looks like a range-Doppler cube")
+        report.guess("doppler_order", doppler_order, "where its echoes at rest lie")
         return
     if not obstacle:
         reason = "from the lengths; write range for sample if it is compressed"

@@ -10,7 +10,7 @@ from jaxtyping import Inexact
 
 from jaxcov.files.arrays import Source
 from jaxcov.files.formats.stored import Stored
-from jaxcov.pipeline.fitting import domain
+from jaxcov.pipeline.fitting import beams, domain
 
 CUBE_AXES = 3  # pulse, channel and sample
 MIN_LONG_AXES = 2  # pulse and sample
@@ -19,6 +19,7 @@ MAX_RECEIVERS = 16
 PROBED_ORDER = ("frame", "tx", "pulse", "channel", "sample")
 MAX_PROBED_VALUES = 2**24  # a larger frame is judged by its lengths alone
 MIN_JUDGED_LENGTH = 8
+MIN_SAMPLES = 16  # of a chirp
 
 # An FMCW chirp's echoes last throughout it, so its power is nearly even over the samples: their
 # geometric mean is 0.6 to 1 of their mean. Over range cells it was under 0.3.
@@ -26,6 +27,7 @@ MIN_EVENNESS_OF_SAMPLES = 0.45
 # What stands still is the same in every pulse, and makes up much of most scenes.
 MIN_STEADY_SHARE_OF_PULSES = 0.5
 MAX_STEADY_SHARE_BY_CHANCE = 0.1
+MIN_STEADY_RATIO = 10  # of that share along one axis to the other's, for it to tell them apart
 MIN_LIKENESS = 0.9  # a correlation, above which two slices show the same thing
 
 Probe = Inexact[np.ndarray, "slice pulse channel sample"]
@@ -47,11 +49,28 @@ def guess(stored: Stored, max_gib: float) -> Guess:
             [], f"which axis is which in the shape {stored.shape}; give --shape and --axes"
         )
     probe = _probe(stored, axes, max_gib)
+    if probe is not None and domain.looks_like_magnitudes(probe):
+        return Guess(
+            axes,
+            "a command for it, as it looks like magnitudes or dB, and adaptation needs the phase; "
+            "save the samples or the complex cube",
+        )
+    if probe is not None and (cube := _as_cube(probe, axes, stored)):
+        return cube
+    samples = stored.shape[axes.index("sample")]
+    if samples < MIN_SAMPLES:
+        return Guess(axes, f"which axis of {stored.shape} holds the samples; give --axes")
     if probe is None:
         return Guess(axes)
 
-    if domain.looks_transformed(probe):
-        return _as_cube(probe, axes, stored)
+    if {"tx", "channel"} == set(axes[-2:]) and not stored.matlab:
+        # Data sets that put the antennas last have the pulses and the samples in either order.
+        over_pulses, over_samples = _steady_shares(probe)
+        if max(over_pulses, over_samples) < MIN_STEADY_RATIO * min(over_pulses, over_samples):
+            return Guess(axes, _either_order(axes))
+        if over_samples > over_pulses:
+            axes = _exchanged(axes, "pulse", "sample")
+            probe = probe.swapaxes(1, 3)
     obstacle = _obstacle(probe, axes, stored.shape)
     if obstacle or not _could_be_transmitters(stored, axes):
         return Guess(axes, obstacle)
@@ -70,20 +89,38 @@ def guess(stored: Stored, max_gib: float) -> Guess:
     )
 
 
-def _as_cube(probe: Probe, axes: list[str], stored: Stored) -> Guess:
-    """Echoes at rest lie on a line at zero Doppler. Only that axis can have one in its middle."""
+def _as_cube(probe: Probe, axes: list[str], stored: Stored) -> Guess | None:
+    """None unless the probe has had both FFTs."""
+    if not np.iscomplexobj(probe):
+        return None
+    # Less their padding, the antennas are the fewest.
+    lengths = {
+        axis: beams.unpadded_length(beams.lines_along(probe[:1], axis)) for axis in (2, 1, 3)
+    }
+    across = min(lengths, key=lengths.__getitem__)
+    probe = probe.swapaxes(2, across)
+    if not domain.looks_transformed(probe):
+        return None
+    axes = _exchanged(axes, "channel", PROBED_ORDER[across + 1])
     names = {"pulse": "doppler", "sample": "range"}
+    if beams.look_like_beams(probe[:1], 2):
+        names["channel"] = "angle"
+
+    # Echoes at rest lie on a line at zero Doppler. Only that axis can have one in its middle.
+    axes = [names.get(name, name) for name in axes]
+    exchanged = _exchanged(axes, "doppler", "range")
     order = domain.doppler_order(probe)
-    if order != "centred" and domain.doppler_order(probe.swapaxes(1, 3)) == "centred":
-        names = {"pulse": "range", "sample": "doppler"}
-        order = "centred"
-    elif order == "fft" == domain.doppler_order(probe.swapaxes(1, 3)):
+    other_order = domain.doppler_order(probe.swapaxes(1, 3))
+    if other_order == "centred" != order:
+        axes = exchanged
+        order = other_order
+    elif order in (None, other_order):
         return Guess(
             axes,
-            "which axis of this range-Doppler cube is which, as each starts with a line of echoes; "
-            "name them doppler and range in --axes, and give --doppler-order fft",
+            "which axis of this range-Doppler cube is which, as no one line of echoes at rest "
+            f"shows it; give --axes {','.join(axes)} or --axes {','.join(exchanged)}, and "
+            "--doppler-order fft if zero Doppler comes first",
         )
-    axes = [names.get(name, name) for name in axes]
     if _could_be_transmitters(stored, axes):
         as_transmitters = ["tx" if name == "frame" else name for name in axes]
         return Guess(
@@ -92,6 +129,23 @@ def _as_cube(probe: Probe, axes: list[str], stored: Stored) -> Guess:
             f"give --axes {','.join(axes)} or --axes {','.join(as_transmitters)}",
         )
     return Guess(axes, doppler_order=order)
+
+
+def _exchanged(axes: list[str], one: str, other: str) -> list[str]:
+    return [{one: other, other: one}.get(name, name) for name in axes]
+
+
+def _either_order(axes: list[str]) -> str:
+    exchanged = _exchanged(axes, "pulse", "sample")
+    return (
+        f"which axis holds the pulses; give --axes {','.join(axes)} or --axes {','.join(exchanged)}"
+    )
+
+
+def _steady_shares(probe: Probe) -> tuple[float, float]:
+    """Of the power, what is the same in every pulse, and what is the same in every sample."""
+    power = (abs(probe) ** 2).mean()
+    return (abs(probe.mean(1)) ** 2).mean() / power, (abs(probe.mean(3)) ** 2).mean() / power
 
 
 def _from_lengths(stored: Stored) -> list[str] | None:
@@ -117,12 +171,12 @@ def _from_lengths(stored: Stored) -> list[str] | None:
         if pairs:
             assign(pairs[-1], "iq")
     if len(unnamed) > CUBE_AXES and not stored.series:
-        # No frame has so few pulses, so two short axes between two long ones are both antennas.
+        # No frame has so few pulses, so with two long axes, the two short ones are both antennas.
         long_count = sum(shape[axis] > MAX_TRANSMITTERS for axis in unnamed)
         is_one_frame = (
             len(unnamed) == CUBE_AXES + 1
             and long_count == MIN_LONG_AXES
-            and min(shape[unnamed[0]], shape[unnamed[-1]]) > MAX_TRANSMITTERS
+            and shape[unnamed[0]] > MAX_TRANSMITTERS
         )
         if not is_one_frame:
             assign(unnamed[0], "frame")
@@ -178,18 +232,18 @@ def _obstacle(probe: Probe, axes: list[str], shape: tuple[int, ...]) -> str:
             "--shape if its pulses are joined"
         )
 
-    steady_over_pulses = (abs(probe.mean(axis=1)) ** 2).mean() / power.mean()
-    steady_over_samples = (abs(probe.mean(axis=3)) ** 2).mean() / power.mean()
-    if (
-        steady_over_samples > MIN_STEADY_SHARE_OF_PULSES
-        and steady_over_pulses < MAX_STEADY_SHARE_BY_CHANCE
-    ):
-        exchange = {"pulse": "sample", "sample": "pulse"}
-        swapped = ",".join(exchange.get(name, name) for name in axes)
+    if np.iscomplexobj(probe) and domain.had_fft(probe, 3):
         return (
-            f"which axis holds the pulses. The order suggests --axes {','.join(axes)}, and the "
-            f"samples --axes {swapped}"
+            f"what the axes of {shape} are. The one of length {samples} looks like an FFT's bins; "
+            "name it range or doppler in --axes"
         )
+
+    over_pulses, over_samples = _steady_shares(probe)
+    if over_samples > MIN_STEADY_SHARE_OF_PULSES:  # which the ADC's offset alone would explain
+        if over_pulses < MAX_STEADY_SHARE_BY_CHANCE:
+            return _either_order(axes)
+        if "frame" in axes and len(probe) > 1 and not _are_alike(probe.mean((1, 3))):
+            return f"which axis of {shape} holds the samples; give --axes"
     return ""
 
 

@@ -10,7 +10,7 @@ from jaxcov.files.store.writing import replacing
 
 Json = Any  # what `json` reads and writes, whose shape each kind of file checks for itself
 
-VERSIONS = {"checkpoint": 1, "estimator": 1, "receiver": 2}  # the newest; all earlier ones open
+VERSIONS = {"checkpoint": 1, "estimator": 1, "receiver": 3}  # the newest; all earlier ones open
 
 
 def write_document(path: str | os.PathLike[str], kind: str, content: Json) -> None:

@@ -1,6 +1,7 @@
 """Saves and loads fitted receivers.
 
-Version 2 adds fields to version 1, whose files take the defaults of `Receiver` and `Design`.
+Each version adds fields, for which earlier files take the defaults of `Receiver` and `Design`.
+Version 3 has the calibration as numbers. Earlier ones have it in words, which are kept as they are.
 """
 
 import dataclasses
@@ -13,12 +14,13 @@ from jaxcov.files.store.documents import Json, read_document, write_document
 from jaxcov.files.store.parameters import decode, encode
 from jaxcov.pipeline import Radar, Receiver
 from jaxcov.pipeline.design import Design
-from jaxcov.pipeline.receiver import present_basis, sealed
+from jaxcov.pipeline.facts import Calibration
+from jaxcov.pipeline.receiver import Words, present_basis, sealed
+from jaxcov.pipeline.report.summary import GIVEN, STALE
 
 TREES = "estimator", "network"
 NUMBERS = "blend", "local", "threshold_db", "conventional_db", "confirm_db", "pfa"
 LATER_NUMBERS = "censor_db", "allowance_db", "offset_db"
-WORDS = "basis", "clutter", "reason", "evidence"
 
 
 def save_receiver(path: str | os.PathLike[str], receiver: Receiver) -> None:
@@ -57,8 +59,10 @@ def encoded(receiver: Receiver) -> Json:
     content = {"design": _encoded_design(receiver.design)}
     content |= {name: encode(getattr(receiver, name)) for name in TREES}
     content |= {name: float(getattr(receiver, name)) for name in NUMBERS}
-    content |= {name: getattr(receiver, name) for name in WORDS}
-    content["basis"] = present_basis(receiver)  # so that no stale rate is sealed again on loading
+    content["calibration"] = {k: float(v) for k, v in receiver.calibration._asdict().items()}
+    content |= {k: text for k, text in receiver.words._asdict().items() if text is not None}
+    if present_basis(receiver) == STALE:  # so that no stale rate is sealed again on loading
+        content["basis"] = STALE
     for name in LATER_NUMBERS:
         if getattr(receiver, name) is not None:
             content[name] = float(getattr(receiver, name))
@@ -68,10 +72,12 @@ def encoded(receiver: Receiver) -> Json:
 def decoded(content: Json) -> Receiver:
     fields: dict[str, Json] = {name: decode(content[name]) for name in TREES}
     fields |= {name: float(content[name]) for name in NUMBERS}
-    fields |= {name: str(content[name]) for name in WORDS if name in content}
+    fields |= {name: str(content[name]) for name in Words._fields if name in content}
+    facts = {name: float(value) for name, value in content.get("calibration", {}).items()}
+    fields["calibration"] = Calibration(**facts)
     fields |= {name: float(content[name]) for name in LATER_NUMBERS if name in content}
     receiver = Receiver(design=_decoded_design(content["design"]), **fields)
-    return receiver if receiver.basis == Receiver.basis else sealed(receiver)  # if it claims a rate
+    return receiver if receiver.basis == GIVEN else sealed(receiver)  # if it claims a rate
 
 
 def _encoded_design(design: Design) -> Json:

@@ -5,8 +5,6 @@ import os
 import warnings
 from collections.abc import Callable
 
-import numpy as np
-
 from jaxcov.linalg import backends
 from jaxcov.linalg.backends import Call
 from jaxcov.linalg.cuda import compiler, launch, proofs
@@ -26,9 +24,8 @@ def setting() -> str:
 
 
 def accepts(call: Call) -> bool:
-    dimension = call.lengths["N"]
-    suits = call.dtype == np.complex64 and dimension in compiler.DIMENSIONS
-    if not suits or call.batch_size > launch.MAX_BATCH or setting() == "off":
+    dimension = launch.dimension_of(call)
+    if dimension is None or setting() == "off":
         return False
     is_forced = call.is_forced or setting() == "on"
     if not is_forced and not proofs.gpus():  # the program is for some other machine

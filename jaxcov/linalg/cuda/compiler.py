@@ -14,8 +14,10 @@ from jaxcov import caches
 
 FOLDER = Path(__file__).parent
 SHARED_WITH_CPU = FOLDER.parent / "kernel" / "rule.h"
-KERNELS = "eigh", "frobenius_projection"  # each is an operation's name, and has a .cu file
+# Each is an operation's name, and has a .cu file.
+KERNELS = "eigh", "frobenius_projection", "order_statistic"
 DIMENSIONS = range(2, 33)
+ANY_DIMENSION = 2  # the N under which a kernel that takes no matrices is built and proved
 
 # How many lanes share a matrix, up to each N: the fewest whose rows all fit in registers.
 LANES_UP_TO = {8: 1, 10: 2, 16: 4, 21: 8, 32: 16}
@@ -47,13 +49,17 @@ def sources() -> dict[str, bytes]:
     return {path.name: path.read_bytes() for path in sorted(paths)}
 
 
+def nvrtc_version() -> tuple[int, int]:
+    major, minor = ctypes.c_int(), ctypes.c_int()
+    _nvrtc().nvrtcVersion(ctypes.byref(major), ctypes.byref(minor))
+    return major.value, minor.value
+
+
 @functools.cache
 def identity() -> str:
     """A digest of all that decides the PTX and its launch. Raises KernelError without NVRTC."""
-    major, minor = ctypes.c_int(), ctypes.c_int()
-    _nvrtc().nvrtcVersion(ctypes.byref(major), ctypes.byref(minor))
     python = [(FOLDER / name).read_bytes() for name in ("compiler.py", "launch.py")]
-    return hashlib.sha256(repr((major.value, minor.value, sources(), python)).encode()).hexdigest()
+    return hashlib.sha256(repr((*nvrtc_version(), sources(), python)).encode()).hexdigest()
 
 
 @functools.cache

@@ -21,7 +21,7 @@ struct Operand {
 // The most that any operation in the list has.
 constexpr int max_operands = 7;
 constexpr int max_results = 3;
-constexpr int max_settings = 4;
+constexpr int max_settings = 5;
 
 struct Job {
   Operation operation;

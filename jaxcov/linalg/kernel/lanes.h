@@ -55,7 +55,9 @@ struct Lanes {
   }
 
   static INLINE bool any(Mask m) {
-#if defined(__AVX2__) && VECTOR_BYTES == 32
+#if defined(__AVX512F__) && VECTOR_BYTES == 64
+    return _mm512_test_epi32_mask((__m512i)m, (__m512i)m);
+#elif defined(__AVX2__) && VECTOR_BYTES == 32
     return _mm256_movemask_epi8((__m256i)m);
 #elif defined(__SSE2__) && VECTOR_BYTES == 16
     return _mm_movemask_epi8((__m128i)m);

@@ -234,7 +234,7 @@ struct Operations {
     const Index length = job.in[0].columns;
     const Index wanted = job.out[0].columns;
     const double* settings = job.settings;
-    const Window window{Index(settings[0]), Index(settings[1]), Index(settings[2])};
+    const Window window{Index(settings[0]), Index(settings[1]), Index(settings[2]), settings[4] != 0};
     V* x = group.load_vector(job.in[0]);
     V* out = group.template take<V>(wanted);
     slide<L>(x, length, window, group.template take<V>(length), out, wanted);

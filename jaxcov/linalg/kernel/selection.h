@@ -8,6 +8,7 @@ namespace {
 struct Window {
   Index train, guard;  // cells on each side
   Index rank;  // of the value that is wanted, from 0 for the lowest
+  bool skips_zeros;  // then the rank keeps its place in proportion among the other cells
 };
 
 // Adds `fresh` to the `size` ascending values of `sorted`.
@@ -40,7 +41,7 @@ INLINE void exchange(V* sorted, Index size, V old, V fresh) {
 // cells. NaN counts as the largest.
 template <class L, class V = typename L::V>
 void slide(V* x, Index length, Window window, V* sorted, V* out, Index wanted) {
-  const auto [train, guard, rank] = window;
+  const auto train = window.train, guard = window.guard, rank = window.rank;
   const V top = L::all(L::infinity);
   const Index size = 2 * train;
   typename L::Mask has_nan{};
@@ -53,20 +54,35 @@ void slide(V* x, Index length, Window window, V* sorted, V* out, Index wanted) {
   // The window is [first, last) less the hole round the cell, and slides inward at the ends.
   Index first = 0;
   Index last = guard + 1 + size;
-  for (Index i = 0; i < size; ++i) insert<L>(sorted, i, x[guard + 1 + i]);
+  typename L::Mask zeros{};  // how many the window holds. A comparison that is true gives -1
+  for (Index i = 0; i < size; ++i) {
+    insert<L>(sorted, i, x[guard + 1 + i]);
+    zeros -= x[guard + 1 + i] == V{};
+  }
+  const auto swap = [&](Index old, Index fresh) {
+    exchange<L>(sorted, size, x[old], x[fresh]);
+    zeros += (x[old] == V{}) - (x[fresh] == V{});
+  };
   sorted[size] = top;
   for (Index r = 0;; ++r) {
-    out[r] = pick(has_nan & (sorted[rank] == top), L::all(L::nan), sorted[rank]);
+    V value = sorted[rank];
+    if (window.skips_zeros && L::any(zeros)) {
+      for (int l = 0; l < L::width; ++l) {
+        const int32_t live = size - zeros[l];
+        if (live && live < size) value[l] = sorted[zeros[l] + (2 * rank + 1) * live / (2 * size)][l];
+      }
+    }
+    out[r] = pick(has_nan & (value == top), L::all(L::nan), value);
     if (r + 1 == wanted) return;
     const Index freed = r - guard;
     const Index taken = r + 1 + guard;
     if (freed < 0) {
-      exchange<L>(sorted, size, x[taken], x[last++]);
+      swap(taken, last++);
     } else if (taken >= length) {
-      exchange<L>(sorted, size, x[first++], x[freed]);
+      swap(first++, freed);
     } else {
-      exchange<L>(sorted, size, x[taken], x[freed]);
-      if (freed - first >= train && last < length) exchange<L>(sorted, size, x[first++], x[last++]);
+      swap(taken, freed);
+      if (freed - first >= train && last < length) swap(first++, last++);
     }
   }
 }

@@ -12,11 +12,12 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxcov import rounding
-from jaxcov.pipeline.design import MIN_PULSES_TO_REMOVE_STATIC, Design
+from jaxcov.pipeline.design import Design
 from jaxcov.pipeline.fitting import threshold
 from jaxcov.pipeline.fitting.occupied import Mask
 from jaxcov.pipeline.fitting.sampling import Cells
 from jaxcov.pipeline.fitting.trials import Trial
+from jaxcov.pipeline.layout import MIN_PULSES_TO_REMOVE_STATIC, USUAL_WIDTH
 from jaxcov.pipeline.stages import compression, doppler
 
 PARTS = 8  # of the range. The quietest is passed over, as the IF filter or a shore may empty it
@@ -41,7 +42,7 @@ def moving_clutter_db(cells: Cells, design: Design) -> float:
         return 0.0
     moving = compression.without_static(cells, design)
     spectra = doppler.doppler_spectra(moving, dataclasses.replace(design, remove_static=False))
-    power = np.delete((abs(spectra) ** 2).sum(-1), design.pulses // 2, axis=1)
+    power = np.delete((abs(spectra) ** 2).sum(-1), design.dopplers // 2, axis=1)
     peaks_db = []
     for part in _parts(design):
         spectrum = np.median(power[:, :, part], axis=(0, 2))
@@ -49,7 +50,7 @@ def moving_clutter_db(cells: Cells, design: Design) -> float:
         peaks_db.append(10 * np.log10(spectrum.max() / floor) if floor else 0.0)
     # The highest of so many bins lies about sqrt(2 ln bins) standard errors up in plain noise.
     sigmas = math.sqrt(2 * math.log(design.pulses)) + FLOOR_SIGMAS
-    independent = len(cells) * len(_parts(design)[-1]) / threshold.CELLS_PER_SAMPLE
+    independent = len(cells) * len(_parts(design)[-1]) / (USUAL_WIDTH * design.range_stretch)
     return _nearly_everywhere(peaks_db) - sigmas * MEDIAN_ERROR_DB / math.sqrt(independent)
 
 

@@ -27,7 +27,9 @@ class Echoes(NamedTuple):
         """One in each of these range cells, with a random phase, Doppler and direction."""
         count = len(cell)
         radar = design.radar
-        can_be_seen = (design.doppler_bins != 0) | (not design.remove_static)
+        can_be_seen = (abs(design.doppler_bins) >= design.doppler_stretch) | (
+            not design.remove_static
+        )
         row = rng.choice(np.flatnonzero(can_be_seen), count)
         doppler = design.doppler_bins[row] + rng.uniform(-0.5, 0.5, count)
 
@@ -40,16 +42,25 @@ class Echoes(NamedTuple):
             channels = channels / np.where(factors == 0, 1, factors)
 
         times = np.arange(design.pulses)[:, None] + radar.delays(design.channels)
-        tones = np.exp(2j * np.pi * doppler[:, None, None] * times / design.pulses)
+        tones = np.exp(2j * np.pi * doppler[:, None, None] * times / design.dopplers)
         slow = tones * channels[:, None]
-        fast = radar.echoes(design.samples, cell + rng.uniform(-0.5, 0.5, count))
+        fast = _along_range(cell + rng.uniform(-0.5, 0.5, count), design)
         if radar.range_doppler:
             slow = cubes.in_doppler(slow, design, axis=1)
-            fast = cubes.in_range(fast, design)
         return cls(slow.astype(np.complex64), fast.astype(np.complex64), row, cell)
 
     def take(self, index: AnyArray) -> "Echoes":
         return Echoes(*(field[index] for field in self))
+
+
+def _along_range(cells: Float[np.ndarray, " target"], design: Design) -> np.ndarray:
+    """Unit echoes at these ranges, as the frames' last axis holds them."""
+    radar = design.radar
+    if not radar.holds_cells or design.has_independent_cells:
+        return radar.echoes(design.samples, cells)
+    fft = design.range_transform
+    samples = fft.tones(np.sign(radar.slope or 1) * (cells + radar.first_range_bin))
+    return cubes.in_range(samples, design) / (fft.weights.sum() if radar.compressed else 1)
 
 
 def added(

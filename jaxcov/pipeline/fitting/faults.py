@@ -52,7 +52,7 @@ def examine(frame: Frame, design: Design) -> Findings:
     if is_constant.all():
         return Findings([], [], is_blank=True)
     is_clipped = np.zeros(design.channels, bool)
-    if not (design.radar.compressed or design.radar.range_doppler):
+    if not design.radar.holds_cells:
         words = by_channel.view(by_channel.real.dtype)
         is_clipped = _is_clipped(words) | _is_clipped(-words)
     is_used = _is_used(design)
@@ -68,7 +68,7 @@ def echo_shares(
     """Each channel's power in a frame's strong echoes, over the mean; None if they are too few."""
     channels = abs(spectra.astype(complex)) ** 2
     power = channels.mean(-1)
-    is_peak = (power >= sidelobes.highest_near(power)) & design.can_hold_target
+    is_peak = (power >= sidelobes.highest_near(power, design)) & design.can_hold_target
     echoes = is_peak & (power > MIN_ECHO * np.median(power))
     if echoes.any(0).sum() < MIN_ECHO_RANGES:
         return None
@@ -148,7 +148,7 @@ def warn_of_sample(sample: sampling.Sample, design: Design) -> None:
             spectra = doppler.doppler_spectra(sampling.range_cells(frame[None], design), design)
             findings = findings._replace(shares=echo_shares(spectra[0], design))
         log.add(number, findings)
-    log.warn(stacklevel=4)
+    log.warn(stacklevel=6)
 
 
 def image_amplitude(cells: sampling.Cells, design: Design) -> float:
@@ -156,10 +156,11 @@ def image_amplitude(cells: sampling.Cells, design: Design) -> float:
 
     It is rounded up to a power of two, so that the recordings of one radar share a program.
     """
-    if not design.is_complex_fmcw or design.cells <= 2 * END_CELLS:
+    ends = END_CELLS * design.range_stretch
+    if not (design.is_fmcw and design.range_wraps) or design.cells <= 2 * ends:
         return 0.0
     power = (abs(doppler.doppler_spectra(cells, design)) ** 2).sum(-1)
-    inner = slice(END_CELLS, -END_CELLS)
+    inner = slice(ends, -ends)
     echoes = power[..., inner].reshape(len(power), -1)
     images = sidelobes.mirrored(power, design)[..., inner].reshape(len(power), -1)
     strongest = np.arange(len(power)), echoes.argmax(-1)

@@ -1,4 +1,4 @@
-"""A quick forecast of how strong a target must be, from cells that an estimate has not seen.
+"""A quick estimate of how strong a target must be, from cells that a covariance has not seen.
 
 It is made in NumPy, with diagonal loading in place of the projection, because each candidate would
 take seconds to compile.

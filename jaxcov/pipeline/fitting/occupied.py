@@ -27,7 +27,7 @@ def by_glaring_echoes(
     """Echoes that no clutter would explain, and where their sidelobes are over the background."""
     power = (abs(spectra) ** 2).sum(-1)
     is_glaring = power > GLARING * np.median(power, axis=-1, keepdims=True)
-    peaks = is_glaring & (power >= sidelobes.highest_near(power))
+    peaks = is_glaring & (power >= sidelobes.highest_near(power, design))
     if not peaks.any():
         return peaks
     background = np.quantile(power, QUIET_QUANTILE, axis=-1, keepdims=True) / design.channels

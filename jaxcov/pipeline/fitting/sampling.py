@@ -14,6 +14,7 @@ from jaxcov._core import precision
 from jaxcov.pipeline.design import Design
 from jaxcov.pipeline.frames import FRAME_AXES, Frames, Stack, frame_numbers, thinned, working_dtype
 from jaxcov.pipeline.stages import compression
+from jaxcov.pipeline.tapers import taper
 
 Cells = Complex[np.ndarray, "frame pulse channel range"]
 Lines = Complex[np.ndarray, "line range N"]
@@ -26,6 +27,7 @@ MAX_NUMPY_SAMPLES = 2**18  # that choices in NumPy rest on
 MAX_LINES = 256  # and of those, the lines along range,
 MAX_LINE_CELLS = 512  # and the cells of each
 
+MIN_PULSES_FOR_BINS = 8  # echoes at rest then fill under half of the Doppler bins
 USUAL_QUANTILE = 0.6  # of the power along range, which targets leave alone
 MAX_POWER_OVER_USUAL = 10  # a cell with more is a lone target, which does not train
 
@@ -37,7 +39,7 @@ class Sample(NamedTuple):
 
 def max_frames(design: Design) -> int:
     """How many frames MAX_CELLS allows."""
-    return int(MAX_CELLS / (design.pulses * design.cells))
+    return int(MAX_CELLS / (design.dopplers * design.cells))
 
 
 def sample(frames: Frames, max_count: int) -> Sample:
@@ -63,7 +65,7 @@ def sample(frames: Frames, max_count: int) -> Sample:
         checks.check_finite(np.asarray(frames[spoiled[0]]), FRAME_AXES)
     if spoiled:
         warnings.warn(
-            f"frame {numbers[spoiled[0]]} holds NaN or Inf, and was not fitted to", stacklevel=4
+            f"frame {numbers[spoiled[0]]} holds NaN or Inf, and was not fitted to", stacklevel=6
         )
     if not chosen:
         return Sample(first[None], [numbers[0]])
@@ -84,7 +86,7 @@ def multiplications(design: Design) -> float:
 
 def affordable(design: Design, cells: float) -> int:
     """How many frames hold this many range-Doppler cells, or as many as one pass allows."""
-    wanted = cells / (design.pulses * design.cells)
+    wanted = cells / (design.dopplers * design.cells)
     return math.ceil(min(wanted, MAX_MULTIPLICATIONS / multiplications(design)))
 
 
@@ -92,6 +94,20 @@ def range_cells(frames: Stack, design: Design, samples: int = MAX_NUMPY_SAMPLES)
     """Of frames that hold about so many samples, in double precision."""
     few = thinned(frames, samples // frames[0].size)
     return compression.range_cells(few * np.float64(1), design)
+
+
+def noise_lines(cells: Cells, design: Design) -> Complex[np.ndarray, "line range"]:
+    """Lines along range, most of which hold noise alone, from cells as the frames hold them.
+
+    Echoes gather in a few Doppler bins. With too few pulses for that, those at rest are taken out.
+    """
+    frames, pulses, _, length = cells.shape
+    if design.radar.range_doppler and pulses >= MIN_PULSES_FOR_BINS:
+        return cells.reshape(-1, length)
+    if pulses >= MIN_PULSES_FOR_BINS:
+        return np.fft.fft(cells * taper("hann", pulses)[:, None, None], axis=1).reshape(-1, length)
+    changes = np.diff(cells, axis=0 if frames > 1 else 1)
+    return (changes if changes.any() else cells).reshape(-1, length)
 
 
 def few_snapshots(lines: Lines, max_lines: int = MAX_LINES) -> Lines:

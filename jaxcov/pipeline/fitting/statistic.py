@@ -1,6 +1,5 @@
 """In spiky clutter, chooses the statistic and the background that need the weakest target."""
 
-import dataclasses
 import itertools
 from typing import NamedTuple
 
@@ -8,8 +7,7 @@ import numpy as np
 
 from jaxcov.pipeline.fitting.occupied import Mask
 from jaxcov.pipeline.fitting.threshold import measurable
-from jaxcov.pipeline.fitting.trials import Trial
-from jaxcov.pipeline.receiver import Receiver
+from jaxcov.pipeline.fitting.trials import Setup, Trial
 
 BLENDS = 0.0, 0.5, 0.8, 0.95, 0.99  # the AMF's share falls by a factor of 2 to 5 with each
 RATE = 3e-3  # at which they are compared: low enough to lie in the tail, and a frame can show it
@@ -19,28 +17,25 @@ MARGIN_DB = 0.4  # by which another must beat the AMF over its neighbours, the s
 class Choice(NamedTuple):
     blend: float
     local: float
-    needed_db: float  # the AMF's level that a target in a typical cell must reach, at RATE
+    needed_db: float  # the AMF's level of the weakest target that a typical cell can show
 
 
-def choose(
-    receiver: Receiver, measured: Trial, usable: Mask, may_use_frame: bool, batch: int
-) -> Choice:
+def choose(setup: Setup, measured: Trial, usable: Mask, may_use_frame: bool, batch: int) -> Choice:
     """`measured` is under the AMF. `may_use_frame` allows the frame's level as the background.
 
-    Each candidate gets the threshold that the same share of the usable cells pass. A target must
-    then bring a cell's AMF to that threshold times the cell's divisor, so they compare by cell.
+    Each candidate gets the threshold that the same share of the usable cells pass.
     """
-    design = receiver.design
+    design = setup.design
     blends = BLENDS if design.detector is None and design.dimension > 1 else BLENDS[:1]
     backgrounds = (1.0, 0.0) if may_use_frame else (1.0,)
-    amf_db = measured.adaptive_db[usable]
-    rate = measurable(RATE, amf_db.size)
+    rate = measurable(RATE, int(usable.sum()))
+    for_unit_level = measured.needed_amplitude(0.0, design)[usable]
 
     def tried(blend: float, local: float) -> Choice:
-        candidate = dataclasses.replace(receiver, blend=blend, local=local)
-        level_db = measured.under(candidate, batch).adaptive_db[usable]
-        needed_db = np.quantile(level_db, 1 - rate) + np.median(amf_db - level_db)
-        return Choice(blend, local, float(needed_db))
+        trial = measured.under(setup.tuned(blend=blend, local=local), batch)
+        threshold_db = float(np.quantile(trial.adaptive_db[usable], 1 - rate))
+        needed = trial.needed_amplitude(threshold_db, design)[usable]
+        return Choice(blend, local, float(20 * np.log10(np.median(needed / for_unit_level))))
 
     choices = [tried(*pair) for pair in itertools.product(blends, backgrounds)]
     plain = choices[0]

@@ -9,9 +9,8 @@ Those rates are fixed, and far above the share of cells that a few targets fill,
 nor more frames of them raise it.
 """
 
-import dataclasses
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import scipy  # which loads each of its packages on first use
@@ -19,8 +18,8 @@ from jaxtyping import Float
 
 from jaxcov.pipeline.design import Design
 from jaxcov.pipeline.fitting.occupied import Mask
-from jaxcov.pipeline.fitting.trials import EMPTY_DB, Trial
-from jaxcov.pipeline.receiver import Receiver, sealed
+from jaxcov.pipeline.fitting.trials import EMPTY_DB, Setup, Trial
+from jaxcov.pipeline.layout import USUAL_WIDTH
 from jaxcov.pipeline.stages.neighbours import RANGE_QUANTILE
 from jaxcov.simulation.calibration import Tail
 
@@ -37,9 +36,13 @@ MAX_RATE = 0.05  # for the deepest: any higher, and the others would leave the t
 # and at this rate at most, as it then overrules the adaptive filter.
 CONFIRM_SHARE = 0.1
 MAX_CONFIRM_RATE = 1e-5
-CELLS_PER_SAMPLE = 1.5  # a Hann taper's noise bandwidth, by which it correlates range cells
 MAX_CENSOR_RATE = 1e-5  # any higher, and censoring would bias the covariance of clutter
 ALLOWANCE_DB = 1.0  # what estimating a covariance from K = 4 N snapshots costs in white noise
+
+
+class TailCells(NamedTuple):
+    usable: Mask  # the cells whose tail is the clutter's
+    deepest_rate: float  # down to which it can be trusted
 
 
 class Line(NamedTuple):
@@ -52,88 +55,57 @@ class Line(NamedTuple):
         return self.intercept + self.slope * surrogate_db
 
 
-def in_gaussian_interference(receiver: Receiver, surrogates: Trial) -> Receiver:
-    design = receiver.design
+def in_gaussian_interference(setup: Setup, surrogates: Trial, pfa: float) -> Setup:
+    design = setup.design
     live = surrogates.adaptive_db > EMPTY_DB
     own_db = surrogates.adaptive_db[live]
     beams_db = surrogates.conventional_db[live]
-    threshold_db = level_at(own_db, receiver.pfa)
-    conventional_db = level_at(beams_db, receiver.pfa)
+    threshold_db = level_at(own_db, pfa)
+    conventional_db = level_at(beams_db, pfa)
 
     allowance_db = ALLOWANCE_DB if design.scale_free else 0.0
     if allowance_db:
         # Either filter may pass a cell, so both thresholds rise until together they have the rate.
         seconded_db = beams_db + (threshold_db - conventional_db)
         joint_db = np.clip(seconded_db, own_db, own_db + allowance_db)
-        rise_db = level_at(joint_db, receiver.pfa) - threshold_db
+        rise_db = level_at(joint_db, pfa) - threshold_db
         threshold_db += rise_db
         conventional_db += rise_db
 
-    confirm_db = level_at(beams_db, _confirm_rate(receiver.pfa))
+    confirm_db = level_at(beams_db, _confirm_rate(pfa))
     if design.cfar != "none" and design.channels > 1:
-        confirm_db = max(confirm_db, jammed_db(design, _confirm_rate(receiver.pfa)))
-    calibrated = dataclasses.replace(
-        receiver,
+        confirm_db = max(confirm_db, jammed_db(design, _confirm_rate(pfa)))
+    return setup.tuned(
         threshold_db=threshold_db,
         conventional_db=conventional_db,
         confirm_db=max(confirm_db, conventional_db),
-        censor_db=level_at(beams_db, min(receiver.pfa, MAX_CENSOR_RATE)),
+        censor_db=level_at(beams_db, min(pfa, MAX_CENSOR_RATE)),
         allowance_db=allowance_db,
         offset_db=threshold_db - conventional_db,
-        basis=f"from {int(live.sum()):,} cells of Gaussian surrogates",
     )
-    return sealed(calibrated)
 
 
-def conventional_in_spiky_clutter(
-    receiver: Receiver, surrogates: Trial, measured: Trial, usable: Mask, deepest_rate: float
-) -> Receiver:
+def conventional_on_measured_tail(
+    setup: Setup, surrogates: Trial, measured: Trial, tail: TailCells, pfa: float
+) -> Setup:
     """The conventional beamformer's thresholds, which decide what trains and so come first."""
     surrogate_db = surrogates.conventional_db[surrogates.adaptive_db > EMPTY_DB]
-    line = fitted_line(measured.conventional_db[usable], surrogate_db, deepest_rate)
-    confirm_db = max(line(level_at(surrogate_db, _confirm_rate(receiver.pfa))), receiver.confirm_db)
-    return dataclasses.replace(
-        receiver,
-        conventional_db=line(level_at(surrogate_db, receiver.pfa)),
+    line = fitted_line(measured.conventional_db[tail.usable], surrogate_db, tail.deepest_rate)
+    confirm_db = line(level_at(surrogate_db, _confirm_rate(pfa)))
+    confirm_db = max(confirm_db, cast(float, setup.tuning.confirm_db))
+    return setup.tuned(
+        conventional_db=line(level_at(surrogate_db, pfa)),
         confirm_db=confirm_db,
         censor_db=confirm_db,
     )
 
 
-def adaptive_in_spiky_clutter(
-    receiver: Receiver,
-    surrogates: Trial,
-    measured: Trial,
-    usable: Mask,
-    deepest_rate: float = CROWDED_RATE,
-) -> Receiver:
-    """Both trials are under the receiver's own statistic."""
-    surrogate_db = surrogates.live_db
-    measured_db = measured.adaptive_db[usable]
-    line = fitted_line(measured_db, surrogate_db, deepest_rate)
-    reached = measurable(deepest_rate, measured_db.size)
-    how = "extrapolated" if receiver.pfa < reached else "set"
-    calibrated = dataclasses.replace(
-        receiver,
-        allowance_db=0.0,
-        threshold_db=line(level_at(surrogate_db, receiver.pfa)),
-        basis=f"{how} from the measured tail of {measured_db.size:,} cells, down to {reached:.1g}",
-    )
-    return sealed(calibrated)
-
-
-def given(receiver: Receiver, threshold_db: float, conventional_db: float | None) -> Receiver:
-    """Exactly this threshold. The conventional beamformer's move with it, unless one is given."""
-    if conventional_db is None:
-        conventional_db = receiver.conventional_db + threshold_db - receiver.threshold_db
-    return dataclasses.replace(
-        receiver,
-        threshold_db=threshold_db,
-        conventional_db=conventional_db,
-        confirm_db=receiver.confirm_db + conventional_db - receiver.conventional_db,
-        basis=Receiver.basis,
-        seal=None,
-    )
+def adaptive_on_measured_tail(
+    setup: Setup, surrogates: Trial, measured: Trial, tail: TailCells, pfa: float
+) -> Setup:
+    """Both trials are under the setup's own statistic."""
+    line = fitted_line(measured.adaptive_db[tail.usable], surrogates.live_db, tail.deepest_rate)
+    return setup.tuned(allowance_db=0.0, threshold_db=line(level_at(surrogates.live_db, pfa)))
 
 
 def level_at(levels_db: Levels, rate: float) -> float:
@@ -175,7 +147,7 @@ def jammed_db(design: Design, rate: float) -> float:
     The k-th of n exponential cells, times T, is passed with the chance B(n - k + 1 + T, k) /
     B(n - k + 1, k), where B is the Beta function.
     """
-    n = 2 * design.reach / CELLS_PER_SAMPLE
+    n = 2 * design.reach / USUAL_WIDTH
     k = RANGE_QUANTILE * n
 
     def excess(level_db: float) -> float:

@@ -13,7 +13,6 @@ from jaxcov.pipeline.design import Design
 from jaxcov.pipeline.fitting import occupied
 from jaxcov.pipeline.fitting.held_out import needed_db, noise_edge
 from jaxcov.pipeline.fitting.sampling import Lines, few_snapshots
-from jaxcov.pipeline.frames import thinned
 
 GUARD = 3  # cells on each side, which hold the main lobe of a Blackman taper
 CELLS_PER_GUARD = 6  # on a short range axis, the guards take no more than a third of it
@@ -39,34 +38,32 @@ MIN_LARGE_BLOCK = 4
 
 PRICE_DB = 0.12  # what a window must gain for each doubling of the work; about `needed_db`'s error
 MIN_CLEAR_SHARE = 0.5  # of the snapshots that hold no target, for a choice to rest on them
-MAX_LINES = 64  # that the noise floor and the correlation along range rest on
+MAX_LINES = 64  # that the noise floor rests on
 
 NOISE_QUANTILE = 0.25  # of the eigenvalues, so that interference may fill three quarters of them
 FIRST_FLOOR = 3  # times the noise floor: where the search for a pooled floor starts,
 FLOOR_STEP = 4  # the factor of each step down,
 MAX_FLOOR_STEPS = 6  # and how many there are, which spans 36 dB
 
-MAX_STRIDE = 3
-MAX_COHERENCE = 0.45  # of independent cells' signs; a Hann taper leaves 0.55 on neighbours
 
-
-def default_guard(cells: int) -> int:
-    return min(GUARD, (cells - 1) // CELLS_PER_GUARD)
+def default_guard(design: Design) -> int:
+    return min(GUARD * design.range_stretch, (design.cells - 1) // CELLS_PER_GUARD)
 
 
 def default_train(design: Design) -> int:
     """The short window, for interference that changes fast, as far as the range axis allows."""
     wanted = min(max(2 * design.dimension, MIN_SHORT_TRAIN), MAX_SHORT_TRAIN)
     room = (design.cells - 1) // 2 - design.guard
-    return max(min(wanted, room), 1)
+    return max(min(wanted * design.range_stretch, room), 1)
 
 
 def without_targets(
     lines: Lines, spectra: Complex[np.ndarray, "frame doppler range channel"], design: Design
 ) -> Lines | None:
-    """`lines`, with zeros where targets fill them; None if that leaves too little to choose by."""
+    """`lines`, with zeros in the blanked cells and the targets'; None if too little is left."""
     filled = design.mode.snapshots_holding(occupied.by_glaring_echoes(spectra, design))
-    clear = np.where(filled.reshape(-1, design.cells, 1), 0, lines)
+    is_left_out = filled.reshape(-1, design.cells) | design.is_blanked
+    clear = np.where(is_left_out[..., None], 0, lines)
     return clear if clear[:, design.is_fitted].any(-1).mean() >= MIN_CLEAR_SHARE else None
 
 
@@ -74,7 +71,6 @@ def choose_window(
     lines: Lines | None,
     design: Design,
     shared: bool,
-    stride: int,
     model: Autoregressive | None = None,
     floor: float | None = None,
 ) -> Design:
@@ -84,7 +80,7 @@ def choose_window(
     floor is by default the noise's.
     """
     design = dataclasses.replace(design, censor=True, steps=design.mode.default_steps)
-    candidates = list(dict.fromkeys(_candidates(design, shared, stride)))
+    candidates = list(dict.fromkeys(_candidates(design, shared)))
     if lines is None:
         return candidates[-1]
     if design.scale_free:  # the noise's level along range is the CFAR's to follow
@@ -135,31 +131,24 @@ def noise_floor(lines: Lines) -> float:
     return float(np.median(floors)) if floors else 1.0
 
 
-def decorrelation(lines: Lines) -> int:
-    """How many cells apart snapshots are nearly independent, from their median coherence."""
-    # Signs, so that every sample counts alike and no strong reflector decides.
-    signs = np.sign(np.fft.fft(thinned(lines, MAX_LINES), axis=-1))
-    for lag in range(1, min(MAX_STRIDE + 1, lines.shape[1])):
-        coherence = abs((signs[:, lag:] * signs[:, :-lag].conj()).mean(1))
-        if np.median(coherence) < MAX_COHERENCE:
-            return lag
-    return 1  # coherent over any distance: not oversampled, but a steady signal
-
-
-def _candidates(design: Design, shared: bool, stride: int) -> list[Design]:
+def _candidates(design: Design, shared: bool) -> list[Design]:
     short = default_train(design)
+    stretch = design.range_stretch
+    stride = max(design.decorrelation, stretch)
     found = []
     for shape in SHAPES:
         if design.dimension > LARGE_DIMENSION and shape.block < MIN_LARGE_BLOCK:
             continue
-        block = shape.block if shared else 1
-        wanted = round(shape.length * max(short, LONG_TRAIN_UNIT)) if shape.length else short
+        block = shape.block * stretch if shared else 1
+        wanted = (
+            round(shape.length * max(short, LONG_TRAIN_UNIT * stretch)) if shape.length else short
+        )
         train = min(wanted, (design.cells - block) // 2 - design.guard)
         if train < short:
             continue
         # Unless snapshots are plentiful, the near-copies among them pass for a low noise floor.
-        can_spare = train >= stride * short
+        can_spare = train * stretch >= stride * short
         is_scarce = train < stride * design.dimension
-        step = stride if can_spare or is_scarce else 1
+        step = stride if can_spare or is_scarce else stretch
         found.append(dataclasses.replace(design, block=block, train=train, stride=step))
-    return found or [dataclasses.replace(design, train=short)]
+    return found or [dataclasses.replace(design, train=short, stride=stretch)]

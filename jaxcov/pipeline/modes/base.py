@@ -1,7 +1,9 @@
 """`Mode`: what the stages and `fit` ask of a way to adapt."""
 
 import abc
-from typing import TYPE_CHECKING, ClassVar
+import dataclasses
+import functools
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +13,53 @@ from jaxtyping import Array, Bool, Complex, Float, PyTree
 
 from jaxcov import linalg
 from jaxcov._core.covariance import Covariance
+from jaxcov.detection import Detector
+from jaxcov.pipeline.geometry import Grid
+from jaxcov.pipeline.layout import Layout
 from jaxcov.pipeline.radar import AnyArray
 from jaxcov.pipeline.search import FilterOutput, Scores
 
-if TYPE_CHECKING:
-    from jaxcov.pipeline.design import Design
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Search(Layout, abc.ABC):
+    """The part of a `Design` that a mode reads: what is searched for in each cell.
+
+    Attributes:
+        detector: None for the receiver's own statistic, between the AMF and ACE.
+        steps: Steering vectors in each Doppler bin, where pulses are adapted over.
+        scale_free: An estimate only places the nulls, and the CFAR alone follows the noise's level.
+    """
+
+    angles: int | None = None
+    detector: Detector | None = None
+    steps: int = 1
+    scale_free: bool = False
+
+    @property
+    @abc.abstractmethod
+    def directions_per_beamwidth(self) -> int:
+        """How finely angles are searched."""
+
+    @functools.cached_property
+    def grid(self) -> Grid:
+        if self.radar.positions is None:
+            positions = self.radar.spacing * np.arange(self.channels)[:, None]
+        else:
+            positions = np.array(self.radar.positions)
+        return Grid.of(positions, self.directions_per_beamwidth, self.angles)
+
+    @property
+    def beams(self) -> Complex[np.ndarray, "direction channel"]:
+        """The spatial steering vector of each searched direction."""
+        return self.grid.beams
+
+    @property
+    def has_azimuth(self) -> bool:
+        return self.grid.azimuth.points > 1
+
+    @property
+    def has_elevation(self) -> bool:
+        return self.grid.elevation.points > 1
 
 
 class Mode(abc.ABC):
@@ -25,7 +69,7 @@ class Mode(abc.ABC):
     after_doppler_fft: ClassVar[bool]  # so the Doppler sidelobes are the taper's
     directions_per_beamwidth: ClassVar[int]
 
-    def __init__(self, design: "Design") -> None:
+    def __init__(self, design: Search) -> None:
         self.design = design
 
     def check(self) -> None:  # noqa: B027
@@ -79,7 +123,7 @@ class Mode(abc.ABC):
     def steering_count(self) -> int:
         """How many steering vectors each snapshot is tested against."""
         design = self.design
-        return design.pulses * design.steps * design.grid.size // self.lines
+        return design.dopplers * design.steps * design.grid.size // self.lines
 
     @property
     def workspace(self) -> int:

@@ -25,7 +25,7 @@ class AcrossChannels(Mode):
 
     @property
     def lines(self) -> int:
-        return self.design.pulses
+        return self.design.dopplers
 
     @property
     def echo_gain(self) -> float:

@@ -1,6 +1,7 @@
 """What the modes share whose snapshots hold all the pulses, so that they search over Doppler."""
 
 import abc
+import math
 
 import jax.numpy as jnp
 import numpy as np
@@ -27,6 +28,10 @@ class PreDoppler(Mode):
     def as_table(self, scores: Float[Array, "frame line range steering"]) -> Table:
         """One field of the scores, by searched Doppler and direction."""
 
+    def steps_for(self, unpadded: int) -> int:
+        """The odd number of steps that is as fine as so many to an unpadded FFT's bin."""
+        return 2 * (math.ceil(unpadded / self.design.doppler_transform.padding) // 2) + 1
+
     def snapshots_holding(self, marked: AnyArray) -> AnyArray:
         frames, _, cells = marked.shape
         xp = marked.__array_namespace__()
@@ -41,9 +46,9 @@ class PreDoppler(Mode):
         bins = (design.doppler_bins[:, None] + within).ravel()
         tones = design.tones(bins)
         if design.remove_static:
-            tones[abs(bins) <= 0.5] = 0
+            tones[abs(bins) <= 0.5 * design.doppler_transform.padding] = 0
         delays = design.radar.delays(self.dimension // design.pulses)
-        return tones, np.exp(2j * np.pi * np.outer(bins / design.pulses, delays))[:, None]
+        return tones, np.exp(2j * np.pi * np.outer(bins / design.dopplers, delays))[:, None]
 
     def best(self, scores: Scores) -> FilterOutput:
         tables = Scores(*map(self.as_table, scores))
@@ -61,7 +66,7 @@ class PreDoppler(Mode):
         design = self.design
         share = jnp.minimum(self.dimension * divide(tables.matched, tables.energy), MAX_SHARE)
         cell = np.arange(design.cells)
-        reach = min(design.reach, NEAREST_CELLS)
+        reach = min(design.reach, NEAREST_CELLS) * design.range_stretch
         window = training_cells(cell, design.cells, reach, design.guard)
         # Each window is two runs of cells, whose sums are differences of one running sum.
         start = window[:, 0]

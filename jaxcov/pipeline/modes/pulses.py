@@ -28,7 +28,7 @@ class AcrossPulses(PreDoppler):
 
     @property
     def default_steps(self) -> int:
-        return 5  # an untapered filter then loses under 0.15 dB between two
+        return self.steps_for(5)  # an untapered filter then loses under 0.15 dB between two
 
     def snapshots(self, cells: AnyArray, spectra: AnyArray) -> AnyArray:
         frames, pulses, channels, length = cells.shape

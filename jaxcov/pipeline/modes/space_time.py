@@ -45,8 +45,9 @@ class SpaceTime(PreDoppler):
     @property
     def default_steps(self) -> int:
         """The fine search, while it stays well inside the limit."""
-        entries = FINE_STEPS * self.design.pulses * self.design.grid.size * self.dimension
-        return FINE_STEPS if entries <= MAX_STEERING_ENTRIES // 4 else 1
+        steps = self.steps_for(FINE_STEPS)
+        entries = steps * self.design.dopplers * self.design.grid.size * self.dimension
+        return steps if entries <= MAX_STEERING_ENTRIES // 4 else 1
 
     @property
     def workspace(self) -> int:

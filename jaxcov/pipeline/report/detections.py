@@ -1,6 +1,5 @@
 """From `detected` to a row for each target, in bins and in physical units."""
 
-import dataclasses
 from typing import Any
 
 import jax
@@ -34,8 +33,8 @@ def tabulate(maps: FrameMaps, design: Design, conventional: bool = False) -> lis
     maps = jax.tree.map(lambda a: np.asarray(a).reshape(-1, *a.shape[batch_axes:]), maps)
     extra_cells = maps.level_db.shape[-1] - design.cells
     if extra_cells:
-        shape = design.pulses, design.channels, design.samples + extra_cells
-        design = dataclasses.replace(design, shape=shape)
+        shape = design.dopplers, design.channels, design.samples + extra_cells
+        design = design.for_frames(shape, design.real)
     view = maps.conventional if conventional else maps
     assert view is not None
 
@@ -79,7 +78,7 @@ def _rows(found: echoes.Echoes, frame: int, design: Design) -> list[Row]:
     values = _measured(found.take(np.argsort(-found.level_db, stable=True)), design)
     values["frame"] = np.full(len(found.range), frame)
     names = columns(design)
-    is_reported = design.is_reported[values["range_bin"]]
+    is_reported = design.is_reported[values["range_bin"] - design.radar.first_range_bin]
     lists = [values[name][is_reported].tolist() for name in names]
     return [dict(zip(names, row, strict=True)) for row in zip(*lists, strict=True)]
 
@@ -88,8 +87,8 @@ def _measured(found: echoes.Echoes, design: Design) -> dict[str, np.ndarray]:
     in_range = echoes.in_range(found, design)
     in_doppler = echoes.in_doppler(found, design)
     # An extra echo may belong to a neighbouring cell.
-    nearest_row = np.rint(in_doppler.bins).astype(int) + design.pulses // 2
-    row = np.where(found.is_extra, nearest_row % design.pulses, found.doppler)
+    nearest_row = np.rint(in_doppler.bins).astype(int) + design.dopplers // 2
+    row = np.where(found.is_extra, nearest_row % design.dopplers, found.doppler)
     cell = np.where(found.is_extra, np.rint(in_range.bins).astype(int), found.range)
     grid = design.grid
     elevation, azimuth = found.direction.T
@@ -99,7 +98,7 @@ def _measured(found: echoes.Echoes, design: Design) -> dict[str, np.ndarray]:
     if elevation_deg is None:
         elevation_deg = np.zeros_like(azimuth_deg)
     values = {
-        "range_bin": np.minimum(cell, design.cells - 1),
+        "range_bin": design.range_bins[np.minimum(cell, design.cells - 1)],
         "doppler_bin": design.doppler_bins[row],
         "angle_deg": azimuth_deg,
         "level_db": found.level_db,
@@ -107,8 +106,8 @@ def _measured(found: echoes.Echoes, design: Design) -> dict[str, np.ndarray]:
         "power_db": 20 * np.log10(found.amplitude / (in_range.straddle * in_doppler.straddle)),
     }
     exact = {
-        "range_bin": in_range.bins,
-        "doppler_bin": in_doppler.bins + found.folds * design.pulses,
+        "range_bin": in_range.bins + design.radar.first_range_bin,
+        "doppler_bin": in_doppler.bins + found.folds * design.dopplers,
     }
     for name, (axis, step) in design.units().items():
         values[name] = step * exact[axis]

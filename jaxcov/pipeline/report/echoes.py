@@ -8,15 +8,16 @@ from jaxtyping import Bool, Complex, Float, Int
 
 from jaxcov.pipeline.chain import FrameMaps
 from jaxcov.pipeline.design import Design
-from jaxcov.pipeline.radar import Radar
 
-# A cell and its two neighbours on each axis, as steps in Doppler and in range.
+# A cell and its two neighbours on each axis, in stretches of Doppler and of range.
 CROSS_DOPPLER = np.array([0, -1, 1, 0, 0])
 CROSS_RANGE = np.array([0, 0, 0, -1, 1])
 ALONG_DOPPLER = [0, 1, 2]
 ALONG_RANGE = [0, 3, 4]
 
-SHIFTS = np.linspace(-1.5, 1.5, 601)  # bins from the middle of a cell, at which an echo is tried
+SHIFTS = np.linspace(
+    -1.5, 1.5, 601
+)  # stretches from a cell's middle of a cell, where an echo is tried
 MAX_PEAK_SHIFT = 0.6  # half a bin, and some noise
 MAX_EXTRA_SHIFT = 1.4  # an echo that was found in another's cell may belong to the next
 TIE_BREAK = 1e-9  # toward the middle, where the response is flat
@@ -79,11 +80,13 @@ def cross_indices(
     doppler: Int[np.ndarray, " echo"], range_: Int[np.ndarray, " echo"], design: Design
 ) -> tuple[Int[np.ndarray, "echo 5"], Int[np.ndarray, "echo 5"]]:
     """Where range does not wrap round, the cell past an end mirrors the one before it."""
-    ranges = range_[:, None] + CROSS_RANGE
-    if not design.is_complex_fmcw:
-        is_outside = (ranges < 0) | (ranges == design.cells)
-        ranges = np.where(is_outside, range_[:, None] - CROSS_RANGE, ranges)
-    return (doppler[:, None] + CROSS_DOPPLER) % design.pulses, ranges % design.cells
+    steps = CROSS_RANGE * design.range_stretch
+    ranges = range_[:, None] + steps
+    if not design.range_wraps:
+        is_outside = (ranges < 0) | (ranges >= design.cells)
+        ranges = np.where(is_outside, range_[:, None] - steps, ranges)
+    rows = doppler[:, None] + CROSS_DOPPLER * design.doppler_stretch
+    return rows % design.dopplers, ranges % design.cells
 
 
 def spectra_at(
@@ -94,18 +97,18 @@ def spectra_at(
 
 
 def in_range(echoes: Echoes, design: Design) -> Place:
-    response = _response(design.radar, design.samples, design.window)
+    response = _response(design, along_range=True)
     shift, straddle = _best_shift(response, echoes.cross[:, ALONG_RANGE], echoes.is_extra)
     return Place(np.maximum(echoes.range + shift, 0), straddle)
 
 
 def in_doppler(echoes: Echoes, design: Design) -> Place:
-    response = _response(Radar(), design.pulses, design.window)  # an FFT's, as in range
+    response = _response(design, along_range=False)
     shift, straddle = _best_shift(response, echoes.cross[:, ALONG_DOPPLER], echoes.is_extra)
     was_searched = ~np.isnan(echoes.searched_offset)
     shift = np.where(was_searched, echoes.searched_offset, shift)
-    lowest = -design.pulses / 2 - FOLD_MARGIN
-    bins = (design.doppler_bins[echoes.doppler] + shift - lowest) % design.pulses + lowest
+    lowest = -design.dopplers / 2 - FOLD_MARGIN * design.doppler_stretch
+    bins = (design.doppler_bins[echoes.doppler] + shift - lowest) % design.dopplers + lowest
     return Place(bins, np.where(was_searched, 1, straddle))
 
 
@@ -114,14 +117,16 @@ class _Response(NamedTuple):
 
     shapes: Float[np.ndarray, "3 shift"]  # in a cell, the one before and the one after; unit length
     straddle: Float[np.ndarray, " shift"]
+    stretch: int
 
 
 @functools.lru_cache(8)
-def _response(radar: Radar, samples: int, window: str) -> _Response:
-    response = radar.range_response(samples, window, SHIFTS)
-    amplitudes = response[:, [0, -1, 1 % response.shape[1]]].T
+def _response(design: Design, along_range: bool) -> _Response:
+    stretch = design.range_stretch if along_range else design.doppler_stretch
+    respond = design.range_response if along_range else design.doppler_transform.response
+    amplitudes = respond(SHIFTS * stretch).take([0, -stretch, stretch], 1, mode="wrap").T
     shapes = amplitudes / np.linalg.norm(amplitudes, axis=0) * (1 - TIE_BREAK * abs(SHIFTS))
-    return _Response(shapes, straddle=amplitudes[0] / amplitudes[0, len(SHIFTS) // 2])
+    return _Response(shapes, amplitudes[0] / amplitudes[0, len(SHIFTS) // 2], stretch)
 
 
 def _best_shift(
@@ -133,4 +138,4 @@ def _best_shift(
         if echoes.any():
             allowed = np.flatnonzero(abs(SHIFTS) <= reach)
             best[echoes] = allowed[(seen[echoes] @ response.shapes[:, allowed]).argmax(-1)]
-    return Place(SHIFTS[best], response.straddle[best])
+    return Place(SHIFTS[best] * response.stretch, response.straddle[best])

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Complex, Float
 
-from jaxcov.detection.windows import training_cells
 from jaxcov.pipeline.chain import FrameMaps
 from jaxcov.pipeline.design import Design
 from jaxcov.pipeline.report import doa, unfolding
@@ -95,7 +94,7 @@ def _with_waves(
     if design.radar.transmitters > 1:
         # The new amplitudes may move an echo across the Doppler axis's end, which is one more fold.
         moved = cells.bins[cell] - in_doppler(fitted, design).bins
-        fitted = fitted._replace(folds=fitted.folds + np.rint(moved / design.pulses).astype(int))
+        fitted = fitted._replace(folds=fitted.folds + np.rint(moved / design.dopplers).astype(int))
     return fitted.joined(found.take(~_is_shown(found)))
 
 
@@ -107,7 +106,7 @@ def _alignment(echoes: Echoes, bins: Bins, design: Design) -> Complex[np.ndarray
     rows, _ = cross_indices(echoes.doppler, echoes.range, design)
     error = bins[:, None] - design.doppler_bins[rows]
     lag = error[..., None] * design.radar.delays(design.channels)
-    return np.exp(-2j * np.pi * lag / design.pulses)
+    return np.exp(-2j * np.pi * lag / design.dopplers)
 
 
 def _whitening(
@@ -118,9 +117,10 @@ def _whitening(
 ) -> doa.Whitening:
     """From the neighbours in range that hold no target."""
     assert maps.conventional is not None
-    ranges = training_cells(echoes.range, design.cells, design.reach, design.guard)
+    ranges = design.neighbours(echoes.range)
     window = echoes.doppler[:, None], ranges
     is_quiet = maps.conventional.level_db[window] < maps.conventional.threshold_db
+    is_quiet &= ~design.is_blanked[ranges]
     training = spectra_at(maps, window, design) * is_quiet[..., None] * alignment
     leaked = (sidelobes.range_envelope(design)[ranges - echoes.range[:, None]] ** 2).mean(-1)
     energy = design.channels * echoes.amplitude**2
@@ -135,7 +135,7 @@ def _starting_direction(
     The Doppler filter then took out the wrong lag, which misled the search.
     """
     error = bins - design.doppler_bins[echoes.doppler]
-    was_misled = abs(error * design.radar.delays(design.channels)[-1]) > 1
+    was_misled = abs(error * design.radar.delays(design.channels)[-1]) > design.doppler_stretch
     was_misled |= echoes.folds != 0
     best_beam = abs(snapshots @ design.beams.conj().T).argmax(-1)
     return np.where(was_misled[:, None], design.grid.coordinates()[best_beam], echoes.direction)

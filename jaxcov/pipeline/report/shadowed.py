@@ -32,10 +32,12 @@ def shadowed(found: Echoes, maps: FrameMaps, design: Design) -> Echoes:
     reaching = reaching_amplitudes(doppler, range_, found, design)
     source = reaching.argmax(-1)
     apart = abs(doppler - found.doppler[source])
-    is_near = np.minimum(apart, design.pulses - apart) <= MAX_DOPPLER_BINS
+    is_near = (
+        np.minimum(apart, design.dopplers - apart) <= MAX_DOPPLER_BINS * design.doppler_stretch
+    )
     doppler, range_, source, reaching = (a[is_near] for a in (doppler, range_, source, reaching))
 
-    true_bins = in_doppler(found, design).bins + found.folds * design.pulses
+    true_bins = in_doppler(found, design).bins + found.folds * design.dopplers
     shadow = _signatures(found.direction[source], true_bins[source], doppler, design)
     snapshots = spectra_at(maps, (doppler, range_), design)
     best, power, left = _best_other_beam(snapshots, shadow, design)
@@ -47,7 +49,7 @@ def shadowed(found: Echoes, maps: FrameMaps, design: Design) -> Echoes:
     stands_out = power > np.maximum(needed, np.maximum(purity * left, MIN_SHARE * energy))
     power_map = np.zeros(maps.detected.shape)
     power_map[doppler, range_] = power
-    is_local_maximum = power >= sidelobes.highest_near(power_map)[doppler, range_]
+    is_local_maximum = power >= sidelobes.highest_near(power_map, design)[doppler, range_]
     kept = np.flatnonzero(stands_out & is_local_maximum)
     if not len(kept):
         return found.take(kept)
@@ -66,7 +68,9 @@ def shadowed(found: Echoes, maps: FrameMaps, design: Design) -> Echoes:
     if design.image:  # an image has its own direction, so all of it may pass
         amplitudes = np.zeros(maps.detected.shape)
         np.add.at(amplitudes, (found.doppler, found.range), found.amplitude)
-        images = design.image * sidelobes.highest_near(sidelobes.mirrored(amplitudes, design))
+        images = design.image * sidelobes.highest_near(
+            sidelobes.mirrored(amplitudes, design), design
+        )
         leak += sidelobes.SLACK * images[doppler[kept], range_[kept]]
     hidden = Echoes(
         doppler=doppler[kept],
@@ -104,7 +108,7 @@ def _signatures(
 
     Under TDM-MIMO each bin took out the transmitters' lags for its own Doppler, not the source's.
     """
-    lags = unfolding.phases((true_bins - design.doppler_bins[doppler]) / design.pulses, design)
+    lags = unfolding.phases((true_bins - design.doppler_bins[doppler]) / design.dopplers, design)
     return design.grid.steering(directions) * lags
 
 

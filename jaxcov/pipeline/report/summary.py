@@ -6,10 +6,32 @@ from jaxtyping import PyTree
 from jaxcov.estimators import FNE, Autoregressive
 from jaxcov.pipeline.chain import Tuning
 from jaxcov.pipeline.design import Design
+from jaxcov.pipeline.facts import Calibration, Verdict
 
 GIVEN = "given by the caller"  # the basis of a threshold that no false-alarm rate stands behind
 STALE = "for no known rate, as the receiver was changed after it was set; call recalibrate"
 AS_GIVEN = "as given"  # the reason for a kind of clutter that the user named
+MAX_LISTED_RUNS = 4
+
+
+def cells(design: Design) -> str:
+    """What was given or measured of frames that came as range cells."""
+    radar = design.radar
+    parts = []
+    if design.has_independent_cells:
+        parts.append("independent along range (--range-padding)")
+    elif radar.holds_cells:
+        parts.append(f"in range, {design.range_transform.in_words()} (--window, --range-padding)")
+    if radar.range_doppler:
+        parts.append(f"in Doppler, {design.doppler_transform.in_words()} (--doppler-padding)")
+    if design.range_stretch > 1:
+        parts.append(f"so {design.guard} guard cells, and neighbours {design.range_stretch} apart")
+    if design.blanked:
+        bins = design.range_bins[0] + np.array(design.blanked[:MAX_LISTED_RUNS]) - [0, 1]
+        runs = ", ".join(f"{a}" if a == b else f"{a} to {b}" for a, b in bins)
+        more = " and others" if len(design.blanked) > MAX_LISTED_RUNS else ""
+        parts.append(f"range bins {runs}{more} are blanked, and set no background")
+    return f"cells: {'; '.join(parts)}"
 
 
 def training(estimator: PyTree, design: Design) -> str:
@@ -26,6 +48,41 @@ def training(estimator: PyTree, design: Design) -> str:
         words.append("(one channel, so nothing is nulled)")
     shared_by = f"{design.block} cells" if design.block > 1 else "cell"
     return f"{' '.join(words)}, one estimate for each {shared_by}"
+
+
+def basis(facts: Calibration, pfa: float) -> str:
+    cells = round(float(facts.cells))
+    reached = float(facts.measured_rate)
+    if not cells:
+        return GIVEN
+    if not reached:
+        return f"from {cells:,} cells of Gaussian surrogates"
+    how = "extrapolated" if np.float32(pfa) < np.float32(reached) else "set"
+    return f"{how} from the measured tail of {cells:,} cells, down to {reached:.1g}"
+
+
+def reason(facts: Calibration) -> str:
+    excess_db = facts.tail_excess_db
+    where = "in the background" if facts.from_background else "across the range"
+    return {
+        Verdict.UNKNOWN: "",
+        Verdict.GIVEN_AS_GAUSSIAN: AS_GIVEN,
+        Verdict.GIVEN_AS_SPIKY: AS_GIVEN,
+        Verdict.NO_MOVING_CLUTTER: "as no moving clutter fills the range",
+        Verdict.TOO_FEW_CELLS: f"as {facts.tail_cells:.0f} cells are too few to show a tail",
+        Verdict.LIGHT_TAIL: f"as the tail is no heavier {where}",
+        Verdict.LOCAL_ECHOES: "as the strong echoes gather at some ranges, as targets do",
+        Verdict.HEAVY_TAIL: f"as the tail is {excess_db:.1f} dB over a Gaussian one {where}",
+    }[facts.reason]
+
+
+def evidence(facts: Calibration) -> str:
+    if not facts.added_targets:
+        return ""
+    return (
+        f"as it finds {facts.found_by_adopted:.0f} of {facts.added_targets:.0f} weak added "
+        f"targets, and the default estimator {facts.found_by_default:.0f}"
+    )
 
 
 def adopted(evidence: str) -> str:

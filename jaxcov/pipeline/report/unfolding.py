@@ -43,7 +43,7 @@ def folds(
     is_clear = is_plane & beats_noise & (left[0] > MIN_IMPROVEMENT * best)
     count = np.where(is_clear, left.argmin(0), 0)
     # T folds leave no trace, so of the Dopplers that fit, the one nearest to zero is taken.
-    turns = (doppler_bins / design.pulses + count) / transmitters
+    turns = (doppler_bins / design.dopplers + count) / transmitters
     return count - transmitters * np.rint(turns).astype(int)
 
 

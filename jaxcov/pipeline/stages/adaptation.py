@@ -42,17 +42,21 @@ def training_windows(design: Design) -> Int[np.ndarray, "block K"]:
 def adapt(
     snapshots: Complex[Array, "frame line range N"],
     targets: Bool[Array, "frame doppler range"],
+    is_empty: Bool[Array, "frame doppler range"],
     estimator: PyTree,
     design: Design,
 ) -> FilterOutput:
-    """`targets` marks the cells that do not train, if the design censors."""
+    """Empty cells do not train. Nor do the `targets`, if the design censors."""
     mode = design.mode
     frames, lines, cells, n = snapshots.shape
     starts = jnp.asarray(block_starts(design))
     windows = jnp.asarray(training_windows(design))
     flat = snapshots.reshape(-1, n)
     real = jnp.finfo(snapshots.dtype).dtype
-    is_kept = (~mode.snapshots_holding(targets)).ravel().astype(real)
+    is_kept = mode.snapshots_holding(~is_empty)
+    if design.censor:
+        is_kept &= ~mode.snapshots_holding(targets)
+    is_kept = is_kept.ravel().astype(real)
     per_cell = fields_per_cell(estimator, snapshots)
 
     @functools.partial(jax.checkpoint, static_argnums=1)
@@ -63,13 +67,15 @@ def adapt(
         origin = (line * cells)[:, None]
         window = origin + _take(windows, block)
         start = origin + _take(starts, block)[:, None]
-        tested = start + np.arange(design.block, dtype=np.int32)[None]
 
-        factors = jnp.ones(window.shape, real)
-        if design.censor:
-            factors = _censoring_factors(_take(is_kept, window))
-        training = linalg.take_rows(flat, window, factors)
-        under_test = linalg.take_rows(flat, tested, jnp.ones(tested.shape, real))
+        factors = _censoring_factors(_take(is_kept, window))
+        training = linalg.scaled(_take(flat, window), factors[..., None])
+        if cells % design.block:
+            under_test = _take(flat, start + np.arange(design.block, dtype=np.int32)[None])
+        else:  # the blocks lie end to end, and need no gathering
+            under_test = jax.lax.dynamic_slice_in_dim(
+                flat.reshape(-1, design.block, n), first, count
+            )
         fields = {name: value.ravel()[start[:, 0]] for name, value in per_cell.items()}
         local = dataclasses.replace(estimator, **fields) if fields else estimator
         return mode.score(as_covariance(local(training)), under_test)

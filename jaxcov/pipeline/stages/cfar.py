@@ -19,10 +19,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxcov._autodiff.arithmetic import divide
-from jaxcov.detection.maps import background
 from jaxcov.pipeline.design import Design
 from jaxcov.pipeline.search import FilterOutput, Map
-from jaxcov.pipeline.stages import phase_noise
+from jaxcov.pipeline.stages import empty, phase_noise
 from jaxcov.pipeline.stages.neighbours import (
     Profile,
     along_doppler,
@@ -30,6 +29,8 @@ from jaxcov.pipeline.stages.neighbours import (
     beside,
     extended,
     has_doppler_arm,
+    independent_bins,
+    sliding,
 )
 
 Scalar = Float[Array, ""]
@@ -74,7 +75,7 @@ def adaptive_level(
     """
     statistic = output.statistic
     if design.detector is None and design.dimension > 1:
-        swell = divide(output.residual, typical(output.residual))
+        swell = divide(output.residual, typical(empty.with_zeros(output.residual, design)))
         statistic = divide(statistic, 1 - blend + blend * swell)
     if design.cfar == "none":
         return statistic
@@ -84,17 +85,18 @@ def adaptive_level(
     own = _background(output._replace(statistic=statistic), beams, is_power, design)
     if design.scale_free and design.channels > 1 and has_doppler_arm(design):
         # Nulling a jammer lengthens the tail, so a threshold that was set without one would fail.
-        nulling = along_doppler(abs(output.gain / design.channels - 1), design)
+        nulling = along_doppler(abs(output.gain / design.channels - 1) + MIN_POWER, design)
         own *= jnp.minimum(1 + nulling, JAMMER_MARGIN)
         own += jnp.where(is_power, phase_noise.through_null(output, beams, design), 0)
-    return divide(statistic, local * own + (1 - local) * typical(statistic))
+    of_frame = typical(empty.with_zeros(statistic, design))
+    return divide(statistic, local * own + (1 - local) * of_frame)
 
 
 def typical(values: Map) -> Float[Array, "frame 1 1"]:
     """The geometric mean of each frame's positive values, which a few targets hardly move."""
     live = values > 0
-    terms = jnp.stack([jnp.log(jnp.where(live, values, 1)), live.astype(values.dtype)])
-    logs, count = terms.sum((-2, -1), keepdims=True)
+    logs = jnp.log(jnp.where(live, values, 1)).sum((-2, -1), keepdims=True)
+    count = live.sum((-2, -1), values.dtype, keepdims=True)
     return jnp.exp(divide(logs, count))
 
 
@@ -103,6 +105,15 @@ def decibels(power: Array) -> Array:
 
 
 def _background(
+    output: FilterOutput, beams: FilterOutput, with_phase_noise: Array | bool, design: Design
+) -> Map:
+    def of(statistic: Map) -> Map:
+        return _of_live_cells(output._replace(statistic=statistic), beams, with_phase_noise, design)
+
+    return empty.background(of, output.statistic, design)
+
+
+def _of_live_cells(
     output: FilterOutput, beams: FilterOutput, with_phase_noise: Array | bool, design: Design
 ) -> Map:
     if design.cfar != "cross":
@@ -114,14 +125,14 @@ def _background(
     # A false alarm mostly comes where the range window is low by chance. The floor rests on many
     # more cells, so the greater of the two allows a threshold close to that of known noise.
     level = own.shape * jnp.clip(own.floor, own.neighbours, MAX_LIFT * own.neighbours)
-    ridges = jnp.where(with_phase_noise, phase_noise.ridges(output, beams, design), 0)
-    level = jnp.maximum(level, own.floor * ridges)
     if design.channels == 1:
-        return level
+        ridges = jnp.where(with_phase_noise, phase_noise.ridges(output, beams, design), 0)
+        return jnp.maximum(level, own.floor * ridges)
 
-    if design.mode.after_doppler_fft:
+    if design.mode.after_doppler_fft and design.in_moving_clutter:
         # A bin with clutter has no such help, and its covariance is harder to estimate. It pays
-        # for that itself, so that the threshold of the clear bins need not.
+        # for that itself, so that the threshold of the clear bins need not. In a room, what fills
+        # a bin is echoes that the user came for, and the margin would only hide them.
         conventional = _arms(beams.statistic, design)
         clutter = divide(conventional.neighbours, MIN_CLUTTER * conventional.floor)
         level *= jnp.clip(clutter, 1, CLUTTER_MARGIN)
@@ -151,12 +162,18 @@ def _between_reflectors(values: Map, neighbours: Map, design: Design) -> Map:
     Clutter fills every cell. A row of reflectors in one Doppler bin, such as a room's or a guard
     rail's, leaves gaps, and so they do not hide each other.
     """
-    gaps = along_range(functools.reduce(jnp.minimum, beside(values, GAP_REACH, design)), design)
+    live = jnp.where(values == 0, jnp.inf, values)  # an empty cell is no gap
+    lowest = functools.reduce(jnp.minimum, beside(live, GAP_REACH, design))
+    gaps = along_range(jnp.where(values == 0, 0, lowest), design)
     return jnp.where(neighbours > MAX_OVER_GAPS * gaps, RAYLEIGH_OVER_GAPS * gaps, neighbours)
 
 
 def _smoothed(profile: Profile, design: Design) -> Profile:
     """A running median, which keeps a slope and drops a narrow ridge."""
-    reach = max(math.ceil(FLOOR_CELLS / (2 * design.is_moving.sum())), MIN_FLOOR_REACH)
-    reach = min(reach, design.cells - 1)
-    return background(extended(profile, reach, design), reach, 0, 0.5)[..., reach:-reach]
+    stretch = design.range_stretch
+    reach = max(math.ceil(FLOOR_CELLS / (2 * independent_bins(design))), MIN_FLOOR_REACH)
+    reach = min(reach, design.cells // stretch - 1)
+    # The upper of the two middle values, so that the cell on top of a step stays on top.
+    upper_middle = (reach + 1) / (2 * reach)
+    longer = extended(profile, reach * stretch, design)
+    return sliding(longer, reach, 0, upper_middle, stretch)[..., reach * stretch : -reach * stretch]

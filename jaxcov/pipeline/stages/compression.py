@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Complex, Inexact
 
 from jaxcov.pipeline.design import Design
-from jaxcov.pipeline.radar import AnyArray, taper, times
+from jaxcov.pipeline.radar import AnyArray, times
 from jaxcov.pipeline.stages import cubes
 
 
@@ -20,7 +20,7 @@ def range_cells(
         cells = cubes.pulses_of(cubes.cleaned(frames, design), design)
     else:
         cells = _compressed(frames, design)
-    if design.is_fmcw and design.offset_per_chirp:
+    if design.has_offset_cell and design.offset_per_chirp:
         # The offset was all that cell 0 held. The rounding error that is left must not pass for a
         # snapshot, nor for a level.
         cells = times(cells, np.minimum(np.arange(cells.shape[-1]), 1.0))
@@ -30,14 +30,21 @@ def range_cells(
 def _compressed(
     frames: Inexact[AnyArray, "... pulse channel sample"], design: Design
 ) -> Complex[AnyArray, "... pulse channel range"]:
+    cells = design.radar.compress(steadied(frames, design), design.range_transform.shape)
+    if design.radar.calibration is None:
+        return cells
+    return times(cells, np.array(design.radar.calibration)[:, None])
+
+
+def steadied(
+    frames: Inexact[AnyArray, "... pulse channel sample"], design: Design
+) -> Inexact[AnyArray, "... pulse channel sample"]:
+    """Raw samples, less the ADC's offset and, if asked, static clutter."""
     if design.is_fmcw:
-        weights = taper(design.window, frames.shape[-1])
+        weights = design.range_transform.weights
         offset = times(frames, weights / weights.sum()).sum(-1, keepdims=True)
         frames = frames - (offset if design.offset_per_chirp else _over_pulses(offset, design))
-    cells = design.radar.compress(frames, design.window)
-    if design.radar.calibration is not None:
-        cells = times(cells, np.array(design.radar.calibration)[:, None])
-    return without_static(cells, design) if design.remove_static else cells
+    return without_static(frames, design) if design.remove_static else frames
 
 
 def without_static(

@@ -1,4 +1,7 @@
-"""The two arms of a CFAR: the level of a cell's neighbours along range, and along Doppler."""
+"""The two arms of a CFAR: the level of a cell's neighbours along range, and along Doppler.
+
+Both skip zeros, which stand for the `empty` cells.
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,14 +19,28 @@ MIN_DOPPLER_BINS = 9  # that move; with fewer, one target fills too many of them
 MAX_DOPPLER_BINS = 49  # that are ranked; more add little, as neighbouring bins are correlated
 
 
+def independent_bins(design: Design) -> int:
+    """How many non-zero Doppler bins an unpadded FFT would have."""
+    return int(design.is_moving.sum()) // design.doppler_stretch
+
+
 def has_doppler_arm(design: Design) -> bool:
-    return design.cfar == "cross" and bool(design.is_moving.sum() >= MIN_DOPPLER_BINS)
+    return design.cfar == "cross" and independent_bins(design) >= MIN_DOPPLER_BINS
 
 
 def along_range(values: Map, design: Design) -> Map:
     """The mean or an order statistic of each cell's neighbours in range."""
     quantile = RANGE_QUANTILE if design.cfar in ("os", "cross") else None
-    return background(values, design.reach, design.guard, quantile)
+    return sliding(values, design.reach, design.cfar_guard, quantile, design.range_stretch)
+
+
+def sliding(values: Map, reach: int, guard: int, quantile: float | None, stretch: int) -> Map:
+    """Over neighbours a stretch apart: a padded range is so many ordinary ones, interleaved."""
+    *rows, cells = values.shape
+    filled = jnp.pad(values, [(0, 0), (0, 0), (0, -cells % stretch)])
+    apart = filled.reshape(*rows, -1, stretch).mT
+    level = background(apart, reach, guard, quantile, skips_zeros=True)
+    return level.mT.reshape(*rows, -1)[..., :cells]
 
 
 def along_doppler(values: Map, design: Design) -> Profile:
@@ -42,16 +59,18 @@ def of_all(values: Float[Array, "... n"], quantile: float) -> Float[Array, "... 
     """
     half = (values.shape[-1] - 1) // 2
     middle_first = np.r_[half, :half, half + 1 : 2 * half + 1]
-    return background(values[..., middle_first], half, 0, quantile, wanted=1)
+    return background(values[..., middle_first], half, 0, quantile, wanted=1, skips_zeros=True)
 
 
 def extended(values: Map, reach: int, design: Design) -> Map:
     """Past its ends, the range of a complex FFT wraps round, and any other is mirrored."""
-    mode = "wrap" if design.is_complex_fmcw else "reflect"
+    mode = "wrap" if design.range_wraps else "reflect"
     return jnp.pad(values, [(0, 0), (0, 0), (reach, reach)], mode)
 
 
 def beside(values: Map, reach: int, design: Design) -> list[Map]:
-    """The values shifted along range, by every step up to so many cells either way."""
-    longer = extended(values, reach, design)
-    return [longer[..., start : start + design.cells] for start in range(2 * reach + 1)]
+    """The values shifted along range, by up to so many stretches either way."""
+    stretch = design.range_stretch
+    longer = extended(values, reach * stretch, design)
+    starts = range(0, 2 * reach * stretch + 1, stretch)
+    return [longer[..., start : start + design.cells] for start in starts]

@@ -52,8 +52,9 @@ def corrected(
 def _features(
     level: Map, adaptive: FilterOutput, conventional: FilterOutput, design: Design
 ) -> Float[Array, "frame doppler range feature"]:
+    lags = [lag * design.doppler_stretch for lag in LAGS]
     apart = abs(design.doppler_bins[:, None] - design.doppler_bins)
-    is_far = (np.minimum(apart, design.pulses - apart) >= LAGS[0]).astype(level.dtype)
+    is_far = (np.minimum(apart, design.dopplers - apart) >= lags[0]).astype(level.dtype)
     averaging = (is_far / np.maximum(is_far.sum(-1, keepdims=True), 1))[None]
 
     def other_bins(values: Map) -> Map:
@@ -80,8 +81,8 @@ def _features(
     ]
     features = [_log_amplitude(ratio) for ratio in ratios]
     for values in _log_amplitude(amf), _log_amplitude(beam * gain):
-        for lag in LAGS:
-            wraps_onto_itself = design.pulses <= lag + 1
+        for lag in lags:
+            wraps_onto_itself = design.dopplers <= lag + 1
             for side in -1, 1:
                 beside = jnp.roll(values, side * lag, -2)
                 features.append(jnp.zeros_like(beside) if wraps_onto_itself else beside)

@@ -48,7 +48,7 @@ def pick_peaks(
     seen = maxima & (clear_level > thresholds.conventional)
     confirmed = maxima & (clear_level > thresholds.confirm)
 
-    confirmed_power = sidelobes.highest_near(jnp.where(confirmed, conventional.power, 0))
+    confirmed_power = sidelobes.highest_near(jnp.where(confirmed, conventional.power, 0), design)
     beside_confirmed = confirmed_power > 0
     shares_peak = conventional.power > SHARED_PEAK * confirmed_power
     on_confirmed = beside_confirmed & shares_peak & (conventional.level > thresholds.confirm)
@@ -68,10 +68,12 @@ def pick_peaks(
 def _local_maxima(view: View, threshold: Array, design: Design) -> Mask:
     """The cells over the threshold that no neighbour among them outdoes in power."""
     power = jnp.where(view.level > threshold, view.power, 0)
-    if design.radar.chirp_duration or design.real:
+    if design.range_stretch > 1 or design.doppler_stretch > 1:
+        power = jnp.where(power >= sidelobes.highest_near(power, design), power, 0)
+    if not design.range_wraps:
         return peaks(power, 0)
-    # Range wraps round. An emptied first cell is skipped, as it splits one echo's peak in two.
-    first = int(design.is_fmcw and design.offset_per_chirp)
+    # An emptied first cell is skipped, as it splits one echo's peak in two.
+    first = int(design.has_offset_cell and design.offset_per_chirp)
     ring = jnp.concatenate([power[..., -1:], power[..., first:], power[..., first : first + 1]], -1)
     return jnp.pad(peaks(ring, 0)[..., 1:-1], [(0, 0), (0, 0), (first, 0)])
 

@@ -21,6 +21,7 @@ from jaxcov.pipeline.stages.neighbours import (
     along_doppler,
     along_range,
     beside,
+    independent_bins,
     of_all,
 )
 
@@ -35,7 +36,7 @@ WEIGHT = 2.0
 
 
 def ridges(output: FilterOutput, beams: FilterOutput, design: Design) -> Profile:
-    """The profile where it stands out, as far as phase noise can explain that; elsewhere 0."""
+    """For one channel: the profile where it stands out as phase noise could make it; else 0."""
     profile = along_doppler(output.statistic, design)
     usual = along_range(profile, design) * (1 + _chance(design))
     excess = jnp.clip(profile - usual, 0, profile * _explicable_share(beams, design))
@@ -43,7 +44,7 @@ def ridges(output: FilterOutput, beams: FilterOutput, design: Design) -> Profile
 
 
 def from_one_direction(output: FilterOutput, beams: FilterOutput, design: Design) -> Profile:
-    """What the background must gain because phase noise comes from its echo's direction alone.
+    """What an array's background must gain, as phase noise comes from its echo's direction alone.
 
     Its tail is then one beam's, which is longer than that of the best of many, for which the
     threshold is set. It shows as a rise of the profile that leaves the residual as it was.
@@ -94,6 +95,6 @@ def _best_beam(channels: int) -> float:
 
 def _chance(design: Design) -> float:
     """By what share of its usual value the profile of plain noise may rise."""
-    independent_bins = min(design.is_moving.sum() / 2, MAX_DOPPLER_BINS)
-    error = QUANTILE_ERROR / (_best_beam(design.channels) * math.sqrt(independent_bins))
+    looks = min(independent_bins(design) / 2, MAX_DOPPLER_BINS)
+    error = QUANTILE_ERROR / (_best_beam(design.channels) * math.sqrt(looks))
     return SIGMAS * error
