@@ -46,10 +46,14 @@ from jaxcov.estimators import (
     Autoregressive,
     DiagonalLoading,
     Estimator,
+    KnowledgeAided,
     LedoitWolf,
+    NonlinearShrinkage,
+    Persymmetric,
     Projection,
     RegularizedTyler,
 )
+from jaxcov.estimators.base import parameter, static
 from jaxcov.rules import KyFan, Schatten
 
 __all__ = [
@@ -68,8 +72,11 @@ __all__ = [
     "Covariance",
     "DiagonalLoading",
     "Estimator",
+    "KnowledgeAided",
     "KyFan",
     "LedoitWolf",
+    "NonlinearShrinkage",
+    "Persymmetric",
     "Projection",
     "RegularizedTyler",
     "Schatten",
@@ -85,6 +92,7 @@ __all__ = [
     "m_of_n",
     "mvdr",
     "normalise",
+    "parameter",
     "peaks",
     "project",
     "project_eigenvalues",
@@ -94,4 +102,5 @@ __all__ = [
     "sinr",
     "space_time_steering",
     "spatial_smoothing",
+    "static",
 ]

@@ -356,6 +356,22 @@ def as_parameter(
     return _in_dtype(array, dtype)
 
 
+def as_matrix_parameter(
+    name: str, value: ArrayLike, like: AnyArray
+) -> Inexact[AnyArray, "... N N"]:
+    """Matrices that suit snapshots like these, in their precision, and complex if either is."""
+    matrices = as_matrices(name, value)
+    if matrices.shape[-1] != like.shape[-1]:
+        raise ValueError(
+            f"{name} is {matrices.shape[-2]} x {matrices.shape[-1]}, and the data have N = "
+            f"{like.shape[-1]}; snapshots are (..., K, N), in the same order of channels and pulses"
+        )
+    is_complex = matrices.dtype.kind == "c"
+    return _in_dtype(
+        matrices, np.result_type(like.dtype, np.complex64) if is_complex else like.dtype
+    )
+
+
 def _guards_transfers() -> bool:
     """Whether `jax.transfer_guard` is on. Otherwise a compiled call moves its arguments faster."""
     return jax.config.jax_transfer_guard_host_to_device not in (None, "allow")  # type: ignore[attr-defined]

@@ -19,13 +19,14 @@ from jaxtyping import Array, Float, Inexact
 
 from jaxcov import checks, linalg
 from jaxcov._core.covariance import Covariance, of_definite, on_rows
+from jaxcov._core.factored import Factored, identity
 
 Rows = Inexact[Array, "... A N"]
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Banded(Covariance):
+class Banded(Factored):
     """The estimate that it inherits is R. `solve`, `quadratic` and `logdet` keep to the band."""
 
     _filters: Inexact[Array, "*batch C LC"]  # the columns of F, as rows
@@ -53,10 +54,6 @@ class Banded(Covariance):
         """R."""
         return Covariance(self._estimate, self._tally, self.converged)
 
-    @property
-    def eigenvalues(self) -> Float[Array, "*batch N"]:
-        return _eigenvalues(self)
-
     def matrix(self) -> Inexact[Array, "*batch N N"]:
         checks.check_matrix_fits(np.broadcast_to(self._filters.dtype.type(), (1, self._dimension)))
         return _matrix(self)
@@ -67,9 +64,6 @@ class Banded(Covariance):
 
     def solve(self, v: Inexact[ArrayLike, "... N"]) -> Inexact[Array, "... N"]:
         return on_rows(_solve, self, checks.as_operand(v))
-
-    def whiten(self, v: Inexact[ArrayLike, "... N"]) -> Inexact[Array, "... N"]:
-        return on_rows(_whiten, self, checks.as_operand(v))
 
     def quadratic(self, v: Inexact[ArrayLike, "... N"]) -> Float[Array, "..."]:
         return on_rows(_quadratic, self, checks.as_operand(v))
@@ -110,32 +104,6 @@ def _solve(cov: Banded, rows: Rows) -> Rows:
     return _overlap_add(jnp.concatenate([first[..., None, :], later], -2), cov._channels)
 
 
-def _identity(cov: Banded) -> Rows:
-    size = cov._dimension
-    identity = jnp.eye(size, dtype=cov._filters.dtype)
-    return jnp.broadcast_to(identity, (*cov.converged.shape, size, size))
-
-
-def _inverse(cov: Banded) -> Covariance:
-    """M^-1, decomposed."""
-    return of_definite(_solve(cov, _identity(cov)).mT)
-
-
-@jax.jit
-def _whiten(cov: Banded, rows: Rows) -> Rows:
-    """M^-1/2 = (M^-1)^-1/2 M^-1. The weak eigenvalues decide it, and M^-1 resolves those best."""
-    return _inverse(cov).whiten(_solve(cov, rows))
-
-
-@jax.jit
-def _eigenvalues(cov: Banded) -> Float[Array, "*batch N"]:
-    """Each comes from M or from M^-1, whichever has it nearer to its own largest."""
-    direct = of_definite(_matrix(cov)).eigenvalues
-    reciprocals = _inverse(cov).eigenvalues[..., ::-1]
-    is_weak = direct / direct[..., -1:] < reciprocals / reciprocals[..., :1]
-    return jnp.sort(jnp.where(is_weak, 1 / jnp.where(is_weak, reciprocals, 1), direct))
-
-
 @jax.jit
 def _matrix(cov: Banded) -> Inexact[Array, "*batch N N"]:
     """Drives the model with each unit vector in place of white noise, a pulse at a time.
@@ -143,7 +111,7 @@ def _matrix(cov: Banded) -> Inexact[Array, "*batch N N"]:
     Inverting M^-1 would lose the strong eigenvalues to rounding.
     """
     channels = cov._channels
-    noise = _identity(cov)
+    noise = identity(cov)
     window = cov._window
     first = linalg.matmul(window.whiten(noise[..., : cov._width]), window.matrix().mT)
 

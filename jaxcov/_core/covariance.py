@@ -2,20 +2,22 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import TypeVar
+import math
+from collections.abc import Callable, Iterator
+from typing import Self, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax.typing import ArrayLike
-from jaxtyping import Array, Bool, Float, Inexact
+import numpy as np
+from jax.typing import ArrayLike, DTypeLike
+from jaxtyping import Array, Bool, Float, Inexact, Int, PyTree
 
 from jaxcov import checks, linalg, rules
 from jaxcov._autodiff.arithmetic import nan_where
 from jaxcov._autodiff.expansion import Expansion, expand
 from jaxcov._autodiff.markers import once_in
 from jaxcov._autodiff.second_order import with_curvature
-from jaxcov._core import powers, precision
+from jaxcov._core import eigenvectors, powers, precision
 from jaxcov._core.faint import measured_values
 from jaxcov._core.powers import Bounds, Estimate
 from jaxcov._core.sample import Count, Known, Sample, Tally, counted
@@ -37,7 +39,9 @@ class Covariance:
     Each method takes one vector `(N,)` or rows `(..., A, N)`. For K < N the estimate is a floor
     times I plus a low-rank part, and only `matrix` and second derivatives form anything of size
     N x N. A singular estimate uses its pseudo-inverse and pseudo-determinant. `Autoregressive`
-    gives one with the same methods, which is held as a band.
+    and `KnowledgeAided` give ones with the same methods, which are held in other forms.
+
+    `cov[i]` indexes the batch, and `np.asarray(cov)` is `cov.matrix()` on the host.
 
     Attributes:
         converged: Per batch element, False where an iterative estimator missed its tolerance
@@ -58,7 +62,9 @@ class Covariance:
 
     @classmethod
     def from_spectrum(cls, spectrum: Spectrum, values: Values, slopes: Array) -> "Covariance":
-        """For writers of estimators: the sample's eigenvectors with new eigenvalues.
+        """The sample's eigenvectors with new eigenvalues, for `Estimator.from_spectrum`.
+
+        `Estimator.from_eigenvalues` is simpler: it has no unit to mind, and no slopes to give.
 
         Args:
             spectrum: The sample's decomposition.
@@ -78,6 +84,29 @@ class Covariance:
         # JAX may put anything in a pytree's leaves, so they need not have a shape.
         return f"Covariance(eigenvalues of shape {getattr(self._estimate.values, 'shape', '?')})"
 
+    def __getitem__(self, index: PyTree) -> Self:
+        """Some of the batch, by any index that NumPy takes. It raises IndexError as NumPy does."""
+        batch = self.converged.shape
+        xp = jnp if checks.is_traced(index) else np
+        places = xp.arange(math.prod(batch), dtype=np.int32).reshape(batch)[index]
+        return _at(self, places)
+
+    def __iter__(self) -> Iterator[Self]:
+        if not self.converged.ndim:
+            raise TypeError("this is one estimate, and not a batch; for its rows, use matrix()")
+        return (self[i] for i in range(len(self.converged)))
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.matrix(), dtype, copy=copy)
+
+    def _over_batch(self, change: Callable[[Array], Array]) -> Self:
+        """With each array that has the batch's axes changed in the same way."""
+        return jax.tree.map(change, self)
+
+    def _unshared(self) -> Self:
+        """With the whole batch's axes on every array, as a sharded result needs."""
+        return self
+
     @property
     def _dimension(self) -> int:
         """N."""
@@ -94,7 +123,19 @@ class Covariance:
     @property
     def eigenvalues(self) -> Float[Array, "*batch N"]:
         """In ascending order: the first is the floor and the last the ceiling."""
-        return _eigenvalues(self._estimate)
+        values = _eigenvalues(self._estimate)
+        return values if self._estimate.is_ascending else jnp.sort(values)
+
+    @property
+    def eigenvectors(self) -> Inexact[Array, "*batch N N"]:
+        """As rows of unit length: row i belongs to `eigenvalues[..., i]`.
+
+        Their phases are arbitrary, and so is the basis among tied ones, as in the null space for
+        K < N. `jax.grad` is right for a loss that depends on neither, such as MUSIC's, and is NaN
+        for any other. There is no forward mode and no second derivative.
+        """
+        checks.check_matrix_fits(self._estimate.spectrum.sample.data)
+        return _eigenvectors(self._estimate)
 
     def matrix(self) -> Inexact[Array, "*batch N N"]:
         """M itself.
@@ -161,6 +202,22 @@ class Covariance:
 
 Kind = TypeVar("Kind", bound=Covariance)
 CovarianceLike = Covariance | Inexact[ArrayLike, "*batch N N"]
+
+
+@jax.jit
+def _at(cov: Kind, places: Int[Array, "..."]) -> Kind:
+    """The estimates at these places of the flattened batch."""
+    rank = cov.converged.ndim
+    count = cov.converged.size
+    return cov._over_batch(lambda leaf: leaf.reshape(count, *leaf.shape[rank:])[places])
+
+
+@jax.jit
+def _eigenvectors(estimate: Estimate) -> Inexact[Array, "*batch N N"]:
+    vectors = eigenvectors.of_sample(estimate.spectrum)
+    if not estimate.is_ascending:
+        vectors = jnp.take_along_axis(vectors, jnp.argsort(estimate.values)[..., None], -2)
+    return nan_where(jnp.isnan(estimate.values[..., -1:, None]), vectors)
 
 
 def as_covariance(cov: CovarianceLike) -> Covariance:
@@ -235,6 +292,13 @@ def projected(
 
     values, slopes = with_curvature(values_and_slopes, model=None)(spectrum.values, bounds)
     return _assemble(spectrum, values, slopes, bounds, likelihood)
+
+
+def in_any_order(cov: Covariance) -> Covariance:
+    """Says that the eigenvalues need not ascend as the sample's do."""
+    return dataclasses.replace(
+        cov, _estimate=dataclasses.replace(cov._estimate, is_ascending=False)
+    )
 
 
 def derived(cov: Covariance, sample: Sample, converged: Bool[Array, "*batch"]) -> Covariance:

@@ -53,6 +53,7 @@ class Estimate:
         slopes: The rate at which each follows its own sample eigenvalue.
         bounds: Given where M is the projection under them, and so has second derivatives.
         likelihood: Whether that projection is CML's and not FNE's.
+        is_ascending: False where the rule may have changed the eigenvalues' order.
     """
 
     spectrum: Spectrum
@@ -60,6 +61,7 @@ class Estimate:
     slopes: Values
     bounds: Bounds | None
     likelihood: bool = dataclasses.field(metadata={"static": True})
+    is_ascending: bool = dataclasses.field(default=True, metadata={"static": True})
 
 
 def eigenvalues(estimate: Estimate) -> Values:
@@ -110,7 +112,12 @@ def _instantiated(tangent: Array | SymbolicZero, primal: Array) -> Array:
 @jax.custom_jvp
 def matrix(estimate: Estimate) -> Matrices:
     estimate = first_order_only(estimate)
-    return linalg.rebuild(eigenvalues(estimate), estimate.spectrum.vectors)
+    spectrum = estimate.spectrum
+    if spectrum.is_low_rank and not estimate.is_ascending:  # the null space need not be the floor
+        identity = jnp.eye(spectrum.values.shape[-1], dtype=spectrum.vectors.dtype)
+        rows = jax.lax.broadcast_to_rank(identity, spectrum.vectors.ndim)
+        return linalg.hermitian_part(_multiply(ITSELF, estimate, rows).mT)
+    return linalg.rebuild(eigenvalues(estimate), spectrum.vectors)
 
 
 @matrix.defjvp

@@ -135,9 +135,15 @@ def decompose(sample: Sample | Snapshots) -> Spectrum:
         values, vectors = orthonormal_basis(values, linalg.combine(mixing, snapshots))
         values = _with_null_space(values, dimension)
 
+    return with_derivatives(sample, unit, values, vectors)
+
+
+def with_derivatives(
+    sample: Sample, unit: Float[Array, "*batch"], values: Values, vectors: Basis
+) -> Spectrum:
+    """A constant decomposition of the sample, with derivatives for its values and images."""
     # Not zeros_like: under vmap, JAX needs a value to be mapped wherever its tangent is.
     images = jnp.where(False, vectors, 0)
-    # So far all is constant. This gives the values and the images their derivative in the sample.
     constant = Spectrum(sample, unit, values, vectors, images)
     values, images = with_curvature(_values_and_images, model=None)(constant)
     return dataclasses.replace(constant, values=values, images=images)

@@ -21,7 +21,9 @@ Value = TypeVar("Value")
 
 ESTIMATOR_FLAGS = "sigma2", "kappa", "norm", "rank", "load", "shrinkage", "spectrum", "order"
 PRETRAINED = "pretrained"
-ESTIMATOR_NAMES = f"{', '.join(ESTIMATORS)}, {PRETRAINED} or a saved .json"
+# A prior cannot be typed, so that estimator comes from a file.
+NAMED = {name: kind for name, kind in ESTIMATORS.items() if name != "KnowledgeAided"}
+ESTIMATOR_NAMES = f"{', '.join(NAMED)}, {PRETRAINED} or a saved .json"
 MAX_DB = 3000  # a Python float overflows at about 3080 dB
 
 
@@ -145,7 +147,7 @@ def build_estimators(
     Raises:
         ValueError: If a name is unknown, a required field is missing, or a flag is used by none.
     """
-    kinds = {name.lower(): kind for name, kind in ESTIMATORS.items()}
+    kinds = {name.lower(): kind for name, kind in NAMED.items()}
     estimators: list[Estimator] = []
     used_fields: set[str] = set()
     for name in names:
@@ -174,9 +176,14 @@ def _estimator_fields(
     kind: type, args: argparse.Namespace, defaults: Mapping[str, object]
 ) -> dict[str, FlagValue]:
     fields = fields_of(kind, args)
+    fields.pop("estimator", None)  # that flag names the wrapper, which holds its default
     missing_flags = []
     for field in dataclasses.fields(kind):
-        if field.name in fields or field.default is not dataclasses.MISSING:
+        if (
+            field.name in fields
+            or field.name == "estimator"
+            or field.default is not dataclasses.MISSING
+        ):
             continue
         if field.name in defaults:
             fields[field.name] = defaults[field.name]

@@ -5,39 +5,47 @@ with an estimate for each cell and a statistic for every steering vector. The re
 estimate over a block of cells, censors targets, and keeps only the best steering vector.
 """
 
-import dataclasses
 import functools
+import inspect
 import math
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact, Int, PyTree
 
 from jaxcov import checks, linalg
 from jaxcov._core.covariance import Covariance, CovarianceLike, as_covariance
+from jaxcov.detection import fields
+from jaxcov.detection.correlated import warn_if_correlated
 from jaxcov.detection.statistics import Detector, amf
-from jaxcov.detection.windows import check_window, training_cells
-from jaxcov.estimators.base import as_pytree, checked_parameters
+from jaxcov.detection.windows import Window
+from jaxcov.estimators.base import as_pytree, core_rank, prepared
 
 Cube = Inexact[Array, "*batch R N"]
-CellFields = dict[str, Float[Array, "*batch R"]]  # an estimator's fields that vary by cell
+Counts = int | tuple[int, int]
 
-# Sizes the chunks: the numbers held for one cell's estimate, over train * N. The snapshots take 2,
+# Sizes the chunks: the numbers held for one cell's estimate, over K N / 2. The snapshots take 2,
 # and the rest is an allowance for their decomposition.
 WORKING_SET_FACTOR = 3
+# These vary over the cells as an estimator's fields may. No field can have such a name.
+WEIGHTS = "the weights"
+STEERING = "the steering"
 
 
 def scan(
     cube: Inexact[ArrayLike, "*batch R N"],
-    steering: Inexact[ArrayLike, "A N"],
+    steering: Inexact[ArrayLike, "... N"],
     estimator: Callable[[Array], CovarianceLike],
     *,
-    train: int,
-    guard: int,
-    detector: Detector = amf,
-) -> Float[Array, "*batch R A"]:
+    train: Counts,
+    guard: Counts,
+    detector: Callable[[Covariance, Array, Array], PyTree] = amf,
+    stride: Counts = 1,
+    weights: Float[ArrayLike, "... R"] | None = None,
+) -> PyTree:
     """The detector's statistic in every range cell, each with its own covariance estimate.
 
     Cells are taken in chunks, for the gradient too, so that the snapshots of all cells are never
@@ -45,21 +53,31 @@ def scan(
 
     Args:
         cube: A snapshot of length N for each of R range cells.
-        steering: Rows (A, N), or one vector (N,), for which the result has no A axis.
+        steering: Rows (A, N); or rows (..., A, N) that broadcast over the cube's axes before R; or
+            one vector (N,), for which the result has no A axis.
         estimator: An estimator, or any function from snapshots (..., K, N) to covariances. An
             estimator's array fields broadcast over (..., R).
         train: Training cells on each side. Near an end of the range axis they slide inward, so
-            that there are always K = 2 * train.
-        guard: Cells left out on each side of the cell under test.
-        detector: `amf`, `kelly`, `ace`, or a function with their signature.
+            that there are always K = 2 * train. A pair (Doppler, range) takes the cube as
+            (..., D, R, N), and trains on a rectangle less the guard rectangle. Doppler wraps.
+        guard: Cells left out on each side of the cell under test; a pair if `train` is one.
+        detector: `amf`, `kelly`, `ace`, or a function with their signature. It may return a pytree.
+        stride: Past the guard cells, only every so many cells train, and there are still K. Give it
+            where a taper or padding has correlated the neighbours: 3 for a Hann taper, times the
+            padding. With a pair for `train` it holds on both axes, or may be a pair too.
+        weights: Each cell's weight as a training cell, 0 or more. They broadcast over (..., R). A
+            zero leaves a known target or a blanked cell out of training, and it is still tested.
 
     Returns:
-        The statistic for each cell and steering vector.
+        The statistic (..., R, A) for each cell and steering vector, or the detector's tree of them.
 
     Raises:
-        ValueError: If the shapes disagree, the training and guard cells do not fit the range axis,
-            or `estimator` is not an estimator.
+        ValueError: If the shapes disagree, the training and guard cells do not fit the cube, a
+            weight is negative, or `estimator` is not an estimator.
         TypeError: If `detector` is not a function.
+
+    Warns:
+        UserWarning: If the training cells of a concrete cube are plainly correlated.
 
     Examples:
         >>> from jaxcov import FML
@@ -68,99 +86,122 @@ def scan(
         >>> int(statistic.argmax()), round(float(statistic.max()))
         (4, 18)
     """
-    cube = checks.as_inexact(cube)
+    given = checks.as_operand(cube)
     steering = checks.as_inexact(steering)
-    _check_shapes(cube.shape, steering.shape)
-    check_window(cube.shape[-2], train, guard)
+    window = Window.of(train, guard, stride)
+    _check_shapes(given.shape, steering.shape, window)
     checks.check_detector(detector)
     estimator = as_pytree(estimator)
-    fields = fields_per_cell(estimator, cube)
+    warn_if_correlated(given, window)
+    cube = jnp.asarray(given) if isinstance(given, np.ndarray) else given
 
-    def scan_shard(cube: Cube, *field_values: Array) -> Float[Array, "*batch R A"]:
-        shard_fields = dict(zip(fields, field_values, strict=True))
+    # What varies over the cells, by name, with the number of last axes that a device needs whole.
+    varying = fields.varying_fields(estimator, cube)
+    whole_axes = {name: window.axes + core_rank(estimator, name) for name in varying}
+    if weights is not None:
+        varying[WEIGHTS] = _as_weights(weights, cube, estimator)
+        whole_axes[WEIGHTS] = window.axes
+    if steering.ndim > 2:
+        varying[STEERING] = steering[..., None, :, :]
+        whole_axes[STEERING] = window.axes + 2
 
-        def scan_on(platform: str) -> Float[Array, "*batch R A"]:
-            return _scan(cube, steering, estimator, shard_fields, train, guard, detector, platform)
+    def scan_shard(cube: Cube, *values: Array) -> PyTree:
+        own = dict(zip(varying, values, strict=True))
+        shared = None if STEERING in own else steering
+
+        def scan_on(platform: str) -> PyTree:
+            return _scan(cube, shared, estimator, own, window, detector, platform)
 
         return linalg.by_platform(scan_on, cube)
 
-    # A device needs the whole of the cube's last two axes, (R, N), and of each field's last, R.
-    whole_axes = [2, *(1 for _ in fields)]
-    return linalg.over_shards(scan_shard, (cube, *fields.values()), whole_axes)
+    core_axes = [min(whole_axes[name], value.ndim) for name, value in varying.items()]
+    return linalg.over_shards(scan_shard, (cube, *varying.values()), [window.axes + 1, *core_axes])
 
 
-def fields_per_cell(estimator: object, cube: Cube) -> CellFields:
-    """An estimator's array fields, checked and broadcast over the cells. Scalars are left out."""
-    cells_shape = cube.shape[:-1]
-    fields = checked_parameters(estimator, cube, cells_shape)
-    return {name: jnp.broadcast_to(each, cells_shape) for name, each in fields.items() if each.ndim}
+def _check_shapes(cube: tuple[int, ...], steering: tuple[int, ...], window: Window) -> None:
+    if len(cube) <= window.axes or not steering or steering[-1] != cube[-1]:
+        hint = checks.transposition(steering, cube[-1] if cube else 0)
+        hint = hint or "; transpose the cube so that range, then the adaptive axis, come last"
+        axes = "R, N" if window.axes == 1 else "D, R, N"
+        raise ValueError(
+            f"expected a cube (..., {axes}) and steering (A, N), got {cube} and {steering}{hint}"
+        )
+    if not fields.spans(steering[:-2], cube[:-2]):
+        raise ValueError(
+            f"steering {steering} must be (A, N), or have leading axes that broadcast over the "
+            f"cube's {cube[:-2]}; to search a grid of vectors, reshape it to (-1, {cube[-1]})"
+        )
+    window.check_fits(cube[:-1])
 
 
-def _check_shapes(cube: tuple[int, ...], steering: tuple[int, ...]) -> None:
-    if len(cube) >= 2 and len(steering) in (1, 2) and steering[-1] == cube[-1]:
-        return
-    hint = checks.transposition(steering, cube[-1] if cube else 0)
-    hint = hint or "; transpose the cube so that range, then the adaptive axis, come last"
-    raise ValueError(
-        f"expected a cube (..., R, N) and steering (A, N), got {cube} and {steering}{hint}"
-    )
+def _as_weights(weights: ArrayLike, cube: Cube, estimator: PyTree) -> checks.AnyArray:
+    converted = checks.as_operand(weights)
+    checks.check_parameter("weights", weights if isinstance(weights, np.ndarray) else converted)
+    fields.check_spans("weights", converted.shape, cube.shape[:-1])
+    try:
+        inspect.signature(estimator).bind(cube, weights=converted)
+    except TypeError:
+        raise ValueError(
+            "with weights, the estimator is called as estimator(x, weights=w); give your function "
+            "that argument"
+        ) from None
+    return converted.astype(checks.real_dtype(cube.dtype))
 
 
-@functools.partial(jax.jit, static_argnames=("train", "guard", "detector", "platform"))
+@functools.partial(jax.jit, static_argnames=("window", "detector", "platform"))
 def _scan(
     cube: Cube,
-    steering: Inexact[Array, "A N"],
+    steering: Inexact[Array, "A N"] | None,
     estimator: PyTree,
-    fields: CellFields,
-    train: int,
-    guard: int,
+    varying: fields.Fields,
+    window: Window,
     detector: Detector,
     platform: str,
-) -> Float[Array, "*batch R A"]:
+) -> PyTree:
     """Lays the batch's range axes end to end, and walks along them in chunks of cells."""
-    length, dimension = cube.shape[-2:]
-    cell_count = math.prod(cube.shape[:-1])
+    *_, dimension = cube.shape
+    cells_shape = cube.shape[:-1]
+    cell_count = math.prod(cells_shape)
     cells = cube.reshape(cell_count, dimension)
+    own_fields = {name: each for name, each in varying.items() if name not in (WEIGHTS, STEERING)}
+    estimator = prepared(estimator, cube)
 
     def estimate(index: Int[Array, " size"]) -> Covariance:
-        range_cell = index % length
-        training = training_cells(range_cell, length, train, guard)
-        first_of_row = index - range_cell
-        training += first_of_row[:, None]
-        own_fields = {name: value.ravel()[index] for name, value in fields.items()}
-        own_estimator = dataclasses.replace(estimator, **own_fields) if fields else estimator
-        return as_covariance(own_estimator(cells.at[training].get(mode="promise_in_bounds")))
+        training = window.around(index, cells_shape)
+        snapshots = cells.at[training].get(mode="promise_in_bounds")
+        own_estimator = fields.for_cells(estimator, own_fields, cells_shape, index)
+        if WEIGHTS not in varying:
+            return as_covariance(own_estimator(snapshots))
+        weights = fields.at_cells(varying[WEIGHTS], 0, cells_shape, training)
+        return as_covariance(own_estimator(snapshots, weights=weights))
+
+    def detect(cov: Covariance, start: Int[Array, ""], size: int) -> PyTree:
+        under_test = jax.lax.dynamic_slice_in_dim(cells, start, size)
+        if steering is not None:
+            return detector(cov, under_test, steering)
+        index = start + jnp.arange(size, dtype=start.dtype)
+        return detector(cov, under_test, fields.at_cells(varying[STEERING], 2, cells_shape, index))
+
+    # Many steering vectors limit how many cells are tested at once, but not how many estimated.
+    entries = math.prod((varying[STEERING] if steering is None else steering).shape[-2:])
+    tested_at_once = linalg.chunk_length(entries, platform)
 
     # The gradient computes each chunk again, rather than storing the snapshots of them all.
     @functools.partial(jax.checkpoint, static_argnums=1)
-    def scan_chunk(start: Int[Array, ""], size: int) -> Float[Array, "size A"]:
+    def scan_chunk(start: Int[Array, ""], size: int) -> PyTree:
         cov = estimate(start + jnp.arange(size, dtype=start.dtype))
-        under_test = jax.lax.dynamic_slice_in_dim(cells, start, size)
-        return _detect_in_chunks(detector, cov, under_test, steering, platform)
+        if size <= tested_at_once:
+            return detect(cov, start, size)
 
-    cells_per_chunk = linalg.chunk_length(WORKING_SET_FACTOR * train * dimension, platform)
-    cells_per_chunk = linalg.one_calls_worth(cells_per_chunk, min(2 * train, dimension))
-    statistic = linalg.in_ranges(scan_chunk, cell_count, cells_per_chunk)
-    return statistic.reshape(cube.shape[:-1] + statistic.shape[1:])
+        @functools.partial(jax.checkpoint, static_argnums=1)
+        def detect_part(first: Int[Array, ""], count: int) -> PyTree:
+            part = cov._over_batch(lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, first, count))
+            return detect(part, start + first, count)
 
+        return linalg.in_ranges(detect_part, size, tested_at_once)
 
-def _detect_in_chunks(
-    detector: Detector,
-    cov: Covariance,
-    cells: Inexact[Array, "cells N"],
-    steering: Inexact[Array, "A N"],
-    platform: str,
-) -> Float[Array, "cells A"]:
-    """Many steering vectors limit how many cells are tested at once, but not how many estimated."""
-    cells_per_chunk = linalg.chunk_length(steering.size, platform)
-    if len(cells) <= cells_per_chunk:
-        return detector(cov, cells, steering)
-
-    @functools.partial(jax.checkpoint, static_argnums=1)
-    def detect_chunk(start: Int[Array, ""], size: int) -> Float[Array, "size A"]:
-        def cut(array: Array) -> Array:
-            return jax.lax.dynamic_slice_in_dim(array, start, size)
-
-        return detector(jax.tree.map(cut, cov), cut(cells), steering)
-
-    return linalg.in_ranges(detect_chunk, len(cells), cells_per_chunk)
+    working_set = WORKING_SET_FACTOR * window.size // 2 * dimension
+    at_once = linalg.chunk_length(working_set, platform)
+    at_once = linalg.one_calls_worth(at_once, min(window.size, dimension))
+    statistics = linalg.in_ranges(scan_chunk, cell_count, at_once)
+    return jax.tree.map(lambda each: each.reshape(cells_shape + each.shape[1:]), statistics)

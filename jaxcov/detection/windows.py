@@ -1,4 +1,4 @@
-"""Which range cells a cell under test trains on.
+"""Which cells a cell under test trains on.
 
 With train = 3 and guard = 1, for the cell under test x, guard cells g and training cells T:
 
@@ -7,7 +7,7 @@ With train = 3 and guard = 1, for the cell under test x, guard cells g and train
     stride = 2      T . T . T g x g T . T . T
 """
 
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import Array, Int
@@ -64,3 +64,118 @@ def training_cells(
     place = xp.arange(2 * train, dtype=cell.dtype)[None] - count_before[:, None]
     offset = xp.where(place < 0, (place + 1) * stride - 1 - guard, place * stride + guard + block)
     return cell[:, None] + offset
+
+
+class Side(NamedTuple):
+    """A window's extent along one axis, on each side of the cell under test."""
+
+    train: int
+    guard: int
+    stride: int
+
+    @property
+    def outer(self) -> Int[np.ndarray, " 2*train"]:
+        """The offsets past the guard cells."""
+        after = self.guard + 1 + self.stride * np.arange(self.train, dtype=np.int32)
+        return np.concatenate([-after[::-1], after])
+
+    @property
+    def inner(self) -> Int[np.ndarray, " few"]:
+        """Those among the guard cells that keep the stride, from each other and from the outer."""
+        count = max((self.guard + 1) // self.stride - 1, 0)
+        return self.stride * np.arange(-count, count + 1, dtype=np.int32)
+
+    @property
+    def reach(self) -> int:
+        return int(self.outer.max(initial=self.inner.max()))
+
+
+class Window(NamedTuple):
+    """The training cells of `scan`: along range alone, or a rectangle less the guard rectangle."""
+
+    along_range: Side
+    along_doppler: Side | None
+
+    @classmethod
+    def of(cls, train: object, guard: object, stride: object) -> "Window":
+        """Raises ValueError unless they are counts, or (Doppler, range) pairs of counts."""
+        given = {"train": train, "guard": guard, "stride": stride}
+        pairs = {name for name, value in given.items() if np.ndim(value)}
+        if not pairs:
+            least = {"train": 1, "guard": 0, "stride": 1}
+            return cls(Side(*(checks.as_count(k, given[k], least[k]) for k in given)), None)
+        if not {"train", "guard"} <= pairs or any(np.shape(given[name]) != (2,) for name in pairs):
+            raise ValueError(
+                "for a window over Doppler and range, give both train and guard as (Doppler, "
+                f"range) pairs; got train = {train} and guard = {guard}"
+            )
+        counts = [
+            [
+                checks.as_count(name, each, int(name == "stride"))
+                for each in np.broadcast_to(value, 2)
+            ]  # type: ignore[call-overload]
+            for name, value in given.items()
+        ]
+        doppler, range_ = (Side(*side) for side in zip(*counts, strict=True))
+        if not (doppler.train or range_.train):
+            raise ValueError("train must be at least 1 along Doppler or along range")
+        return cls(range_, doppler)
+
+    @property
+    def axes(self) -> int:
+        """How many of the cube's axes it spans."""
+        return 1 if self.along_doppler is None else 2
+
+    @property
+    def size(self) -> int:
+        """K."""
+        side, rows = self
+        if rows is None:
+            return 2 * side.train
+        return 2 * side.train * len(rows.inner) + 2 * rows.train * (
+            2 * side.train + len(side.inner)
+        )
+
+    def check_fits(self, cells_shape: tuple[int, ...]) -> None:
+        side, rows = self
+        if side.train:
+            check_window(cells_shape[-1], *side)
+        if rows is None:
+            return
+        for axis, own, length in (
+            ("Doppler", rows, cells_shape[-2]),
+            ("range", side, cells_shape[-1]),
+        ):
+            if length <= 2 * own.reach:
+                raise ValueError(
+                    f"the window spans {2 * own.reach + 1} {axis} cells, and there are {length}; "
+                    "lower train or guard, or check that the cube is (..., Doppler, range, N)"
+                )
+
+    def around(
+        self, index: Int[Array, " cell"], cells_shape: tuple[int, ...]
+    ) -> Int[Array, "cell K"]:
+        """The training cells of these cells, both as places in the flattened cube."""
+        side, rows = self
+        length = cells_shape[-1]
+        cell = index % length
+        beside = training_cells(cell, length, side.train, side.guard, stride=side.stride)
+        if rows is None:
+            return (index - cell)[:, None] + beside
+
+        row = index // length % cells_shape[-2]
+        origin = index - cell - row * length
+        # Past the guard rows the rectangle is whole. Near an end of the range it slides inward.
+        middle = cell.clip(side.reach, length - 1 - side.reach)
+        across = middle[:, None] + np.sort(np.concatenate([side.outer, side.inner]))[None].astype(
+            index.dtype
+        )
+
+        def block(offsets: np.ndarray, columns: Array) -> Array:
+            own_rows = (row[:, None] + offsets[None].astype(index.dtype)) % cells_shape[-2]
+            places = (origin[:, None] + own_rows * length)[:, :, None] + columns[:, None]
+            return places.reshape(len(index), len(offsets) * columns.shape[1])
+
+        before, after = np.split(rows.outer, 2)
+        parts = block(before, across), block(rows.inner, beside), block(after, across)
+        return index.__array_namespace__().concatenate(parts, axis=1)

@@ -9,8 +9,10 @@ from jaxcov.estimators.autoregressive import Autoregressive
 from jaxcov.estimators.base import Estimator
 from jaxcov.estimators.linear import OAS, SCM, DiagonalLoading, LedoitWolf
 from jaxcov.estimators.low_rank import LRE
+from jaxcov.estimators.nonlinear import NonlinearShrinkage
 from jaxcov.estimators.structured import CML, FML, FNE, RCML, SNE, Projection
 from jaxcov.estimators.tyler import FPE, NSCM, RegularizedTyler
+from jaxcov.estimators.wrappers import KnowledgeAided, Persymmetric
 
 __all__ = [
     "CML",
@@ -27,7 +29,10 @@ __all__ = [
     "Autoregressive",
     "DiagonalLoading",
     "Estimator",
+    "KnowledgeAided",
     "LedoitWolf",
+    "NonlinearShrinkage",
+    "Persymmetric",
     "Projection",
     "RegularizedTyler",
 ]

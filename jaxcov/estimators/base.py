@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable, Iterable, Mapping
-from typing import Any, ClassVar, TypeVar, dataclass_transform
+from typing import Any, ClassVar, Literal, Self, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,8 @@ from jaxcov import _interop, checks, linalg
 from jaxcov._autodiff.arithmetic import nan_where
 from jaxcov._core import precision
 from jaxcov._core.covariance import Covariance, estimate_of
-from jaxcov._core.sample import Known, Sample
+from jaxcov._core.rule import estimate_by
+from jaxcov._core.sample import Known, Sample, counted
 from jaxcov._core.spectrum import Spectrum, decompose
 
 Parameter = Float[ArrayLike, "*#batch"]
@@ -31,11 +32,37 @@ UNDECLARED_PARAMETERS = {
 }
 
 
+NAMED_RANGES = {
+    "finite": checks.FINITE_RANGE,
+    "power": checks.POWER_RANGE,
+    "condition": checks.CONDITION_RANGE,
+    "fraction": checks.FRACTION_RANGE,
+}
+INNER = "estimator."  # before the name of a field of the estimator that a wrapper holds
+
+
 def parameter(
-    allowed: checks.Range = checks.FINITE_RANGE, *, default: object = dataclasses.MISSING
+    allowed: Literal["finite", "power", "condition", "fraction"] | checks.Range = "finite",
+    *,
+    default: object = dataclasses.MISSING,
 ) -> PyTree:
-    """A real field with a range. It broadcasts over the batch, and over the cells of `scan`."""
-    return dataclasses.field(default=default, metadata={"range": allowed})
+    """Declares a real field of an `Estimator` that may differ over the batch and `scan`'s cells.
+
+    Args:
+        allowed: Any "finite" number, a positive "power", a "condition" number of 1 or more, or a
+            "fraction" from 0 to 1. A bad value raises or, if it is traced, gives NaN.
+        default: The field's value where none is given.
+
+    Returns:
+        A field for the class's body.
+
+    Raises:
+        ValueError: If `allowed` is none of those.
+    """
+    if isinstance(allowed, str) and allowed not in NAMED_RANGES:
+        raise ValueError(f"allowed must be one of {', '.join(NAMED_RANGES)}; got {allowed!r}")
+    limits = NAMED_RANGES[allowed] if isinstance(allowed, str) else allowed
+    return dataclasses.field(default=default, metadata={"range": limits})
 
 
 def static(
@@ -44,9 +71,15 @@ def static(
     kw_only: bool = False,
     check: Callable[[str, Any], object] | None = None,
 ) -> Value:
-    """A field that is part of the compiled program, not a trainable number.
+    """Declares a field of an `Estimator` that is compiled in, such as a rank, and is not trained.
 
-    `check(name, value)` raises for a bad value other than None.
+    Args:
+        default: The field's value where none is given. Any value must be hashable.
+        kw_only: It must be given by name.
+        check: `check(name, value)` raises for a bad value other than None.
+
+    Returns:
+        A field for the class's body.
     """
     metadata = {"static": True, "check": check}
     return dataclasses.field(default=default, kw_only=kw_only, metadata=metadata)
@@ -69,19 +102,22 @@ class Estimator:
 
     Subclasses are frozen dataclasses and pytrees. Their numeric fields broadcast over the batch
     and can be differentiated and trained, also inside a Flax or an Equinox module. Any of them may
-    be a Flax `nnx.Param`. To write an estimator, declare its fields and `from_spectrum`.
+    be a Flax `nnx.Param`. To write an estimator, declare its fields and `from_eigenvalues`.
 
     Examples:
-        >>> class Doubled(Estimator):
-        ...     def from_spectrum(self, spectrum):
-        ...         slopes = jnp.full_like(spectrum.values, 2)
-        ...         return Covariance.from_spectrum(spectrum, 2 * spectrum.values, slopes)
-        >>> Doubled()(jnp.array([[3.0]])).eigenvalues.tolist()
-        [18.0]
+        >>> class Loaded(Estimator):
+        ...     load: float = parameter("power")
+        ...
+        ...     def from_eigenvalues(self, eigenvalues, count):
+        ...         return eigenvalues + self.load
+        >>> Loaded(1.0)(jnp.array([[3.0, 0.0]])).eigenvalues.tolist()
+        [1.0, 10.0]
     """
 
     # What it needs of the snapshots beyond their covariance, in words. It bars `from_matrix`.
     _reads: ClassVar[str] = ""
+    _matrix_fields: ClassVar[tuple[str, ...]] = ()  # which hold an N x N matrix for each estimate
+    _wraps: ClassVar[bool] = False  # its field `estimator` makes the estimate
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
@@ -102,6 +138,12 @@ class Estimator:
     def _structure(self, name: str) -> Hashable:
         """What decides whether a static field is the same in two estimators: by default, itself."""
         return getattr(self, name)
+
+    def _prepared(self, like: Array) -> Self:
+        """With the work that all estimates share done once, ahead of a loop over such data."""
+        if not self._wraps:
+            return self
+        return with_fields(self, {"estimator": prepared(vars(self)["estimator"], like)})
 
     def _decomposed_rows(self, snapshots: Inexact[np.ndarray, "batch K N"]) -> np.ndarray:
         """The rows whose covariance is decomposed, for the check on single precision."""
@@ -186,19 +228,76 @@ class Estimator:
         precision.warn_of_matrices(S, estimate_of(cov).values)
         return cov
 
-    def from_spectrum(self, spectrum: Spectrum) -> Covariance:
-        """For writers of estimators: the estimate from a decomposition, which several can share.
+    def from_eigenvalues(
+        self, eigenvalues: Float[Array, " N"], count: Float[Array, ""] | None
+    ) -> Float[Array, " N"]:
+        """Define this to write an estimator that keeps the sample's eigenvectors.
+
+        It is called for one estimate at a time, so each field that is a `parameter` is one number.
+        Batching, the cheap solve for K < N and first derivatives all follow, also at ties.
 
         Args:
-            spectrum: The sample, with its eigenvalues and eigenvectors.
+            eigenvalues: Of the sample covariance, ascending, in the square of the snapshots' unit.
+                For K < N the first N - K are zero.
+            count: K; or None, from a matrix whose count was not given.
+
+        Returns:
+            The estimate's eigenvalue for each, in the same unit. The first N - K are replaced by
+            their mean. One that is negative or not finite makes the estimate NaN.
+
+        Raises:
+            NotImplementedError: Unless a subclass defines it, or `from_spectrum`.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define from_eigenvalues")
+
+    def from_spectrum(self, spectrum: Spectrum) -> Covariance:
+        """The estimate from a decomposition, which several estimators can share.
+
+        Define this in place of `from_eigenvalues` only to read the snapshots or the eigenvectors.
+
+        Args:
+            spectrum: The sample, with its eigenvectors and its eigenvalues. **Those are in units
+                of `spectrum.unit`,** so divide any power by that.
 
         Returns:
             The estimate, usually from `Covariance.from_spectrum`.
-
-        Raises:
-            NotImplementedError: Unless a subclass defines it.
         """
-        raise NotImplementedError
+        fields = {name: numeric_field(self, name, spectrum) for name in parameters(self)}
+        count = counted(spectrum.sample.tally)
+        counts = None if count is None else spectrum.sample.count(type(self).__name__)
+
+        def for_one(values: Array, count: Array | None, own: dict[str, Array]) -> Array:
+            new = jnp.asarray(with_fields(self, own).from_eigenvalues(values, count))
+            if new.shape != values.shape or jnp.iscomplexobj(new):
+                raise ValueError(
+                    f"from_eigenvalues must return {len(values)} real numbers, and gave "
+                    f"{new.dtype} {new.shape}; declare a field that varies over the batch with "
+                    "jaxcov.parameter"
+                )
+            is_bad = functools.reduce(
+                jnp.logical_or, map(jnp.isnan, own.values()), jnp.array(False)
+            )
+            return nan_where(is_bad, new.astype(values.dtype))
+
+        def rule(values: Array) -> Array:
+            batch = jnp.broadcast_shapes(
+                values.shape[:-1], *(each.shape for each in fields.values())
+            )
+            others = jax.tree.map(lambda each: jnp.broadcast_to(each, batch), (counts, fields))
+            for_all = functools.reduce(lambda inner, _: jax.vmap(inner), batch, for_one)
+            return for_all(jnp.broadcast_to(values, batch + values.shape[-1:]), *others)
+
+        return estimate_by(rule, spectrum)
+
+
+def is_spectral(estimator: object) -> bool:
+    """Whether calling it is the same as its `from_spectrum`."""
+    return isinstance(estimator, Estimator) and type(estimator).__call__ is Estimator.__call__
+
+
+def prepared(estimator: PyTree, like: Array) -> PyTree:
+    """`Estimator._prepared`, for anything that may stand for an estimator."""
+    return estimator._prepared(like) if isinstance(estimator, Estimator) else estimator
 
 
 def ranges(estimator: PyTree) -> dict[str, checks.Range]:
@@ -219,15 +318,34 @@ def _ranges(kind: type) -> dict[str, checks.Range]:
 def checked_parameters(
     estimator: object, like: checks.AnyArray, batch: tuple[int, ...]
 ) -> dict[str, checks.AnyArray]:
-    """`parameters` in the precision of `like`, once they are known to suit this batch."""
+    """The fields that broadcast over the batch, in the precision of `like`, once they suit it.
+
+    They are its `parameters` and matrices and, under dotted names, those of an estimator it wraps.
+    """
     if not isinstance(estimator, Estimator):
         return {}
     fields = vars(estimator)
-    return {
+    checked = {
         name: checks.as_parameter(name, fields[name], like, batch, allowed)
         for name, allowed in ranges(estimator).items()
         if fields[name] is not None
     }
+    for name in estimator._matrix_fields:
+        if isinstance(fields[name], tuple):  # `_prepared` has checked and factored it
+            continue
+        checked[name] = checks.as_matrix_parameter(f"the {name}", fields[name], like)
+        checks.broadcast_batches({"the data": batch, f"the {name}": checked[name].shape[:-2]})
+    if estimator._wraps:
+        inner = checked_parameters(fields["estimator"], like, batch)
+        checked |= {INNER + name: value for name, value in inner.items()}
+    return checked
+
+
+def core_rank(estimator: Estimator, name: str) -> int:
+    """How many of the last axes of such a field are not the batch's."""
+    if name.startswith(INNER):
+        return core_rank(vars(estimator)["estimator"], name.removeprefix(INNER))
+    return 2 if name in estimator._matrix_fields else 0
 
 
 def parameters(estimator: object) -> dict[str, Parameter]:
@@ -241,7 +359,10 @@ def parameters(estimator: object) -> dict[str, Parameter]:
 def with_fields(estimator: Kind, fields: Mapping[str, PyTree]) -> Kind:
     """A copy in which these fields are replaced, with no check of their values."""
     changed = object.__new__(type(estimator))
-    vars(changed).update(vars(estimator), **fields)
+    own = {name: value for name, value in fields.items() if not name.startswith(INNER)}
+    vars(changed).update(vars(estimator), **own)
+    if inner := {name.removeprefix(INNER): fields[name] for name in fields.keys() - own}:
+        vars(changed)["estimator"] = with_fields(vars(changed)["estimator"], inner)
     return changed
 
 
@@ -352,15 +473,18 @@ def _estimate_over_shards(
     """
     data = arrays[0]
     fields = checked_parameters(estimator, data, data.shape[:-2])
-    batched_fields = {name: value for name, value in fields.items() if value.ndim}
+    batched_fields = {
+        name: value for name, value in fields.items() if value.ndim > core_rank(estimator, name)
+    }
 
     def on_one_device(*shards: Array) -> Covariance:
         own_arrays = shards[: len(arrays)]
         own_fields = dict(zip(batched_fields, shards[len(arrays) :], strict=True))
         own_estimator = with_fields(estimator, fields | own_fields)
-        return _estimate(own_estimator, make_sample, *own_arrays, *static_arguments)
+        cov = _estimate(own_estimator, make_sample, *own_arrays, *static_arguments)
+        return cov if shards[0] is data else cov._unshared()
 
-    field_axes = [0 for _ in batched_fields]
+    field_axes = [core_rank(estimator, name) for name in batched_fields]
     return linalg.over_shards(
         on_one_device, [*arrays, *batched_fields.values()], core_axes + field_axes
     )

@@ -169,9 +169,11 @@ class Layout:
         fft = self.range_transform
         if self.radar.chirp_duration:
             return self.radar.range_response(self.samples, fft.shape, offsets)
-        if not self.has_range_fft:
-            fft = fft._replace(length=2 * fft.length, size=2 * fft.size)
-        return fft.response(offsets) / (fft.weights.sum() if self.radar.compressed else 1)
+        response = fft.response(offsets) / (fft.weights.sum() if self.radar.compressed else 1)
+        if self.has_range_fft:
+            return response
+        after, before = np.array_split(response, 2, axis=1)
+        return np.concatenate([after, np.zeros_like(response), before], axis=1)
 
     @functools.cached_property
     def range_stretch(self) -> int:

@@ -81,6 +81,12 @@ class Receiver:
 
     def __init__(
         self,
+        design: Design,
+        pfa: float,
+        basis: str | None = None,
+        clutter: str | None = None,
+        reason: str | None = None,
+        evidence: str | None = None,
         *,
         estimator: PyTree,
         network: Weights | None = None,
@@ -94,13 +100,7 @@ class Receiver:
         offset_db: float = 0.0,
         seal: float | None = None,
         calibration: Calibration = Calibration(),  # noqa: B008
-        design: Design,
-        pfa: float,
         words: Words = Words(),  # noqa: B008
-        basis: str | None = None,
-        clutter: str | None = None,
-        reason: str | None = None,
-        evidence: str | None = None,
     ) -> None:
         arguments = locals()
         vars(self).update({field.name: arguments[field.name] for field in dataclasses.fields(self)})
@@ -318,10 +318,13 @@ def present_basis(receiver: Receiver) -> str:
 def _checksum(receiver: Receiver) -> float:
     """Of the numbers in single precision, to which a pass through `jit` may round them."""
     digest = hashlib.sha256(type(receiver.estimator).__name__.encode())
-    if isinstance(receiver.estimator, Estimator):  # its settings, such as a rank or an order
-        for name, value in sorted(vars(receiver.estimator).items()):
+    estimator = receiver.estimator
+    while isinstance(estimator, Estimator):  # its settings, such as a rank or an order
+        for name, value in sorted(vars(estimator).items()):
             if isinstance(value, int | str):
                 digest.update(f"{name}={value}".encode())
+        estimator = vars(estimator)["estimator"] if estimator._wraps else None
+        digest.update(type(estimator).__name__.encode() if estimator else b"")
     for leaf in jax.tree.leaves((receiver.tuning, receiver.pfa)):
         if isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
             leaf = jax.random.key_data(leaf)

@@ -12,7 +12,7 @@ from jaxcov import checks
 from jaxcov._core.covariance import Covariance, CovarianceLike, as_covariance, derived
 from jaxcov._core.sample import Sample
 from jaxcov._core.spectrum import Spectrum, decompose
-from jaxcov.estimators.base import Estimator, as_pytree, parameters, ranges
+from jaxcov.estimators.base import as_pytree, is_spectral, parameters, ranges
 from jaxcov.simulation.trials import must_trace
 
 EstimatorLike = Callable[[Array], CovarianceLike]  # from snapshots (..., K, N)
@@ -29,7 +29,7 @@ def prepared(estimator: EstimatorLike, name: str, snapshot_count: int, dimension
         pytree = jax.tree_util.Partial(functools.partial(estimator))
     for field, value in parameters(pytree).items():
         checks.check_parameter(field, value, jnp.result_type(float), ranges(pytree)[field])
-    if _is_spectral(pytree) and not any(np.ndim(leaf) for leaf in jax.tree.leaves(pytree)):
+    if is_spectral(pytree) and not any(np.ndim(leaf) for leaf in jax.tree.leaves(pytree)):
         return pytree
 
     def eigenvalues(snapshots: Complex[Array, "1 K N"]) -> Array:
@@ -56,21 +56,16 @@ def estimate(
     estimator: PyTree, snapshots: Complex[Array, "trials K N"], spectrum: Spectrum | None = None
 ) -> Covariance:
     """One estimate for each trial, which knows its K. `spectrum` is that of the snapshots."""
-    if _is_spectral(estimator):
+    if is_spectral(estimator):
         return estimator.from_spectrum(spectrum or decompose(snapshots))
 
     def alone(own_snapshots: Complex[Array, "K N"]) -> Covariance:
         """The function sees a batch of one, so that not even a mean over all axes mixes trials."""
         cov = as_covariance(estimator(own_snapshots[None]))
         is_batched = cov.converged.ndim > 0  # a known covariance is not
-        return jax.tree.map(lambda leaf: leaf[0], cov) if is_batched else cov
+        return cov[0] if is_batched else cov
 
     cov = jax.vmap(alone)(snapshots)
     if cov.count is None:
         return derived(cov, Sample.of_snapshots(snapshots), cov.converged)
     return cov
-
-
-def _is_spectral(estimator: PyTree) -> bool:
-    """Whether calling it is the same as its `from_spectrum`."""
-    return isinstance(estimator, Estimator) and type(estimator).__call__ is Estimator.__call__

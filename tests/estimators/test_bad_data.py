@@ -26,6 +26,8 @@ BUILDERS = {
     "AutoFNE": lambda noise: jc.AutoFNE(),
     "Autoregressive": lambda noise: jc.Autoregressive(),
     "pretrained": lambda noise: learning.pretrained(),
+    "Persymmetric": lambda noise: jc.Persymmetric(),
+    "NonlinearShrinkage": lambda noise: jc.NonlinearShrinkage(),
     "SCM": lambda noise: jc.SCM(),
     "LedoitWolf": lambda noise: jc.LedoitWolf(),
     "OAS": lambda noise: jc.OAS(),
@@ -33,7 +35,11 @@ BUILDERS = {
     "FPE": lambda noise: jc.FPE(),
     "RegularizedTyler": lambda noise: jc.RegularizedTyler(0.2),
 }
-STRUCTURED = {"Autoregressive", "pretrained"}  # which do not keep the sample's eigenvectors
+STRUCTURED = {
+    "Autoregressive",
+    "pretrained",
+    "Persymmetric",
+}  # which do not keep the sample's eigenvectors
 SHAPE_ONLY = {"NSCM", "FPE", "RegularizedTyler"}
 
 

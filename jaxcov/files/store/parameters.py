@@ -2,7 +2,7 @@
 
 In the file, a number, a string or None stands for itself, and anything else is an object:
 
-    an array                  {"dtype": "float32", "array": [...]}
+    an array                  {"dtype": "float32", "array": [...]}, with "imag" if it is complex
     a dictionary              {"items": {name: ..., ...}}
     an estimator or a norm    {"class": "FNE", "items": {field: ..., ...}}
 """
@@ -87,6 +87,12 @@ def encode(value: object) -> Json:
     """An estimator or one of its fields, in the form that the module's docstring shows."""
     value = checks.unboxed(value)
     if isinstance(value, np.ndarray | np.generic | jax.Array):
+        if np.iscomplexobj(value):
+            return {
+                "dtype": value.dtype.name,
+                "array": value.real.tolist(),
+                "imag": value.imag.tolist(),
+            }
         return {"dtype": value.dtype.name, "array": value.tolist()}
     if value is None or isinstance(value, str | int | float):
         return value
@@ -113,6 +119,8 @@ def decode(value: Json) -> Decoded:
         return value
     if "array" in value:
         array = np.array(value["array"], value["dtype"])
+        if "imag" in value:
+            array.imag = value["imag"]
         return array[()]  # which makes a NumPy scalar of an array with no axes
     items = {name: decode(item) for name, item in value["items"].items()}
     if "class" in value:

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxcov.detection.fields import varies_along_range
 from jaxcov.estimators import FNE, AutoFNE, Autoregressive
-from jaxcov.estimators.base import as_pytree, parameters
+from jaxcov.estimators.base import as_pytree
 from jaxcov.pipeline import tapers
 from jaxcov.pipeline.chain import Tuning
 from jaxcov.pipeline.design import Design
@@ -119,8 +120,7 @@ def _with_training(settings: Settings, design: Design, cells: sampling.Cells) ->
     clear = None
     if settings.train is None:
         clear = training_cells.without_targets(lines, spectra, design)
-        fields = parameters(estimator).values()
-        varies_by_cell = any(np.shape(value)[-1:] > (1,) for value in fields)
+        varies_by_cell = varies_along_range(estimator, design.mode.snapshots(cells, spectra)[:1])
         design = training_cells.choose_window(clear, design, not varies_by_cell, model)
         if settings.estimator is None and design.snapshots < design.dimension:
             floor = training_cells.pooled_floor(lines if clear is None else clear, design)

@@ -8,7 +8,6 @@ With block = 4, guard = 1, train = 4 and stride = 2, the cells x train on the ce
 statistic. Blocks, censoring and keeping only the best are what make a receiver fast.
 """
 
-import dataclasses
 import functools
 
 import jax
@@ -18,8 +17,9 @@ from jaxtyping import Array, Bool, Complex, Float, Int, PyTree
 
 from jaxcov import linalg
 from jaxcov._core.covariance import as_covariance
-from jaxcov.detection.sliding import fields_per_cell
+from jaxcov.detection import fields
 from jaxcov.detection.windows import training_cells
+from jaxcov.estimators.base import prepared
 from jaxcov.pipeline.design import Design
 from jaxcov.pipeline.search import FilterOutput
 
@@ -57,7 +57,8 @@ def adapt(
     if design.censor:
         is_kept &= ~mode.snapshots_holding(targets)
     is_kept = is_kept.ravel().astype(real)
-    per_cell = fields_per_cell(estimator, snapshots)
+    varying = fields.varying_fields(estimator, snapshots)
+    estimator = prepared(estimator, snapshots)
 
     @functools.partial(jax.checkpoint, static_argnums=1)
     def score_blocks(first: Array, count: int) -> PyTree:
@@ -76,8 +77,7 @@ def adapt(
             under_test = jax.lax.dynamic_slice_in_dim(
                 flat.reshape(-1, design.block, n), first, count
             )
-        fields = {name: value.ravel()[start[:, 0]] for name, value in per_cell.items()}
-        local = dataclasses.replace(estimator, **fields) if fields else estimator
+        local = fields.for_cells(estimator, varying, snapshots.shape[:-1], start[:, 0])
         return mode.score(as_covariance(local(training)), under_test)
 
     def along_range(scores: Array) -> Array:
