@@ -198,7 +198,9 @@ def test_the_road_as_a_cube_gives_its_raw_frames_rows(data, tmp_path, capsys, or
     np.save(path := tmp_path / "cube.npy", cube)
     assert jaxcov("inspect", path) == 0
     said = capsys.readouterr().out
-    assert f"--doppler-order {order}" in said and "--axes range" not in said
+    assert f"--doppler-order {order}" in said
+    # In an FFT's order both axes start with a line of strong echoes, and it must not guess.
+    assert ("--axes range" in said) == ("cannot tell" in said.lower()) == (order == "fft")
     np.save(path, cube.T)
     flags = f"--axes range,channel,doppler --doppler-order {order} --transmitters 2 --out"
     assert jaxcov("detect", path, flags, tmp_path) == 0 and not capsys.readouterr().err

@@ -67,7 +67,8 @@ class Coloured(Factored):
     def _over_batch(self, change: Callable[[Array], Array]) -> Self:
         roots = jax.tree.map(change, self._roots) if self._roots.logdet.ndim else self._roots
         own = jax.tree.map(change, (self._estimate, self._tally, self.converged))
-        return type(self)(*own, self._whitened._over_batch(change), roots)
+        estimate, tally, converged = own
+        return type(self)(estimate, tally, converged, self._whitened._over_batch(change), roots)
 
     def _unshared(self) -> Self:
         return dataclasses.replace(self._with_own_roots(), _whitened=self._whitened._unshared())

@@ -28,6 +28,7 @@ from jaxcov.cli import (
     sweep,
     train,
 )
+from jaxcov.files.store.writing import NO_ROOM
 
 # In the order of the help.
 SUBCOMMANDS = demo, detect, inspect, train, project, sweep, reproduce, pretrain, info
@@ -84,7 +85,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         _run(args)
     except OSError as error:
         if error.filename:
-            _say("error", f"{error.filename}: {error.strerror}; check the path")
+            remedy = "make room, or write elsewhere" if error.errno in NO_ROOM else "check the path"
+            _say("error", f"{error.filename}: {error.strerror}; {remedy}")
         else:
             _say("error", error)
     except (MemoryError, jax.errors.JaxRuntimeError) as error:

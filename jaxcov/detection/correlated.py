@@ -56,7 +56,7 @@ def _needed_stride(signs: np.ndarray, side: Side) -> int | None:
 
     def is_coherent(lag: int) -> bool:
         products = signs[..., lag:] * signs[..., :-lag].conj()
-        count = max(np.count_nonzero(products), 1)
+        count = max(int(np.count_nonzero(products)), 1)
         return bool(
             abs(products.sum()) / count > MAX_COHERENCE + CHANCE_SIGMAS / 2 / math.sqrt(count)
         )

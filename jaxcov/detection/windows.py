@@ -7,7 +7,7 @@ With train = 3 and guard = 1, for the cell under test x, guard cells g and train
     stride = 2      T . T . T g x g T . T . T
 """
 
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import Array, Int
@@ -99,7 +99,7 @@ class Window(NamedTuple):
     @classmethod
     def of(cls, train: object, guard: object, stride: object) -> "Window":
         """Raises ValueError unless they are counts, or (Doppler, range) pairs of counts."""
-        given = {"train": train, "guard": guard, "stride": stride}
+        given: dict[str, Any] = {"train": train, "guard": guard, "stride": stride}
         pairs = {name for name, value in given.items() if np.ndim(value)}
         if not pairs:
             least = {"train": 1, "guard": 0, "stride": 1}
@@ -113,7 +113,7 @@ class Window(NamedTuple):
             [
                 checks.as_count(name, each, int(name == "stride"))
                 for each in np.broadcast_to(value, 2)
-            ]  # type: ignore[call-overload]
+            ]
             for name, value in given.items()
         ]
         doppler, range_ = (Side(*side) for side in zip(*counts, strict=True))

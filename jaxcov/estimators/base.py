@@ -341,7 +341,7 @@ def checked_parameters(
     return checked
 
 
-def core_rank(estimator: Estimator, name: str) -> int:
+def core_rank(estimator: PyTree, name: str) -> int:
     """How many of the last axes of such a field are not the batch's."""
     if name.startswith(INNER):
         return core_rank(vars(estimator)["estimator"], name.removeprefix(INNER))

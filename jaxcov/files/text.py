@@ -51,7 +51,9 @@ def read_text(path: str | os.PathLike[str]) -> str:
     text = text.rstrip("\0")
     if len(encoded) > MAX_TEXT_BYTES or "\0" in text:
         raise ValueError("this is not a short text file; check the path")
-    return unicodedata.normalize("NFKC", text).translate(PLAIN_CHARACTERS)
+    # One character at a time, as normalising a run of accents takes quadratic time.
+    compatible = {ord(each): unicodedata.normalize("NFKC", each) for each in set(text)}
+    return text.translate(compatible).translate(PLAIN_CHARACTERS)
 
 
 def is_text(path: str | os.PathLike[str]) -> bool:

@@ -106,7 +106,7 @@ def process(
     censor_db = tuning.confirm_db if tuning.censor_db is None else tuning.censor_db
     censored = conventional.level > linear(censor_db)
     snapshots = design.mode.snapshots(cells, spectra)
-    is_empty = empty.is_empty(beams.statistic, design)
+    is_empty = empty.leaves_training(beams.statistic, design)
     filtered = adaptation.adapt(snapshots, censored, is_empty, tuning.estimator, design)
     evidence = Evidence(beams, filtered)
 

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
-from jaxcov.files.store.writing import csv_rows, npz_frames, staged
+from jaxcov.files.store.writing import csv_rows, npz_frames, staged, writing
 from jaxcov.pipeline import FrameMaps, Receiver
 from jaxcov.pipeline.design import Design
 from jaxcov.pipeline.fitting.faults import FaultLog
@@ -181,4 +181,5 @@ class _Overview:
 
         history = (self._history, self._numbers) if len(self._numbers) > 1 else None
         figure = receiver_maps(receiver, maps, title, history)
-        figure.savefig(path, dpi=DPI, pil_kwargs={"compress_level": PNG_COMPRESSION})
+        with writing(path):
+            figure.savefig(path, dpi=DPI, pil_kwargs={"compress_level": PNG_COMPRESSION})

@@ -70,11 +70,13 @@ FRAME = "ar1.FrameConfig(0, 1, 0, {}, 100, 0, 0, 1)"
     [
         FRAME.format("2 + 3 * 2^2 - -(8 / 4)"),
         "N = 8; N = N * 2 " + FRAME.format("N"),
-        "frame.loops = 0x10 " + FRAME.format("frame.loops"),
+        "local M, N = 'a', 0x10; " + FRAME.format("N"),
+        f"if ({FRAME.format(16)} ~= 0) then return end",
+        f"function f(a) return a end N = 16 {FRAME.format('N')}",
         f"{FRAME.format(16)} --[==[\n{FRAME.format(8)}\n]==] -- {FRAME.format(4)}",
         f"{FRAME.format(16)} print('{FRAME.format(8)}', [[\n{FRAME.format(4)}]])",
-        f"FAST = false if FAST then N = 8 elseif not FAST then N = 16 end {FRAME.format('N')}",
-        f"if partId == 1642 then {FRAME.format(8)} else {FRAME.format(16)} end",
+        f"FAST = false if FAST then N = 8 elseif true then N = 16 end {FRAME.format('N')}",
+        f"if (partId == 1642) or partId == 0 then {FRAME.format(8)} else {FRAME.format(16)} end",
         f"t = {{N = 8, [2] = 3}} N = 16 for i = 1, #t do print(i .. '') end {FRAME.format('N')}",
     ],
 )
@@ -85,7 +87,18 @@ def test_what_a_scripts_text_decides(tmp_path, lines):
 @pytest.mark.parametrize(
     ("lines", "cause"),
     [
-        (FRAME.format("io.read()"), "line 13.*number 4, that only running"),
+        (FRAME.format("io.read()"), "line 13.*only running.*_LogFile.txt"),
+        (f"do return end {FRAME.format(64)}", "lines 12 and 13 .* differently"),
+        (f"if failed() then return end {FRAME.format(64)}", "differently"),
+        (f"t = {{}} t.N = 64 t = {{N = 32}} {FRAME.format('t.N')}", "only running"),
+        (f"N = 8 N, t[1] = 16, 0 {FRAME.format('N')}", "only running"),
+        (f"N = 8 for N = 1, 2 do {FRAME.format('N')} end", "only running"),
+        (f"x = ready() and {FRAME.format(16)}", "differently"),
+        (f"function f() {FRAME.format(8)} end {FRAME.format(16)} f()", "differently"),
+        ("if x then ar1.ChirpConfig(0, 1, 0, 0, 0, 0, 0, 1, 0, 0) end", "the last to set"),
+        ("dofile('site.lua')", "line 13 reaches code"),
+        ("frame = ar1.FrameConfig frame(0, 1, 0, 8, 100, 0, 0, 1)", "line 13 reaches code"),
+        ("_G['N'] = 4", "line 13 reaches code"),
         (f"if ready() then {FRAME.format(16)} end", "lines 12 and 13 .* differently"),
         (f"N = 8 if ready() then N = 16 end {FRAME.format('N')}", "only running"),
         (f"function f() N = 8 end N = 16 f() {FRAME.format('N')}", "only running"),
@@ -94,8 +107,9 @@ def test_what_a_scripts_text_decides(tmp_path, lines):
         (FRAME.format("9^9^9^9"), "only running"),
         ("ar1.FrameConfig(0, 1)", "has 2 arguments"),
         ("ar1.ProfileConfig_mult(1)", "cascade"),
-        ("if x then", "does not allow 'the end of the file'"),
-        ("x = " + "(" * 5000, "nested too deeply"),
+        ("if x then", "ends inside 'if'"),
+        ("end", "line 13: Lua does not allow 'end'"),
+        ("x = " + "(" * 5000, "ends inside"),
     ],
     ids=lambda value: value[:30],
 )
@@ -104,9 +118,32 @@ def test_what_only_running_would_decide_is_refused(tmp_path, lines, cause):
         read(tmp_path, lua(profile(extra=lines)), "1843")
 
 
+def test_another_file_may_change_any_variable(tmp_path):
+    script = lua(profile()).replace("gain()", "30")
+    assert read(tmp_path, "dofile('site.lua')\n" + script, "1843").shape == (32, 8, 64)
+    for line in "dofile('site.lua')", "require 'site' SLOPE = 60 adjust()":
+        with pytest.raises(ValueError, match="ProfileConfig has an argument that only running"):
+            read(tmp_path, script.replace("local SAMPLES", f"{line} local SAMPLES"), "1843")
+
+
+def test_studio_3s_profile_for_four_transmitters_and_a_single_lane(tmp_path):
+    script = """ar1.ChanNAdcConfig(1, 1, 1, 1, 1, 1, 1, 1, 2, 0, 0)
+    ar1.LVDSLaneConfig(0, 1, {}, 0, 0, 1, 0, 0)
+    ar1.ProfileConfig(0, 77, 90, 5, 50, 1, 2, 3, 4, 5, 6, 7, 8, 40, 0, 128, 8000, 0, 0, 30, 0, 0, 0)
+    ar1.ChirpConfig(0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 1)
+    ar1.FrameConfig(0, 0, 8, 16, 40, 0, 1)
+    ar1.CaptureCardConfig_Mode(1, 2, 1, 2, 3, 30)"""
+    config = read(tmp_path, script.format(1), "2944")
+    assert (config.shape, config.lanes, config.real) == ((16, 4, 128), 2, True)
+    assert (config.radar.slope, config.radar.sample_rate) == (40e12, 8e6)
+    for text in script.format(0), log(profile(lanes=1)):
+        with pytest.raises(ValueError, match="enables 1 of the LVDS lanes"):
+            read(tmp_path, text, "2944")
+
+
 def test_a_script_is_never_run(tmp_path):
     trace = tmp_path / "trace"
-    lines = f"io.open('{trace}', 'w') os.execute('touch {trace}') dofile('missing.lua')"
+    lines = f"io.open('{trace}', 'w') os.execute('touch {trace}')"
     assert read(tmp_path, lua(profile(extra=lines)), "1843").shape == (32, 8, 64)
     assert not trace.exists()
 

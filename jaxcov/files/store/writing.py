@@ -2,6 +2,7 @@
 
 import contextlib
 import csv
+import errno
 import math
 import os
 import tempfile
@@ -14,6 +15,8 @@ import numpy as np
 
 CSV_DIGITS = 6  # significant ones: about what single precision holds
 FORMULA_STARTS = ("=", "+", "-", "@")  # a spreadsheet would run text that begins so
+SCRATCH_PREFIX = ".jaxcov-"
+NO_ROOM = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
 FRAME_DTYPE = np.dtype("<f4")
 
 Savable: TypeAlias = Any  # whatever numpy.savez can make an array of
@@ -40,7 +43,10 @@ def staged(folder: str | os.PathLike[str]) -> Iterator[Path]:
             f"cannot write into {folder}: {nearest_existing} is a file; choose another output"
         )
     # The scratch folder is on the same file system, so that each move is an atomic renaming.
-    with tempfile.TemporaryDirectory(prefix=".jaxcov-", dir=nearest_existing) as scratch:
+    with (
+        _named_within(folder),
+        tempfile.TemporaryDirectory(prefix=SCRATCH_PREFIX, dir=nearest_existing) as scratch,
+    ):
         yield Path(scratch)
         files = sorted(Path(scratch).iterdir())
         for file in files:  # every file is checked before the first one moves
@@ -53,21 +59,48 @@ def staged(folder: str | os.PathLike[str]) -> Iterator[Path]:
 
 
 @contextlib.contextmanager
+def _named_within(folder: Path) -> Iterator[None]:
+    """An error in the scratch folder names the file that the user asked for instead."""
+    try:
+        with writing(folder):
+            yield
+    except OSError as error:
+        path = Path(os.fsdecode(error.filename or ""))
+        if path.parent.name.startswith(SCRATCH_PREFIX):
+            error.filename = str(folder / path.name)
+        elif any(part.startswith(SCRATCH_PREFIX) for part in path.parts):
+            error.filename = str(folder)
+        raise
+
+
+@contextlib.contextmanager
+def writing(path: Path) -> Iterator[Path]:
+    """Names the file in the error of a full disk, which the system leaves without one."""
+    try:
+        yield path
+    except OSError as error:
+        if error.errno in NO_ROOM and not error.filename:
+            error.filename = str(path)
+        raise
+
+
+@contextlib.contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     """A scratch file that takes the place of `path` if the block ends without an error."""
-    with staged(Path(path).parent) as scratch:
-        yield scratch / Path(path).name
+    with staged(Path(path).parent) as folder, writing(folder / Path(path).name) as scratch:
+        yield scratch
 
 
 @contextlib.contextmanager
 def csv_rows(path: Path, header: Sequence[str]) -> Iterator[Callable[[Iterable[object]], None]]:
     """Gives a function that writes one row. Missing numbers are left blank, and text stays text."""
-    with path.open("w", newline="", encoding="utf-8") as file:
+    with writing(path), path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
         writer.writerow(header)
 
         def write_row(row: Iterable[object]) -> None:
-            writer.writerow(_csv_cell(value) for value in row)
+            with writing(path):
+                writer.writerow(_csv_cell(value) for value in row)
 
         yield write_row
 
@@ -86,17 +119,19 @@ def npz_frames(path: Path, leading: tuple[int, ...], **fixed: Savable) -> Iterat
 
         def append(**frames: np.ndarray) -> None:
             for name, frame in frames.items():
-                _append_to_npy(Path(scratch, f"{name}.npy"), frame, leading)
+                with writing(path):
+                    _append_to_npy(Path(scratch, f"{name}.npy"), frame, leading)
 
         yield append
-        np.savez(path, **fixed)
-        with zipfile.ZipFile(path, "a") as archive:
+        with writing(path):
+            np.savez(path, **fixed)
+        with writing(path), zipfile.ZipFile(path, "a") as archive:
             for member in sorted(Path(scratch).iterdir()):
                 archive.write(member, member.name)
 
 
 def _flush_to_disk(path: Path) -> None:
-    with path.open("rb+") as file:
+    with writing(path), path.open("rb+") as file:
         os.fsync(file.fileno())
 
 

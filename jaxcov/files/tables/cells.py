@@ -5,6 +5,8 @@ import csv
 import re
 from typing import NamedTuple
 
+from jaxcov.files.tables import words
+
 Row = list[str]
 
 SPACES = ""  # as a delimiter: any run of white space
@@ -12,12 +14,8 @@ PLAIN_DELIMITERS = ";\t|"  # unlike a comma, these are never part of a number
 
 # What is taken out before the text is split.
 BETWEEN_NESTED_LISTS = re.compile(r"\]\s*,\s*\[")  # as in [[0, 0], [0.5, 0]]
-SAVETXT_HEADER_MARK = re.compile(
-    r"""^[#%]\s*                                # numpy.savetxt writes its header as a comment,
-    (?=(?:(?:[xyz]|re|im|real|imag)\b[\s,;]*){2,}$)  # so one of nothing but column names is kept
-    """,
-    re.VERBOSE,
-)
+COMMENT_MARK = re.compile(r"^\s*+(?:[#%]++|//)\s*+")
+RUN_OF_SPACES = re.compile(" {2,}")  # these would make the patterns below slow
 COMMENT = re.compile(
     r"""\#(?![A-Z/0]+[!?]|N/A).*  # but not a spreadsheet's error, such as #REF! or #N/A
     | %.*
@@ -37,7 +35,7 @@ IMAGINARY_PART = r"[\d.]+(?:e[+-]?\d+)? *\*?[ij]\b"
 SPACED_SIGN = re.compile(rf"(?<=[\d.]) *([+-]) *(?={IMAGINARY_PART})")  # as in 1 + 2i
 BEFORE_IMAGINARY_UNIT = re.compile(r"(?<=\d) *\*?(?=[ij]\b)")  # as in 2*i
 
-ENDS_IN_NUMBER = re.compile(r"\d\W*[ij]?\W*$")
+ENDS_IN_NUMBER = re.compile(r"\d\W*+[ij]?\W*+$")
 STARTS_AS_NUMBER = re.compile(r"[-+.\d]*\d")  # which "inf", "nan" and "j" do not
 # Such as "0,5" or "1 -0,5": no decimal point, and at most one comma between spaces.
 COULD_HAVE_DECIMAL_COMMAS = re.compile(r"(?:[-+]?\d+(?:,\d+)?(?: +|$))+")
@@ -50,6 +48,7 @@ class Cells(NamedTuple):
 
     rows: dict[int, Row]  # by line number, from 1
     delimiter: str
+    comments: dict[int, str]
 
 
 def split_rows(text: str, expect_pairs: bool) -> Cells:
@@ -60,16 +59,16 @@ def split_rows(text: str, expect_pairs: bool) -> Cells:
         expect_pairs: "1,5" on a line of its own is two numbers, and not one and a half.
 
     Examples:
-        >>> split_rows("x;z # a comment\\n\\n0,5;1;", expect_pairs=False)
-        Cells(rows={1: ['x', 'z'], 3: ['0,5', '1']}, delimiter=';')
+        >>> split_rows("x;z # mine\\n\\n0,5;1;", expect_pairs=False)
+        Cells(rows={1: ['x', 'z'], 3: ['0,5', '1']}, delimiter=';', comments={1: '# mine'})
     """
-    lines = _clean_lines(text)
+    lines, comments = _clean_lines(text)
     delimiter = _guess_delimiter(list(lines.values()), expect_pairs)
     rows = {number: _split(line, delimiter) for number, line in lines.items()}
     rows = {number: row for number, row in rows.items() if any(row)}
     # Delimiters at the ends of lines would make columns of nothing.
     width = max((_filled_width(row) for row in rows.values()), default=0)
-    return Cells({number: row[:width] for number, row in rows.items()}, delimiter)
+    return Cells({number: row[:width] for number, row in rows.items()}, delimiter, comments)
 
 
 def parse_number(cell: str) -> complex | None:
@@ -89,19 +88,23 @@ def parse_number(cell: str) -> complex | None:
     return value if cmath.isfinite(value) else None
 
 
-def _clean_lines(text: str) -> dict[int, str]:
-    """By number, without comments, brackets, or the spaces inside complex numbers."""
-    text = BETWEEN_NESTED_LISTS.sub("\n", text).replace("°", " deg")
-    lines = {}
+def _clean_lines(text: str) -> tuple[dict[int, str], dict[int, str]]:
+    """By number: the lines without brackets or the spaces in complex numbers, and the comments."""
+    text = BETWEEN_NESTED_LISTS.sub("\n", RUN_OF_SPACES.sub(" ", text)).replace("°", " deg")
+    lines: dict[int, str] = {}
+    comments = {}
     for number, line in enumerate(text.splitlines(), start=1):
-        line = SAVETXT_HEADER_MARK.sub("", line)
-        line = COMMENT.sub("", line)
+        if not lines and words.is_header(line):
+            line = COMMENT_MARK.sub("", line)
+        if comment := COMMENT.search(line):
+            comments[number] = comment[0]
+            line = line[: comment.start()]
         line = BRACKETS.sub(r"\1", line)
         line = SPACED_SIGN.sub(r"\1", line)
         line = BEFORE_IMAGINARY_UNIT.sub("", line)
         if line.strip(' \t,;"|'):
             lines[number] = line
-    return lines
+    return lines, comments
 
 
 def _guess_delimiter(lines: list[str], expect_pairs: bool) -> str:

@@ -1,28 +1,29 @@
 """What a table with a row for each channel means: their positions, or their calibration."""
 
 import os
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Complex, Float
 
 from jaxcov.files.errors import blamed
-from jaxcov.files.tables.table import Name, Table, read_table
+from jaxcov.files.tables.table import Table, read_table
+
+Units = dict[str, tuple[str | None, ...]]
 
 COORDINATES = "xyz"
-LENGTH_UNITS = ("mm", "cm", "m", "metres", "meters")
-# The words in a column's name that say which part of a calibration it holds.
-PART_WORDS = {
-    "real": {"re", "real", "i"},
-    "imaginary": {"im", "imag", "imaginary", "q"},
-    "gain": {"gain", "magnitude", "mag", "amplitude", "amp", "abs"},
-    "phase": {"phase", "angle", "arg"},
+# The units that each quantity may be given in. None stands for no unit.
+POSITION_UNITS: Units = dict.fromkeys(COORDINATES, (None, "wavelengths"))
+CALIBRATION_UNITS: Units = {
+    "real": (None, "linear"),
+    "imaginary": (None, "linear"),
+    "gain": (None, "linear", "db"),
+    "phase": ("degrees", "radians"),
 }
-
-
-class _Column(NamedTuple):
-    name: Name
-    values: Float[np.ndarray, " channels"]
+POSITION_REMEDY = "name them x, y and z, once each, and give them in wavelengths"
+CALIBRATION_REMEDY = (
+    "give one complex number for each channel, or the columns re and im, or gain (or gain_db) and "
+    "phase_deg (or phase_rad)"
+)
 
 
 def read_positions(path: str | os.PathLike[str]) -> Float[np.ndarray, "channels D"]:
@@ -38,7 +39,7 @@ def read_positions(path: str | os.PathLike[str]) -> Float[np.ndarray, "channels 
 
     Raises:
         ValueError: If the file is no table of real numbers, could be read in two ways, or has a
-            header that names other columns or a unit of length.
+            header with a word that is not understood, or with a unit of length.
         OSError: If the file cannot be opened.
 
     Examples:
@@ -95,76 +96,44 @@ def _as_positions(table: Table) -> Float[np.ndarray, "channels D"]:
     if table.names is None:
         return values.T if len(values) == 1 else values
 
-    for unit in LENGTH_UNITS:
-        if any(unit in name for name in table.names):
-            raise ValueError(f"its header says {unit}; give the positions in wavelengths")
-    coordinates = [_coordinate_in(name) for name in table.names]
-    if coordinates == [""]:  # one column, under some such name as "position"
+    columns = _by_quantity(table, POSITION_UNITS, "x", POSITION_REMEDY)
+    if not table.names[0].quantities:  # one column, under some such name as "position"
         return values
-    names_each_once = len(set(coordinates) & set(COORDINATES)) == len(coordinates)
-    if not names_each_once:
-        raise ValueError(f"its columns are {_listed(table.names)}; name them x, y and z, once each")
-    positions = np.zeros((len(values), len(COORDINATES)))
-    positions[:, [COORDINATES.index(coordinate) for coordinate in coordinates]] = values
-    return positions
-
-
-def _coordinate_in(name: Name) -> str:
-    """One letter if the name is clear; otherwise none, or several."""
-    return "".join(word for word in name if word in COORDINATES)
+    absent = np.zeros(len(values))
+    return np.stack([columns.get(coordinate, absent).real for coordinate in COORDINATES], -1)
 
 
 def _as_calibration(table: Table) -> Complex[np.ndarray, " channels"]:
     names, values = table
-    _, width = values.shape
-    is_vector = 1 in values.shape
-    is_complex = np.iscomplexobj(values)
-    if is_complex and is_vector:
-        return values.ravel()
-
-    parts = _named_parts(table)
-    if len(parts) == width:
-        if parts.keys() == {"real", "imaginary"}:
-            return parts["real"].values + 1j * parts["imaginary"].values
-        if parts.keys() == {"gain", "phase"}:
-            return _linear_gain(parts["gain"]) * np.exp(1j * _radians(parts["phase"]))
-        if parts.keys() == {"phase"}:
-            return np.exp(1j * _radians(parts["phase"]))
-    if names is None and width == 2 and not is_complex:
-        real, imaginary = values.T
-        return real + 1j * imaginary
-
-    # Real numbers alone are linear gains, unless their name says that they are something else.
-    is_in_db = any("db" in name for name in names or ())
-    if is_vector and parts.keys() <= {"gain"} and not is_in_db:
+    if names is None and 1 in values.shape:
         return values.ravel().astype(complex)
-    raise ValueError(
-        f"it has the columns {_listed(names) if names else width}; give one complex number for "
-        "each channel, or the columns re and im, or gain and phase_deg"
-    )
+    if names is None:
+        if values.shape[1] != 2 or np.iscomplexobj(values):
+            raise ValueError(f"it has {values.shape[1]} columns; {CALIBRATION_REMEDY}")
+        return values[:, 0] + 1j * values[:, 1]
+
+    columns = _by_quantity(table, CALIBRATION_UNITS, "gain", CALIBRATION_REMEDY)
+    if columns.keys() == {"real", "imaginary"}:
+        return columns["real"] + 1j * columns["imaginary"]
+    if not columns.keys() <= {"gain", "phase"}:
+        listed = ", ".join(name.text for name in names)
+        raise ValueError(f"its columns are {listed}; {CALIBRATION_REMEDY}")
+    return columns.get("gain", 1) * np.exp(1j * columns.get("phase", 0))
 
 
-def _named_parts(table: Table) -> dict[str, _Column]:
-    """The columns whose names are known, by their keys in `PART_WORDS`."""
-    parts = {}
-    for column, name in enumerate(table.names or ()):
-        for part, words in PART_WORDS.items():
-            if words.intersection(name):
-                parts[part] = _Column(name, table.values[:, column].real)
-    return parts
-
-
-def _linear_gain(gain: _Column) -> Float[np.ndarray, " channels"]:
-    return 10 ** (gain.values / 20) if "db" in gain.name else gain.values
-
-
-def _radians(phase: _Column) -> Float[np.ndarray, " channels"]:
-    if any(word.startswith("deg") for word in phase.name):
-        return np.radians(phase.values)
-    if any(word.startswith("rad") for word in phase.name):
-        return phase.values
-    raise ValueError("its phase has no unit; name the column phase_deg or phase_rad")
-
-
-def _listed(names: list[Name]) -> str:
-    return ", ".join("_".join(name) for name in names)
+def _by_quantity(table: Table, units: Units, lone: str, remedy: str) -> dict[str, np.ndarray]:
+    """The columns, linear and in radians. A single one that names no quantity holds `lone`."""
+    columns: dict[str, np.ndarray] = {}
+    if not table.names:
+        raise ValueError(f"it has only labels; {remedy}")
+    for name, values in zip(table.names, table.values.T, strict=True):
+        quantity, *others = name.quantities or [lone if len(table.names) == 1 else ""]
+        unit, *other_units = name.units or [None]
+        is_understood = not (name.unknown or others or other_units or quantity in columns)
+        is_complex_part = values.imag.any() and (quantity != lone or unit == "db")
+        if not is_understood or unit not in units.get(quantity, ()) or is_complex_part:
+            raise ValueError(f"its column {name.text[:40]!r} is not understood; {remedy}")
+        if unit == "db":
+            values = 10 ** (values / 20)
+        columns[quantity] = np.radians(values.real) if unit == "degrees" else values
+    return columns

@@ -1,13 +1,14 @@
 """Finds the column names and the numbers in a table, which may look like this:
 
-My array                    a title, which is ignored
+My array                    a title, which must not contradict the header
 channel,  x,    z           the names
 ,         wl,   wl          perhaps their units
-RX0,      0,    0           the body, where a column of labels is left out
+RX0,      0,    0           the body, where labels can give the order
 RX1,      0.5,  0
 Total,    0.5,  0           a spreadsheet's summary, which is ignored
 """
 
+import itertools
 import os
 import re
 from pathlib import Path
@@ -19,23 +20,19 @@ from jaxtyping import Num
 from jaxcov.files.arrays import read_array
 from jaxcov.files.errors import blamed
 from jaxcov.files.formats import containers
+from jaxcov.files.tables import words
 from jaxcov.files.tables.cells import SPACES, Row, parse_number, split_rows
+from jaxcov.files.tables.words import Name
 from jaxcov.files.text import read_text
 
-Name = list[str]  # the words of a column's name and unit, in lower case: ["gain", "db"]
-
 MAX_HEADER_ROWS = 2  # the names, and their units
-# A column whose name begins with one of these only numbers or names the channels.
-LABEL_WORDS = {
-    *("antenna", "ch", "channel", "element", "rx"),
-    *("id", "index", "label", "n", "name", "no"),
-}
+CHANNEL_LABELS = {"ch", "chan", "channel"}  # a column so named gives each row's place
 SUMMARY_LABEL = re.compile(
     r"(grand |sub-?)?(totals?|sum|mean|average|avg|median|min(imum)?|max(imum)?|std|count)\b\D*",
     re.IGNORECASE,
 )
 SUMMARY_TOLERANCE = 1e-3  # relative: a spreadsheet rounds what it shows
-NUMBER_OR_SLIP = re.compile(r"\S?[-+.,\d]*[.,]\d\S*|\d+")  # such as 12, 0.5, or O.5 with a letter O
+NUMBER_OR_SLIP = re.compile(r"(?=\S++$)\S?[-+.,\d]*[.,]\d\S*|\d+")  # as 12, 0.5, or O.5 with an O
 WORD_OR_NOTHING = re.compile(r"[^\W\d]{2}|$")  # a cell that begins with two letters, or is empty
 
 
@@ -59,24 +56,66 @@ def read_table(path: str | os.PathLike[str], *, expect_pairs: bool) -> Table:
 
 
 def _parse(text: str, expect_pairs: bool) -> Table:
-    rows, delimiter = split_rows(text, expect_pairs)
+    rows, delimiter, comments = split_rows(text, expect_pairs)
     rows = {line: row for line, row in rows.items() if not _is_summary(row)}
     first_line = _first_line_of_body(rows)
-    above = [row for line, row in rows.items() if line < first_line]
+    above = {line: row for line, row in rows.items() if line < first_line}
     body = {line: row for line, row in rows.items() if line >= first_line}
     width = len(body[first_line])
     for line, row in body.items():
         if len(row) != width:
             raise ValueError(f"line {line} has {len(row)} columns, and the first row has {width}")
 
-    names = _column_names(above, width, delimiter)
-    columns = [column for column in range(width) if not _holds_labels(column, names, body)]
+    header = _header_rows(above, width, delimiter)
+    names = [Name.of(" ".join(cells)) for cells in zip(*header.values(), strict=True)] or None
+    titles = {line: " ".join(row) for line, row in above.items() if line not in header}
+    _check_notes([*titles.items(), *comments.items()], names, first_line)
+
+    labels = [column for column in range(width) if _holds_labels(column, names, body)]
+    columns = sorted(set(range(width)) - set(labels))
     values = np.array([_numbers(row, columns, line) for line, row in body.items()], complex)
-    _refuse_unnamed_summary(body, columns, values)
+    _refuse_unnamed_summary(body, labels, values)
+    values = values[_order(body, labels, names)]
     return Table(
         names=None if names is None else [names[column] for column in columns],
         values=values if values.imag.any() else values.real,
     )
+
+
+def _check_notes(notes: list[tuple[int, str]], names: list[Name] | None, first_line: int) -> None:
+    """A title or a comment may speak of columns or units only where the header says the same."""
+    units = {"wavelengths"}.union(*(name.units for name in names or ()))
+    for line, note in notes:
+        for word in words.telling_words(note):
+            is_other_unit = word == "half" or words.UNITS.get(word, "wavelengths") not in units
+            is_unread_name = word not in words.UNITS and names is None and line < first_line
+            if is_other_unit or is_unread_name:
+                raise ValueError(
+                    f"line {line} says {word!r}, and is no header that fits the columns; name them "
+                    "as in x,y,z (in wavelengths) or gain_db,phase_deg, or delete that line"
+                )
+
+
+def _order(body: dict[int, Row], labels: list[int], names: list[Name] | None) -> list[int]:
+    """That of the channels' numbers. Any other numbers must agree with the order of the rows."""
+    rows = list(range(len(body)))
+    found = {
+        column: [tuple(map(float, re.findall(r"\d+", row[column]))) for row in body.values()]
+        for column in labels
+    }
+    numbered = {column: numbers for column, numbers in found.items() if all(numbers)}
+    for column, numbers in numbered.items():
+        is_channel = names and CHANNEL_LABELS.intersection(words.words_in(names[column].text))
+        if is_channel and len(set(numbers)) == len(rows) and {*map(len, numbers)} == {1}:
+            return sorted(rows, key=numbers.__getitem__)
+    keys = list(zip(*numbered.values(), strict=True))
+    for line, (earlier, later) in zip(list(body)[1:], itertools.pairwise(keys), strict=False):
+        if later <= earlier:
+            raise ValueError(
+                f"the label in line {line} does not follow the one above it; number the rows, once "
+                "each, in a column named channel"
+            )
+    return rows
 
 
 def _is_summary(row: Row) -> bool:
@@ -86,13 +125,10 @@ def _is_summary(row: Row) -> bool:
 
 
 def _refuse_unnamed_summary(
-    body: dict[int, Row], columns: list[int], values: Num[np.ndarray, "rows columns"]
+    body: dict[int, Row], label_columns: list[int], values: Num[np.ndarray, "rows columns"]
 ) -> None:
     """A last row that is the others' sum or mean, and alone has no number in its label."""
-    labels = [
-        "".join(cell for column, cell in enumerate(row) if column not in columns)
-        for row in body.values()
-    ]
+    labels = ["".join(row[column] for column in label_columns) for row in body.values()]
     *others_are_numbered, last_is_numbered = [bool(re.search(r"\d", label)) for label in labels]
     if last_is_numbered or not others_are_numbered or not all(others_are_numbered):
         return
@@ -119,28 +155,31 @@ def _first_line_of_body(rows: dict[int, Row]) -> int:
     raise ValueError("it holds no table of numbers; give one row for each channel")
 
 
-def _column_names(above: list[Row], width: int, delimiter: str) -> list[Name] | None:
-    """From the rows above the body, or None if none of them is a header."""
-    min_filled_cells = 2 if width > 1 else 1  # one cell above several columns is a title
-    candidates = [row for row in above if sum(cell != "" for cell in row) >= min_filled_cells]
-    if candidates and delimiter != SPACES:  # with spaces, it may be a title of several words
-        header_width = len(candidates[-1])
-        if header_width not in (1, width):
-            raise ValueError(
-                f"its header has {header_width} columns, and the first row has {width}"
-            )
-    header = [row for row in candidates[-MAX_HEADER_ROWS:] if len(row) == width]
-    if not header:
-        return None
-    return [re.findall(r"[a-z]+", " ".join(cells).lower()) for cells in zip(*header, strict=True)]
+def _header_rows(above: dict[int, Row], width: int, delimiter: str) -> dict[int, Row]:
+    """Of the rows above the body, those that give each column a name or a unit."""
+    header = {}
+    for line, row in above.items():
+        if len(row) != width and any(Name.of(cell).quantities for cell in row):
+            row = words.regrouped(row)
+        filled_count = sum(cell != "" for cell in row)
+        if len(row) == width and filled_count >= min(width, 2):  # one cell over several is a title
+            header[line] = row
+        elif filled_count > 1 and delimiter != SPACES and line == max(above):
+            raise ValueError(f"its header has {len(row)} columns, and the first row has {width}")
+    last = dict(list(header.items())[-MAX_HEADER_ROWS:])
+    # The row of units has no quantity. Over a row that has one lies only a title.
+    if last and any(Name.of(cell).quantities for cell in last[max(last)]):
+        return {max(last): last[max(last)]}
+    return last
 
 
 def _holds_labels(column: int, names: list[Name] | None, body: dict[int, Row]) -> bool:
-    if names is not None:
-        name = names[column]
-        if not name or name[0] in LABEL_WORDS:  # pandas leaves its index without a name
-            return True
-    return all(WORD_OR_NOTHING.match(row[column]) for row in body.values())
+    cells = [row[column] for row in body.values()]
+    if names is not None and names[column].is_label:
+        numbers = filter(None, map(parse_number, cells))
+        return all(number == abs(round(number.real)) for number in numbers)
+    is_quantity = names is not None and names[column].quantities
+    return not is_quantity and all(map(WORD_OR_NOTHING.match, cells))
 
 
 def _numbers(row: Row, columns: list[int], line: int) -> list[complex]:

@@ -80,9 +80,14 @@ def _stored_lanes(commands: Commands, buffer: AdcbufCfg, rx_count: int) -> int:
     is_xwr14xx = not buffer.names_subframe and not buffer.not_interleaved
     if is_xwr14xx and rx_count < RX_PER_DEVICE:
         return FOUR_LANES  # fewer receivers enable fewer lanes, and the card still stores four
-    if commands.lanes is not None and commands.lanes in LANE_COUNTS:
-        return commands.lanes
-    return FOUR_LANES if is_xwr14xx else TWO_LANES
+    if commands.lanes is None:
+        return FOUR_LANES if is_xwr14xx else TWO_LANES
+    if commands.lanes not in LANE_COUNTS:
+        raise ValueError(
+            f"it enables {commands.lanes} of the LVDS lanes, and only the DCA1000's layouts for 2 "
+            "and 4 are known; capture again with those, or save the samples as an array"
+        )
+    return commands.lanes
 
 
 def _chirps_per_block(buffer: AdcbufCfg, waveform: Waveform, rx_count: int) -> tuple[int, ...]:

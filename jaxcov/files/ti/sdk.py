@@ -46,7 +46,7 @@ NUMBER_COUNTS = {
 SPELLINGS = {name.lower(): name for name in NUMBER_COUNTS}
 COMMENT = re.compile(r"[%#]|//")
 PROMPT_END = ":/>"  # a log that was pasted from a terminal has "mmwDemo:/>" before each command
-PLATFORM = re.compile(r"^\W*Platform\s*:\s*(\w+)", re.IGNORECASE | re.MULTILINE)
+PLATFORM = re.compile(r"^[^\w\n]*+Platform[ \t]*+:[ \t]*+(\w+)", re.IGNORECASE | re.MULTILINE)
 
 
 def parse(text: str) -> Commands:

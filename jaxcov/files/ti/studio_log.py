@@ -23,7 +23,7 @@ from jaxcov.files.ti.commands import (
     ProfileCfg,
 )
 
-CALL = re.compile(r"\bAPI:\s*(\w+)\s*[,;\t](.*)", re.IGNORECASE)
+CALL = re.compile(r"\bAPI:\s*+(\w++) *+[,;\t](.*)", re.IGNORECASE)
 SEPARATOR = re.compile(r"[,;\t]")
 # The calls that are read, and the fewest numbers that each has before its result.
 NUMBER_COUNTS = {

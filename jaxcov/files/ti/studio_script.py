@@ -1,6 +1,8 @@
 """Reads the settings out of a Lua script for mmWave Studio, which is parsed and never run."""
 
+import itertools
 import re
+from collections.abc import Iterator
 
 from jaxcov.files.formats import lua
 from jaxcov.files.formats.settings import parse_number
@@ -20,20 +22,23 @@ from jaxcov.files.ti.commands import (
 from jaxcov.files.ti.lanes import FOUR_LANES, TWO_LANES
 from jaxcov.files.ti.studio_log import PACKET_FORMAT_MASK
 
-STUDIO_CALL = re.compile(r"^[^%\n]*\bar1\s*\.\s*\w+\s*\(", re.MULTILINE)
-PREFIX = "ar1."
+STUDIO_CALL = re.compile(r"^[^%\n]*\bar1 *+\. *+\w++\s*+\(", re.MULTILINE)
+INTERFACE = "ar1"
 PART_VARIABLE = "partId"  # which TI's scripts read from the device, and then branch on
 PART_NUMBER = re.compile(r"\d+")
 # For each call that is read: how many arguments it may have, and which of them matter.
 ARGUMENTS = {
     "ChanNAdcConfig": ((10, 11), range(11)),
-    "ProfileConfig": ((18,), (0, 1, 2, 3, 4, 11, 13, 14)),
+    "ProfileConfig": ((18, 23), (0, 1, 2, 3, 4, 11, 13, 14)),
     "ChirpConfig": ((10, 11), range(11)),
     "FrameConfig": ((7, 8), range(5)),
     "DataPathConfig": ((3,), (1,)),
     "LVDSLaneConfig": ((8,), range(1, 5)),
     "CaptureCardConfig_Mode": ((6,), (1,)),
 }
+# Studio 3.1's form has a power and a phase for a fourth transmitter, and three switches at the end.
+LONG_PROFILE_LENGTH = 23
+AS_SHORT_PROFILE = *range(8), *range(9, 12), *range(13, 20)
 NEEDED_CALLS = ("ChanNAdcConfig", "ProfileConfig", "ChirpConfig", "FrameConfig")
 # The leading arguments that say which of several things a call sets.
 KEY_LENGTHS = {"ProfileConfig": 1, "ChirpConfig": 2}
@@ -57,11 +62,7 @@ def parse(text: str, board: str | None) -> Commands:
         ValueError: If a setting is missing, or only running the script would decide it.
     """
     known = {PART_VARIABLE: float(PART_NUMBER.findall(board)[0])} if board else {}
-    calls = [
-        call._replace(name=call.name.removeprefix(PREFIX))
-        for call in lua.calls_in(text, known)
-        if call.name.startswith(PREFIX)
-    ]
+    calls = list(_checked(lua.calls_in(text, INTERFACE, known)))
     commands = _with_modes(calls)
     if commands.output_mode == ADVANCED_FRAMES:
         return commands
@@ -71,6 +72,12 @@ def parse(text: str, board: str | None) -> Commands:
             raise ValueError(f"this script never calls ar1.{name}; {REMEDY}")
     for name, numbers in settings:
         _apply(commands, name, numbers)
+    # A device with four lanes enables one for each receiver, and the card still stores them all.
+    card_modes = [numbers[1] for name, numbers in settings if name == "CaptureCardConfig_Mode"]
+    if card_modes == [CARD_MODE_OF_FOUR_LANES]:
+        commands.lanes = FOUR_LANES
+    elif card_modes and commands.lanes in (None, FOUR_LANES):
+        commands.lanes = TWO_LANES
 
     # A script does not set the interleaving: Studio does, for the devices with four lanes.
     if commands.adc_buffer is not None and commands.lanes is not None:
@@ -79,6 +86,25 @@ def parse(text: str, board: str | None) -> Commands:
     else:
         commands.adc_buffer = None
     return commands
+
+
+def _checked(calls: list[lua.Call]) -> Iterator[lua.Call]:
+    """Studio's own calls. A `return` before any frame is set was not taken, as a capture exists."""
+    has_setting = False
+    has_frame = False
+    may_have_stopped = False
+    for call in calls:
+        if not call.name and has_setting:
+            raise ValueError(
+                f"line {call.line} reaches code that this script does not show, which could change "
+                f"the settings above it; {REMEDY}"
+            )
+        has_setting |= call.name in ARGUMENTS
+        has_frame |= call.name == "FrameConfig"
+        may_have_stopped |= call.name == "return" and has_frame
+        if call.name == "ProfileConfig" and len(call.arguments) == LONG_PROFILE_LENGTH:
+            call = call._replace(arguments=[call.arguments[place] for place in AS_SHORT_PROFILE])
+        yield call._replace(is_certain=call.is_certain and not may_have_stopped)
 
 
 def _with_modes(calls: list[lua.Call]) -> Commands:
@@ -97,16 +123,21 @@ def _with_modes(calls: list[lua.Call]) -> Commands:
 
 
 def _last_settings(calls: list[lua.Call]) -> list[tuple[str, list[float]]]:
-    """A call that is surely made replaces the earlier ones. One that may be made must agree."""
-    rivals: dict[tuple[lua.Value, ...], list[lua.Call]] = {}
+    """A call that is surely made replaces the last such. Those that may be made must agree."""
+    certain: dict[tuple[lua.Value | str, ...], lua.Call] = {}
+    rivals: dict[tuple[lua.Value | str, ...], list[lua.Call]] = {}
     for call in calls:
         if call.name in ARGUMENTS:
             key = (call.name, *call.arguments[: KEY_LENGTHS.get(call.name, 0)])
-            earlier = rivals.pop(key, [])
-            rivals[key] = [call] if call.is_certain else [*earlier, call]
+            rivals[key] = rivals.pop(key, [])  # so that the keys are in the order of their last use
+            if call.is_certain:
+                certain[key] = call
+            else:
+                rivals[key].append(call)
 
     settings = []
-    for first, *others in rivals.values():
+    for key, uncertain in rivals.items():
+        first, *others = [certain[key], *uncertain] if key in certain else uncertain
         numbers = _numbers(first)
         for other in others:
             if _numbers(other) != numbers:
@@ -116,6 +147,14 @@ def _last_settings(calls: list[lua.Call]) -> list[tuple[str, list[float]]]:
                     f"{PART_VARIABLE}, or {REMEDY}"
                 )
         settings.append((first.name, numbers))
+
+    spans = sorted(numbers[:2] for name, numbers in settings if name == "ChirpConfig")
+    doubtful = [call for call in calls if call.name == "ChirpConfig" and not call.is_certain]
+    if doubtful and any(later[0] <= earlier[1] for earlier, later in itertools.pairwise(spans)):
+        raise ValueError(
+            f"line {doubtful[0].line}: only running the script would tell which ar1.ChirpConfig "
+            f"is the last to set each chirp; {REMEDY}"
+        )
     return settings
 
 
@@ -132,8 +171,8 @@ def _numbers(call: lua.Call) -> list[float]:
     for place, value in enumerate(call.arguments):
         if place in needed and value is None:
             raise ValueError(
-                f"{where} has an argument, number {place + 1}, that only running the script would "
-                f"give; write it as a number, or {REMEDY}"
+                f"{where} has an argument that only running the script would give, as it rests "
+                f"on a table, a call, a branch or another file; write numbers, or {REMEDY}"
             )
         numbers.append(parse_number(value, where) if place in needed else 0)
     return numbers
@@ -165,5 +204,3 @@ def _apply(commands: Commands, name: str, numbers: list[float]) -> None:
             commands.stream = LvdsStreamCfg(data_format=int(packet_format) & PACKET_FORMAT_MASK)
         case "LVDSLaneConfig", [_format, *switches, _msb_first, _end_pulse, _crc]:
             commands.lanes = _mask(switches).bit_count()
-        case "CaptureCardConfig_Mode", [_logging, device, *_]:
-            commands.lanes = FOUR_LANES if device == CARD_MODE_OF_FOUR_LANES else TWO_LANES

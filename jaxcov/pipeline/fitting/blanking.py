@@ -7,7 +7,9 @@ from jaxcov.pipeline.fitting import sampling
 from jaxcov.pipeline.frames import Stack, thinned
 from jaxcov.pipeline.layout import Span
 
-MAX_BLANKED_SHARE = 10**-1.5  # of the usual noise. The CFAR follows any smaller step by itself
+MAX_BLANKED_SHARE = (
+    10**-1.5
+)  # of the usual noise. A smaller step is a clutter edge, left to the CFAR
 MIN_LOOKS = 8  # at each cell: by chance, their median is then that low in under 1 cell of 10,000
 
 

@@ -18,8 +18,13 @@ def with_zeros(power: Map, layout: Layout) -> Map:
     return jnp.where(layout.is_blanked[None, None], 0, power) if layout.blanked else power
 
 
-def is_empty(power: Map, layout: Layout) -> Bool[Array, "frame doppler range"]:
-    return with_zeros(power, layout) == 0
+def leaves_training(power: Map, layout: Layout) -> Bool[Array, "frame doppler range"]:
+    """All but the emptied cell of an ADC's offset, which stored receivers' thresholds allow for.
+
+    As one zero among the snapshots, it adds nothing to an estimate and lowers it by about 0.2 dB.
+    """
+    is_empty = with_zeros(power, layout) == 0
+    return is_empty.at[..., 0].set(False) if layout.has_offset_cell else is_empty
 
 
 def background(of: Callable[[Map], Map], power: Map, layout: Layout) -> Map:
