@@ -7,7 +7,7 @@ import numpy as np
 
 import jaxcov
 from benchmarks.harness import check, compiled, race, row, snapshots, table
-from jaxcov import simulation
+from jaxcov import learning, simulation
 from jaxcov.linalg import backends, cpu
 from jaxcov.pipeline import Pipeline
 
@@ -66,6 +66,8 @@ def jobs():
         "FNE's solve": (fixed, many, ["principal", "balanced"]),
         "FNE's gradient": (gradient(fixed), many, ["balanced_tangent_transpose"]),
         "Autoregressive's solve": (solve(jaxcov.Autoregressive()), few, ["window_outer"]),
+        "FPE's solve": (solve(jaxcov.FPE()), many[:2048], ["own_quadratics"]),
+        "pretrained()'s solve": (solve(learning.pretrained()), few[:1024], ["network"]),
         "A sweep's step": (study, many[0], ["coloured_normal", "power"]),
         "The same, spiky": (spiky_study, many[0], ["normal"]),
         "The receiver": (

@@ -10,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 import jax
 import numpy as np
 
-import jaxcov.simulation  # noqa: F401 (it declares operations too)
+import jaxcov.learning  # noqa: F401 (it and the layers under it declare operations too)
 from jaxcov import linalg
 from jaxcov.linalg import backends, dispatch, platforms
 from jaxcov.pipeline.geometry import Grid
@@ -21,6 +21,9 @@ SMALL = {"K": 8, "N": 6, "R": 6, "S": 6, "words": 2}
 # With several panels of columns, padded rows, and a null space.
 LARGE = {"K": 9, "N": 70, "R": 20, "S": 21, "A": 19, "B": 18, "words": 2}
 OTHER = 3
+for lengths, points, hidden in (SMALL, 4, 3), (LARGE, 70, 8):  # the network's
+    lengths |= {"frequency": points, "hidden": hidden, "layer_rows": 4 * (5 * hidden + 1)}
+    lengths |= {"entry_rows": OTHER + 1, "local_rows": hidden + 1, "pooled_rows": 2 * hidden + 1}
 DIRECTIONS = 9
 
 SETTINGS = {
@@ -61,6 +64,9 @@ OPERANDS = {
     "channel_count": lambda rng, shape, lengths: np.full(shape, lengths["R"]),
     "slopes": lambda rng, shape, lengths: rng.integers(2, size=shape),
     "floor": between(0.3, 3),
+    "weights": between(0.5, 2),
+    "identity_share": between(0.2, 0.6),
+    "layers": between(-0.2, 0.2),
 }
 
 

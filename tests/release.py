@@ -6,7 +6,7 @@ import subprocess
 import tarfile
 from pathlib import Path
 
-COMMIT = "05708a5"
+COMMIT = "30bb4c1"
 
 
 def unpack(folder):

@@ -95,10 +95,12 @@ class Sample:
         return self.weights
 
     def matrix(self) -> Inexact[Array, "*batch N N"]:
-        """S, in plain JAX."""
+        """S."""
         if self.is_matrix:
             return self.data
         checks.check_matrix_fits(self.data)
         snapshot_count = self.data.shape[-2]
+        if self.weights is None:
+            return linalg.outer(self.data) / snapshot_count
         weighted = linalg.scaled(self.data, self.shares()[..., None] / snapshot_count)
         return linalg.matmul(weighted.mT, self.data.conj())

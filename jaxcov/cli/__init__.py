@@ -81,7 +81,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     args = parsers()[""].parse_args(arguments)
     try:
         if arguments is None:
-            start_up.prepare(draws=any(args.run is module.run for module in DRAWING_SUBCOMMANDS))
+            can_draw = any(args.run is module.run for module in DRAWING_SUBCOMMANDS)
+            start_up.prepare(draws=can_draw and not getattr(args, "detections_only", False))
         _run(args)
     except OSError as error:
         if error.filename:

@@ -39,6 +39,9 @@ READS_DIRECTIONS = "each snapshot's direction"
 MIN_WEIGHT_EPSILONS = 1e3
 # A weight within this factor of that limit has run down to it. A tolerance.
 COLLAPSE_MARGIN = 1.5
+# The power of `_hastening` that is applied. At 1, two snapshots could swap their weights for ever.
+HASTE = 0.8
+MIN_ROOM = 0.03  # under a leverage of 1, so that the factor does not magnify rounding errors much
 
 
 class _Directions(NamedTuple):
@@ -99,10 +102,13 @@ class FPE(Estimator):
         whitened = _directions(whitened).rows
 
         # With no more snapshots than their rank, any weights are a fixed point. Keep equal ones.
-        exceeds_rank = ((shares > 0).sum(-1) > (amplitudes > 0).sum(-1))[..., None]
+        rank = (amplitudes > 0).sum(-1, live.dtype, keepdims=True)
+        exceeds_rank = (shares > 0).sum(-1, live.dtype, keepdims=True) > rank
 
         def update(weights: Weights) -> Weights:
-            weights = reciprocal(_shape(whitened, shares * weights).quadratic(whitened))
+            quadratics = _own_quadratics(whitened, shares * weights, jnp.zeros((), live.dtype))
+            leverages = rank * _fractions(shares * weights * quadratics)
+            weights = reciprocal(quadratics) * _hastening(leverages, rank * _fractions(shares))
             weights = divide(weights, (shares * weights).sum(-1, keepdims=True))
             return jnp.where(exceeds_rank, weights, live)
 
@@ -141,16 +147,45 @@ class RegularizedTyler(Estimator):
         directions, live = _directions(snapshots)
         shares = live * jnp.broadcast_to(spectrum.sample.shares(), live.shape)
 
-        def estimate(weights: Weights) -> Covariance:
+        def identity_share(weights: Weights) -> Float[Array, "*batch"]:
             # The formula's two terms have the traces N data_part and N shrinkage.
             data_part = (1 - shrinkage) * divide((shares * weights).sum(-1), shares.sum(-1))
-            return _shape(directions, shares * weights, divide(shrinkage, data_part + shrinkage))
+            return divide(shrinkage, data_part + shrinkage)
 
         def update(weights: Weights) -> Weights:
-            return reciprocal(estimate(weights).quadratic(directions))
+            return reciprocal(
+                _own_quadratics(directions, shares * weights, identity_share(weights))
+            )
 
         weights, converged = _tyler_weights(update, live, shares, self.tol, self.max_iter)
-        return derived(estimate(weights), spectrum.sample, converged)
+        cov = _shape(directions, shares * weights, identity_share(weights))
+        return derived(cov, spectrum.sample, converged)
+
+
+@linalg.operation()
+def _own_quadratics(
+    directions: Snapshots, weights: Weights, identity_share: Float[Array, "*batch"]
+) -> Weights:
+    """x^H M^-1 x for each direction, where M is their own `_shape`."""
+    batch = jnp.broadcast_shapes(directions.shape[:-2], weights.shape[:-1])
+    directions = jnp.broadcast_to(directions, batch + directions.shape[-2:])
+    weights = jnp.broadcast_to(weights, directions.shape[:-1])
+    return _shape(directions, weights, identity_share).quadratic(directions)
+
+
+def _hastening(leverages: Weights, wanted: Weights) -> Weights:
+    """A factor on Tyler's step, which is 1 at the fixed point, and gets there far sooner.
+
+    A snapshot's leverage h = w x^H (sum w x x^H)^-1 x is at most 1, and Tyler's step multiplies w
+    by c / h, where c is the wanted leverage. That falls short, as the snapshot is itself part of
+    the sum. With the others fixed, it takes (1 - h) / (1 - c) times as much. Each weight still
+    rises with all the others, so the iteration converges from any start, as Tyler's does.
+    """
+
+    def room(leverages: Weights) -> Weights:
+        return jnp.maximum(1 - leverages, 0) + MIN_ROOM
+
+    return (room(leverages) / room(wanted)) ** HASTE
 
 
 def _tyler_weights(
@@ -172,6 +207,10 @@ def _tyler_weights(
     # Weights that run down to their limit are heading for a singular matrix, not a fixed point.
     is_collapsed = (shares > 0) & (weights < COLLAPSE_MARGIN * min_ratio * largest(weights))
     return Solution(weights, converged & ~is_collapsed.any(-1))
+
+
+def _fractions(values: Weights) -> Weights:
+    return divide(values, values.sum(-1, keepdims=True))
 
 
 def _directions(snapshots: Snapshots) -> _Directions:

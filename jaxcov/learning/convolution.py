@@ -4,6 +4,7 @@ Each layer sees a point, its two neighbours at some distance, and the whole circ
 maximum. So one set of weights serves a grid of any length.
 """
 
+import itertools
 import math
 
 import jax
@@ -15,7 +16,8 @@ from jaxcov import linalg
 Weights = dict[str, Array]
 Features = Float[Array, "*batch frequency feature"]
 
-# Saved weights were trained with these numbers, so none of them can change.
+# Saved weights were trained with these numbers, so none of them can change. The CPU kernel's
+# network.h has its own copy.
 DISTANCES = 1, 2, 4, 8  # in points, one for each layer
 TAPS = 3  # the point and its two neighbours
 POOLS = 2  # the mean and the maximum
@@ -46,24 +48,42 @@ def initial(key: PRNGKeyArray, inputs: int, local_outputs: int, pooled_outputs: 
 def apply(weights: Weights, inputs: Features) -> tuple[Features, Float[Array, "*batch output"]]:
     """The outputs at each frequency, and those for the whole circle, in the inputs' precision."""
 
-    def linear(name: str, features: Array) -> Array:
-        return linalg.matmul(features, jnp.asarray(weights[name], inputs.dtype))
+    def stacked(*names: str) -> Array:
+        return jnp.vstack([jnp.asarray(weights[name], inputs.dtype) for name in names])
 
-    def affine(name: str, features: Array) -> Array:
-        product = linear(name, features)
-        bias = jnp.asarray(weights[f"{name}_bias"], inputs.dtype)
-        return product + jnp.broadcast_to(bias, product.shape)
+    layers = [(f"near{i}", f"whole{i}", f"whole{i}_bias") for i in range(len(DISTANCES))]
+    return _network(
+        inputs,
+        stacked("in", "in_bias"),
+        stacked(*itertools.chain(*layers)),
+        stacked("local", "local_bias"),
+        stacked("pooled", "pooled_bias"),
+    )
 
-    hidden = affine("in", inputs)
-    for layer, distance in enumerate(DISTANCES):
+
+@linalg.operation()
+def _network(
+    inputs: Float[Array, "*batch frequency input"],
+    entry: Float[Array, "*batch entry_rows hidden"],
+    layers: Float[Array, "*batch layer_rows hidden"],
+    to_local: Float[Array, "*batch local_rows local"],
+    to_pooled: Float[Array, "*batch pooled_rows pooled"],
+) -> tuple[Float[Array, "*batch frequency local"], Float[Array, "*batch pooled"]]:
+    """The last row of each matrix of weights is its bias. The layers lie one under another."""
+
+    def affine(features: Features, weights: Array) -> Features:
+        return linalg.matmul(features, weights[..., :-1, :]) + weights[..., -1:, :]
+
+    hidden = affine(inputs, entry)
+    for distance, layer in zip(DISTANCES, jnp.split(layers, len(DISTANCES), -2), strict=True):
+        near, whole = jnp.split(layer, [TAPS * hidden.shape[-1]], -2)
         taps = [jnp.roll(hidden, shift, -2) for shift in (-distance, 0, distance)]
-        near = linear(f"near{layer}", jnp.concatenate(taps, -1))
-        whole = affine(f"whole{layer}", _pooled(hidden))
-        hidden += jax.nn.silu(near + whole[..., None, :]) / len(DISTANCES) ** 0.5
-    return affine("local", hidden), affine("pooled", _pooled(hidden))
+        sums = linalg.matmul(jnp.concatenate(taps, -1), near) + affine(_pooled(hidden), whole)
+        hidden += jax.nn.silu(sums) / len(DISTANCES) ** 0.5
+    return affine(hidden, to_local), affine(_pooled(hidden), to_pooled)[..., 0, :]
 
 
-def _pooled(features: Features) -> Float[Array, "*batch pooled"]:
+def _pooled(features: Features) -> Float[Array, "*batch 1 pooled"]:
     # By index, as the derivative of `max` is NaN if a compiler rounds its argument twice, two ways.
-    highest = jnp.take_along_axis(features, features.argmax(-2, keepdims=True), -2)[..., 0, :]
-    return jnp.concatenate([features.mean(-2), highest], -1)
+    highest = jnp.take_along_axis(features, features.argmax(-2, keepdims=True), -2)
+    return jnp.concatenate([features.mean(-2, keepdims=True), highest], -1)

@@ -68,6 +68,11 @@ IS_FASTER = {
     "white_floor": _fits,
     "refined_floor": _fits,
     "best_beam": _fits,
+    "network": _fits,
+    # With fewer snapshots, the definition decomposes the smaller Gram matrix.
+    "own_quadratics": lambda call: (
+        _fits(call) and _beats_lapack(call) and call.lengths["K"] >= call.lengths["N"]
+    ),
     "normal": _fits,
     "coloured_normal": lambda call: _fits(call) and call.lengths["N"] <= MAX_DIMENSION_TO_COLOUR,
     "support": lambda call: _fits(call) and call.lengths["K"] <= MAX_ROWS_TO_PAIR,

@@ -129,13 +129,16 @@ class Grid:
 
     def steering(self, at: Float[np.ndarray, "... 2"]) -> Complex[np.ndarray, "... channel"]:
         """The steering vectors at these coordinates."""
+        return np.exp(1j * self.phases(at))
+
+    def phases(self, at: Float[np.ndarray, "... 2"]) -> Float[np.ndarray, "... channel"]:
         elevation = at[..., :1]
         azimuth = at[..., 1:]
         x, y, z = 2 * np.pi * self.positions.T
         if self.cosines:
-            return np.exp(1j * (azimuth * x + elevation * z))
+            return azimuth * x + elevation * z
         level = np.sin(azimuth) * x + np.cos(azimuth) * y
-        return np.exp(1j * (np.cos(elevation) * level + np.sin(elevation) * z))
+        return np.cos(elevation) * level + np.sin(elevation) * z
 
     def phase_rates(self, at: Float[np.ndarray, "... 2"], axis: int) -> np.ndarray:
         """How fast each channel's phase turns with one coordinate. It broadcasts over `at`."""

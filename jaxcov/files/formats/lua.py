@@ -30,7 +30,9 @@ BEFORE_STATEMENTS = {";", "then", "else", "do", "repeat", "end", "for"}
 KEYWORDS = {*LOOPS_AND_FUNCTIONS, *BEFORE_STATEMENTS, "if", "elseif", "until", "local", "return"}
 WORD_OPERATORS = {"and", "or", "not", "in"}
 # With these a script reaches code or variables that its own text does not show.
-ESCAPES = re.compile(r"(dofile|require|load(file|string)?|rawset|[gs]etfenv|_G|_ENV|goto)\b|debug\.set")
+ESCAPES = re.compile(
+    r"(dofile|require|load(file|string)?|rawset|[gs]etfenv|_G|_ENV|goto)\b|debug\.set"
+)
 LIBRARIES = re.compile(r"(RSTD|os|io|math|string)\.|(WriteToLog|print|tostring)$")  # set nothing
 MAX_TOKENS = 512  # that are read of one statement. No setting needs more, and time stays linear
 

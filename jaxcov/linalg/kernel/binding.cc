@@ -89,6 +89,9 @@ ffi::Future handle(ffi::ThreadPool pool, std::string_view operation, ffi::Span<c
   constexpr size_t bytes_in_a_run = 256 << 10;
   work->run = std::max<int64_t>(1, bytes_in_a_run / work->plan.workspace);
   int64_t workers = std::min<int64_t>(pool.num_threads(), work->groups / work->run);
+  // In a large batch runs are longer, as a group fetches the next one's memory into its own core.
+  constexpr int64_t runs_for_each_worker = 16;
+  if (workers > 0) work->run = std::max(work->run, work->groups / (runs_for_each_worker * workers));
   for (int64_t i = 1; i < workers; ++i) pool.Schedule([work] { work->help(); });
   work->help();
   return future;

@@ -107,6 +107,12 @@ bool is_consistent(const Job& job) {
       if (width > in[0].columns || !is_whole(settings[0], 1, width)) return false;
       return width % int64_t(settings[0]) == 0 && in[0].columns % int64_t(settings[0]) == 0;
     }
+    case Operation::network: {  // each matrix of weights ends in a row for the bias
+      constexpr int64_t layers = 4, taps = 3, pools = 2;
+      const int64_t width = in[1].columns;
+      const bool has_layers = in[2].rows == layers * ((taps + pools) * width + 1);
+      return has_layers && in[1].rows == in[0].columns + 1 && in[3].rows == width + 1 && in[4].rows == pools * width + 1;
+    }
     case Operation::order_statistic: {
       const int64_t length = in[0].columns;
       if (!is_whole(settings[0], 1, length) || !is_whole(settings[1], 0, length)) return false;

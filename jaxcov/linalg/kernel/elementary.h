@@ -30,7 +30,7 @@ struct Elementary {
 
   // For x = e log 2 + r, with e whole and 2^e normal: 2^e times the Taylor series of exp r.
   static V exp(V x) {
-    const Mask exponent = __builtin_convertvector(x / log_two + L::copysign(L::all(0.5), x), Mask);
+    const Mask exponent = __builtin_convertvector(x * (1 / log_two) + L::copysign(L::all(0.5), x), Mask);
     const V rest = x - __builtin_convertvector(exponent, V) * log_two;
     V series = L::all(1);
     UNROLL for (int i = exp_terms - 1; i > 0; --i) series = series * (rest * (T(1) / i)) + T(1);

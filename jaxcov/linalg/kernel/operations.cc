@@ -6,10 +6,12 @@
 #include "eigh.h"
 #include "frobenius.h"
 #include "held_out.h"
+#include "network.h"
 #include "noise_floor.h"
 #include "products.h"
 #include "random.h"
 #include "selection.h"
+#include "tyler.h"
 #include "windowed.h"
 
 namespace jaxcov {
@@ -291,6 +293,8 @@ struct Operations {
       case Operation::filtered:
       case Operation::filtered_transpose: return filtered(job, group);
       case Operation::window_outer: return WindowOuter<Z>::run(job, group);
+      case Operation::own_quadratics: return OwnQuadratics<Z>::run(job, group);
+      case Operation::network: return Network<L>::run(job, group);
       case Operation::support: return support(job, group);
       case Operation::order_statistic: return order_statistic(job, group);
       case Operation::best_beam: return BeamSearch<Z>::run(job, group);
@@ -316,6 +320,8 @@ struct Operations {
       case Operation::spectrum_change_transpose: return SpectrumCotangent<Z>::scratch(job);
       case Operation::power_change_transpose: return PowerCotangent<Z>::scratch(job);
       case Operation::window_outer: return WindowOuter<Z>::scratch(job);
+      case Operation::own_quadratics: return OwnQuadratics<Z>::scratch(job);
+      case Operation::network: return Network<L>::scratch(job);
       case Operation::best_beam: return BeamSearch<Z>::scratch(job);
       default: return 0;
     }

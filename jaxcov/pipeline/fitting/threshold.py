@@ -9,11 +9,11 @@ Those rates are fixed, and far above the share of cells that a few targets fill,
 nor more frames of them raise it.
 """
 
+import bisect
 import math
 from typing import NamedTuple, cast
 
 import numpy as np
-import scipy  # which loads each of its packages on first use
 from jaxtyping import Float
 
 from jaxcov.pipeline.design import Design
@@ -37,6 +37,8 @@ MAX_RATE = 0.05  # for the deepest: any higher, and the others would leave the t
 CONFIRM_SHARE = 0.1
 MAX_CONFIRM_RATE = 1e-5
 MAX_CENSOR_RATE = 1e-5  # any higher, and censoring would bias the covariance of clutter
+STEP_DB = 1e-6  # to which the level of a jammer is found,
+MAX_JAMMED_DB = 100  # up to this, where the logarithms of Gamma functions still resolve it
 ALLOWANCE_DB = 1.0  # what estimating a covariance from K = 4 N snapshots costs in white noise
 
 
@@ -150,9 +152,12 @@ def jammed_db(design: Design, rate: float) -> float:
     n = 2 * design.reach / USUAL_WIDTH
     k = RANGE_QUANTILE * n
 
-    def excess(level_db: float) -> float:
-        log_beta = scipy.special.betaln
-        passed = log_beta(n - k + 1 + 10 ** (level_db / 10), k) - log_beta(n - k + 1, k)
-        return passed - math.log(rate)
+    def log_beta(a: float) -> float:  # less a constant. SciPy takes longer to load than a fit does
+        return math.lgamma(a) - math.lgamma(a + k)
 
-    return float(scipy.optimize.brentq(excess, 0, -EMPTY_DB))
+    def is_rarer(step: int) -> bool:
+        passed = log_beta(n - k + 1 + 10 ** (step * STEP_DB / 10)) - log_beta(n - k + 1)
+        return passed < math.log(rate)
+
+    steps = range(round(MAX_JAMMED_DB / STEP_DB))
+    return STEP_DB * bisect.bisect(steps, False, key=is_rarer)

@@ -111,7 +111,7 @@ def one_wave(
 
 
 def _fit(whitened: Snapshots, white: Whitening, directions: Directions, grid: Grid) -> Fit:
-    columns = white @ grid.steering(directions).mT
+    columns = white @ phasors(grid.phases(directions)).mT
     adjoint = columns.mT.conj()
     inverse = _solved(adjoint @ columns, adjoint)
     amplitudes = inverse @ whitened[..., None]
@@ -134,10 +134,10 @@ def _are_plausible(fit: Fit, energy: Float[np.ndarray, " cell"]) -> Bool[np.ndar
 
 def _best_addition(fit: Fit, white: Whitening, grid: Grid) -> Float[np.ndarray, "cell 2"]:
     """The direction of the grid that explains most of the residual."""
-    beams = times_all(fit.projected_out(white), grid.beams)
+    beams = times_all(at_unit_scale(fit.projected_out(white), 2), grid.beams)
     lengths = squared(beams).sum(-2)
     lengths += BESIDE_FOUND * lengths.mean(-1, keepdims=True)
-    match = squared(fit.residual[:, None].conj() @ beams)[:, 0] / lengths
+    match = squared(at_unit_scale(fit.residual, 1)[:, None].conj() @ beams)[:, 0] / lengths
     return grid.coordinates()[match.argmax(-1)]
 
 
@@ -170,7 +170,7 @@ def _step(
     """All that it needs are the inner products of the waves, their slopes and the snapshot."""
     cells, waves, _ = directions.shape
     axes = grid.searched
-    steering = grid.steering(directions)
+    steering = phasors(grid.phases(directions))
     slopes = [1j * grid.phase_rates(directions, axis) * steering for axis in axes]
     rows = np.concatenate([steering, *slopes], 1) @ white.mT
     rows = np.concatenate([rows, whitened[:, None]], 1)
@@ -189,13 +189,28 @@ def times_all(
     matrices: Whitening, steering: Complex[np.ndarray, "direction channel"]
 ) -> Complex[np.ndarray, "cell channel direction"]:
     """Each matrix times every steering vector, as one product."""
-    rows = matrices.reshape(-1, matrices.shape[-1])
-    return (rows @ steering.T).reshape(*matrices.shape[:-1], len(steering))
+    products = matrices.reshape(-1, matrices.shape[-1]) @ steering.T.astype(matrices.dtype)
+    return products.reshape(*matrices.shape[:-1], len(steering))
+
+
+def at_unit_scale(z: np.ndarray, axes: int) -> np.ndarray:
+    """Each cell's last axes, in single precision, which then holds their squares."""
+    largest = abs(z).max(tuple(range(-axes, 0)), keepdims=True)
+    return (z * (1 / np.where(largest > 0, largest, 1))).astype(np.complex64)
+
+
+def phasors(radians: np.ndarray) -> np.ndarray:
+    """exp(j radians), to 1e-7 of the angle. NumPy is ten times as fast in single precision."""
+    single = radians.astype(np.float32)
+    result = np.empty(radians.shape, complex)
+    result.real = np.cos(single)
+    result.imag = np.sin(single)
+    return result
 
 
 def squared(z: np.ndarray) -> np.ndarray:
-    """|z|^2, without the cost of a root."""
-    return z.real**2 + z.imag**2
+    """|z|^2. NumPy's `abs` is vectorised, where sums over the strided parts are not."""
+    return np.square(abs(z))
 
 
 def _energy(vectors: np.ndarray) -> np.ndarray:

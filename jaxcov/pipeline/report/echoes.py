@@ -15,9 +15,7 @@ CROSS_RANGE = np.array([0, 0, 0, -1, 1])
 ALONG_DOPPLER = [0, 1, 2]
 ALONG_RANGE = [0, 3, 4]
 
-SHIFTS = np.linspace(
-    -1.5, 1.5, 601
-)  # stretches from a cell's middle of a cell, where an echo is tried
+SHIFTS = np.linspace(-1.5, 1.5, 601)  # stretches from a cell's middle, where an echo is tried
 MAX_PEAK_SHIFT = 0.6  # half a bin, and some noise
 MAX_EXTRA_SHIFT = 1.4  # an echo that was found in another's cell may belong to the next
 TIE_BREAK = 1e-9  # toward the middle, where the response is flat
@@ -54,12 +52,12 @@ class Place(NamedTuple):
 
 def in_cells(maps: FrameMaps, cells: Bool[np.ndarray, "doppler range"], design: Design) -> Echoes:
     """What the maps of one frame, on the host, say of these cells."""
-    doppler, range_ = np.nonzero(cells)
+    doppler, range_ = np.divmod(np.flatnonzero(cells), cells.shape[1])
     around = cross_indices(doppler, range_, design)
     power_db = np.asarray(maps.power_db)[around].astype(float)
     offset = np.full(len(doppler), np.nan)
     if maps.confirmed is not None and maps.conventional is not None:
-        confirmed = maps.confirmed[cells]
+        confirmed = maps.confirmed[doppler, range_]
         power_db[confirmed] = maps.conventional.power_db[around][confirmed]
         if maps.doppler_offset is not None:
             offset = np.where(confirmed, np.nan, maps.doppler_offset[cells])
@@ -67,8 +65,10 @@ def in_cells(maps: FrameMaps, cells: Bool[np.ndarray, "doppler range"], design: 
     return Echoes(
         doppler=doppler,
         range=range_,
-        level_db=np.asarray(maps.level_db[cells], float),
-        direction=design.grid.locate(maps.angle_deg[cells], elevation_deg[cells]),
+        level_db=np.asarray(maps.level_db[doppler, range_], float),
+        direction=design.grid.locate(
+            maps.angle_deg[doppler, range_], elevation_deg[doppler, range_]
+        ),
         cross=10 ** (power_db / 20),
         searched_offset=offset,
         is_extra=np.zeros(len(doppler), bool),
@@ -93,7 +93,9 @@ def spectra_at(
     maps: FrameMaps, cells: tuple[np.ndarray, np.ndarray], design: Design
 ) -> Complex[np.ndarray, "... channel"]:
     """The snapshots at these Doppler and range indices, in the units of `power_db`."""
-    return np.asarray(maps.spectra)[cells].astype(complex) * design.spectrum_gain**-0.5
+    spectra = np.asarray(maps.spectra)
+    flat = spectra.reshape(-1, spectra.shape[-1]).take(cells[0] * design.cells + cells[1], 0)
+    return flat.astype(complex) * design.spectrum_gain**-0.5
 
 
 def in_range(echoes: Echoes, design: Design) -> Place:
@@ -136,6 +138,6 @@ def _best_shift(
     best = np.zeros(len(seen), int)
     for echoes, reach in (~is_extra, MAX_PEAK_SHIFT), (is_extra, MAX_EXTRA_SHIFT):
         if echoes.any():
-            allowed = np.flatnonzero(abs(SHIFTS) <= reach)
-            best[echoes] = allowed[(seen[echoes] @ response.shapes[:, allowed]).argmax(-1)]
+            first, stop = SHIFTS.searchsorted(-reach), SHIFTS.searchsorted(reach, "right")
+            best[echoes] = first + (seen[echoes] @ response.shapes[:, first:stop]).argmax(-1)
     return Place(SHIFTS[best] * response.stretch, response.straddle[best])

@@ -106,7 +106,7 @@ def _alignment(echoes: Echoes, bins: Bins, design: Design) -> Complex[np.ndarray
     rows, _ = cross_indices(echoes.doppler, echoes.range, design)
     error = bins[:, None] - design.doppler_bins[rows]
     lag = error[..., None] * design.radar.delays(design.channels)
-    return np.exp(-2j * np.pi * lag / design.dopplers)
+    return doa.phasors(-2 * np.pi * lag / design.dopplers)
 
 
 def _whitening(

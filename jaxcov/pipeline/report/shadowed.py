@@ -25,7 +25,7 @@ def shadowed(found: Echoes, maps: FrameMaps, design: Design) -> Echoes:
     beams = maps.conventional
     assert beams is not None
     is_raised = (beams.level_db > beams.threshold_db) & design.can_hold_target
-    doppler, range_ = np.nonzero(is_raised)
+    doppler, range_ = np.divmod(np.flatnonzero(is_raised), design.cells)
     if design.channels < MIN_CHANNELS or not len(found.range):
         return found.take(np.zeros(0, int))
 
@@ -41,12 +41,14 @@ def shadowed(found: Echoes, maps: FrameMaps, design: Design) -> Echoes:
     shadow = _signatures(found.direction[source], true_bins[source], doppler, design)
     snapshots = spectra_at(maps, (doppler, range_), design)
     best, power, left = _best_other_beam(snapshots, shadow, design)
-    background_db = np.asarray(beams.power_db - beams.level_db, float)[doppler, range_]
+    background_db = beams.power_db[doppler, range_].astype(float) - beams.level_db[doppler, range_]
     needed = MARGIN * design.channels * 10 ** ((background_db + beams.threshold_db.item()) / 10)
     energy = (abs(snapshots) ** 2).sum(-1)
     # What an array's errors leave of the source is random, and is seldom this near a plane wave.
     purity = 1 - (doa.DOUBT / design.grid.size) ** (1 / (design.channels - 2))
     stands_out = power > np.maximum(needed, np.maximum(purity * left, MIN_SHARE * energy))
+    if not stands_out.any():
+        return found.take(np.zeros(0, int))
     power_map = np.zeros(maps.detected.shape)
     power_map[doppler, range_] = power
     is_local_maximum = power >= sidelobes.highest_near(power_map, design)[doppler, range_]
@@ -93,9 +95,10 @@ def reaching_amplitudes(
     design: Design,
 ) -> Float[np.ndarray, "cell source"]:
     """The most that each source can put in each cell."""
-    across = sidelobes.doppler_envelope(design, True)[doppler[:, None], sources.doppler]
-    along = sidelobes.range_envelope(design)[range_[:, None] - sources.range]
-    return across * along * sources.amplitude
+    # A table for each axis, whose whole rows are then quick to copy.
+    across = sidelobes.doppler_envelope(design, True)[:, sources.doppler]
+    along = sidelobes.range_envelope(design)[np.arange(design.cells)[:, None] - sources.range]
+    return across.take(doppler, 0) * (along * sources.amplitude).take(range_, 0)
 
 
 def _signatures(
@@ -109,7 +112,7 @@ def _signatures(
     Under TDM-MIMO each bin took out the transmitters' lags for its own Doppler, not the source's.
     """
     lags = unfolding.phases((true_bins - design.doppler_bins[doppler]) / design.dopplers, design)
-    return design.grid.steering(directions) * lags
+    return doa.phasors(design.grid.phases(directions)) * lags
 
 
 def _best_other_beam(
@@ -118,8 +121,11 @@ def _best_other_beam(
     """With `shadow` projected out: the best direction, the energy in it, and all that is left."""
     channels = design.channels
     left = snapshots - shadow * np.vecdot(shadow, snapshots)[:, None] / channels
-    beams = design.beams.conj().T
-    passed = 1 - doa.squared(shadow @ beams) / channels**2
-    power = doa.squared(left @ beams) / (channels * np.maximum(passed, MIN_PASSED))
-    power[passed < MIN_PASSED] = 0
-    return power.argmax(-1), power.max(-1), (abs(left) ** 2).sum(-1)
+    energy = np.vecdot(left, left).real
+    lengths = np.sqrt(np.where(energy > 0, energy, 1))[:, None]
+    beams = design.beams.conj().T.astype(np.complex64)
+    passed = 1 - doa.squared(shadow.astype(np.complex64) @ beams) / channels**2
+    shares = doa.squared((left * (1 / lengths)).astype(np.complex64) @ beams)
+    shares *= (passed >= MIN_PASSED) / (channels * np.maximum(passed, MIN_PASSED))
+    best = shares.argmax(-1)
+    return best, energy * shares[np.arange(len(best)), best], energy

@@ -32,10 +32,13 @@ def folds(
     whitened = (white @ snapshots[..., None])[..., 0]
     energy = (abs(whitened) ** 2).sum(-1)
     left = np.empty((transmitters, len(snapshots)))
+    filters = doa.at_unit_scale(white, 2)
+    direction = doa.at_unit_scale(whitened, 1)[:, None].conj()
+    length = np.maximum(doa.squared(direction).sum((1, 2)), 1)
     for hypothesis in range(transmitters):
-        beams = doa.times_all(white, design.beams * phases(np.array(hypothesis), design))
-        outputs = doa.squared(whitened[:, None].conj() @ beams)[:, 0]
-        left[hypothesis] = energy - (outputs / doa.squared(beams).sum(-2)).max(-1)
+        beams = doa.times_all(filters, design.beams * phases(np.array(hypothesis), design))
+        outputs = doa.squared(direction @ beams)[:, 0]
+        left[hypothesis] = energy * (1 - (outputs / doa.squared(beams).sum(-2)).max(-1) / length)
 
     best = left.min(0)
     is_plane = best < MAX_LEFT * energy + NOISE_PER_CHANNEL * design.channels
@@ -51,4 +54,4 @@ def phases(
     count: Real[np.ndarray, "*cell"], design: Design
 ) -> Complex[np.ndarray, "*cell channel"]:
     """What so many folds leave on each channel."""
-    return np.exp(2j * np.pi * count[..., None] * design.radar.delays(design.channels))
+    return doa.phasors(2 * np.pi * count[..., None] * design.radar.delays(design.channels))
