@@ -20,6 +20,7 @@ NAMES = [
     "sweep",
     "start_up",
     "estimators",
+    "costly",
     "choice",
     "floor",
     "structure",

@@ -14,7 +14,7 @@ from tests import scenes
 
 SET_UP = "import jaxcov, numpy as np; x = np.ones((64, 64, 8), 'c8'); "
 PROGRAMS = {
-    "import jax": "import jax",
+    "JAX makes one array": "import jax.numpy as jnp; jnp.zeros(1).block_until_ready()",
     "import jaxcov": "import jaxcov",
     "first project": SET_UP + "jaxcov.project(x[:, :8], 1, 9).block_until_ready()",
     "first scan": SET_UP

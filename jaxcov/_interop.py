@@ -98,9 +98,10 @@ class _ImportWatcher(importlib.abc.MetaPathFinder):
         if name not in self._waiting:
             return None
         later_finders = sys.meta_path[sys.meta_path.index(self) + 1 :]
-        specs = (finder.find_spec(name, path, target) for finder in later_finders)
-        spec = next(filter(None, specs), None)
-        if spec is None or spec.loader is None:
+        # A finder of the old style has no `find_spec`, and Python will ask it by itself.
+        askable = (finder for finder in later_finders if hasattr(finder, "find_spec"))
+        spec = next(filter(None, (each.find_spec(name, path, target) for each in askable)), None)
+        if spec is None or spec.loader is None or not hasattr(spec.loader, "exec_module"):
             return spec
         load = spec.loader.exec_module
 

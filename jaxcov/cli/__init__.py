@@ -7,7 +7,6 @@ subcommand's, and its docstring is the help. To add one, write it and list it in
 import argparse
 import functools
 import re
-import signal
 import sys
 import warnings
 from collections.abc import Sequence
@@ -37,8 +36,6 @@ DRAWING_SUBCOMMANDS = demo, detect, train  # for these, matplotlib loads in the 
 EXIT_SUCCESS = 0
 EXIT_FAILURE = 1
 EXIT_USAGE = 2  # as in argparse
-EXIT_SIGNALLED = 128  # as in a shell, which adds the number of the signal
-EXIT_INTERRUPTED = EXIT_SIGNALLED + signal.SIGINT
 
 
 class Parser(argparse.ArgumentParser):
@@ -94,12 +91,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         _say("error", f"the job could not run ({error}); if memory ran out, try a smaller one")
     except ValueError as error:
         _say("error", error)
-    except start_up.Terminated as stop:
-        _say("error", "terminated")
-        return EXIT_SIGNALLED + stop.signal_number
-    except KeyboardInterrupt:
-        _say("error", "interrupted")
-        return EXIT_INTERRUPTED
+    except KeyboardInterrupt as stop:
+        status, word = start_up.ending(stop)
+        _say("error", word)
+        return status
     else:
         return EXIT_SUCCESS
     return EXIT_FAILURE

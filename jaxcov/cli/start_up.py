@@ -5,6 +5,7 @@ The library sets nothing.
 
 import atexit
 import contextlib
+import functools
 import gc
 import hashlib
 import importlib
@@ -36,6 +37,8 @@ CPU_FIELDS = re.compile(r"^(?:model name|flags|Features|CPU part|cpu|isa)\s*:.*"
 CPU_FOLDER = re.compile(r"cpu-[0-9a-f]{16}")
 # JAX's warning, which is all that it tells of a damaged entry. It never replaces one.
 DAMAGED_ENTRY = re.compile(r"Error reading persistent compilation cache entry for '([\w.<>-]+)'")
+EXIT_SIGNALLED = 128  # as in a shell, which adds the number of the signal
+LOWERED = "/jax/core/compile/jaxpr_to_mlir_module_duration"  # JAX's event, just before it compiles
 STOPPING_SIGNALS = ("SIGTERM", "SIGHUP")  # as from `kill`, a scheduler, or a closed terminal
 
 
@@ -45,6 +48,13 @@ class Terminated(KeyboardInterrupt):
     def __init__(self, signal_number: int) -> None:
         super().__init__(signal_number)
         self.signal_number = signal_number
+
+
+def ending(stop: KeyboardInterrupt) -> tuple[int, str]:
+    """The exit status, and the word for what happened."""
+    if isinstance(stop, Terminated):
+        return EXIT_SIGNALLED + stop.signal_number, "terminated"
+    return EXIT_SIGNALLED + signal.SIGINT, "interrupted"
 
 
 def prepare(draws: bool) -> None:
@@ -59,8 +69,8 @@ def prepare(draws: bool) -> None:
     # JAX would take most of a GPU's memory at once, and leave too little for the kernel's trial.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     cuda.prove = proving.prove_one
-    if draws:  # while this thread waits for the compiler
-        threading.Thread(target=_load_matplotlib).start()
+    if draws:
+        _load_matplotlib_while_compiling()
 
 
 def heal_cache(warning: str) -> bool:
@@ -100,6 +110,18 @@ def _collect_garbage_rarely() -> None:
     gc.freeze()
     atexit.register(gc.freeze)
     gc.set_threshold(*COLLECTOR_THRESHOLDS)
+
+
+def _load_matplotlib_while_compiling() -> None:
+    """Any sooner, it would only take turns with the main thread's own Python."""
+    loader = threading.Thread(target=_load_matplotlib)
+    start_once = functools.cache(loader.start)
+
+    def listen(event: str, _seconds: float, **details: str | int) -> None:
+        if event == LOWERED and "run_batch" in str(details.get("fun_name")):
+            start_once()
+
+    jax.monitoring.register_event_duration_secs_listener(listen)  # type: ignore[arg-type]
 
 
 def _load_matplotlib() -> None:

@@ -1,6 +1,7 @@
 """Compare estimators by Monte Carlo, and write a CSV and a plot."""
 
 import argparse
+import contextlib
 import functools
 import math
 from collections.abc import Callable
@@ -15,10 +16,10 @@ import jaxcov
 from jaxcov import checks, simulation
 from jaxcov.cli import hosts, options
 from jaxcov.files import Checkpoint, Source, read_array
-from jaxcov.files.store.writing import csv_rows, staged
+from jaxcov.files.store.writing import csv_rows, locked, staged
 from jaxcov.simulation import paper
 from jaxcov.simulation.false_alarms import MAX_TRUSTED_ERROR, is_rough
-from jaxcov.simulation.scenario import is_singular
+from jaxcov.simulation.scenario import check_direction_count, is_singular
 
 # The ridge's default size, which is that of `clutter_ridge`. The other scenes have the paper's.
 RIDGE_PULSES = 8
@@ -122,6 +123,12 @@ def _add_scenario_flags(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     hosts.join(args)
+    is_writer = jax.process_index() == 0
+    with hosts.stopping_at_once(), locked(args.out) if is_writer else contextlib.nullcontext():
+        _sweep(args)
+
+
+def _sweep(args: argparse.Namespace) -> None:
     study = _study(args)
     dimension = len(study.scenario.covariance)
     estimators = options.build_estimators(
@@ -190,6 +197,7 @@ def _secondary(
 def _study(args: argparse.Namespace) -> Study:
     # The directions lie evenly in cycles per pulse, or per element of a half-wavelength line.
     count = checks.as_count("--directions", args.directions, 1)
+    check_direction_count("--directions asks for", count)
     cycles = (np.arange(count) - count // 2) / count
     angles_deg = np.degrees(np.arcsin(2 * cycles))
     if args.steer:

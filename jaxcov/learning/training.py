@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from jaxcov import checks
 from jaxcov.learning.packing import pack, unpack
 from jaxcov.progress import progress_bar
-from jaxcov.simulation.resuming import Saver, Settings, Store, digests
+from jaxcov.simulation.resuming import Saver, Store, load
 
 if TYPE_CHECKING:  # optax is imported where it is used, as loading a trained model needs none
     import optax
@@ -179,13 +179,15 @@ def train(
     saver = None
     if checkpoint:
         # Stored checkpoints hold digests of exactly these values, under these names.
-        settings = digests(
+        settings, stored = load(
+            checkpoint,
             model=run.model,
             optimizer=str(jax.tree.map(jnp.shape, run.state)),
             seed=seed,
             steps=None if optimizer else steps,  # the default's schedule depends on them
         )
-        _resume(run, checkpoint, settings, steps)
+        if stored:
+            _resume(run, *stored, steps)
         saver = Saver(checkpoint, settings, total=steps)
 
     with progress_bar(progress, steps, "steps", len(run.losses)) as bar:
@@ -206,12 +208,8 @@ def _default_optimizer(steps: int) -> "optax.GradientTransformation":
     return optax.chain(optax.clip_by_global_norm(MAX_GRADIENT_NORM), optax.adam(learning_rate))
 
 
-def _resume(run: Run, checkpoint: Store, settings: Settings, steps: int) -> None:
+def _resume(run: Run, done: int, numbers: np.ndarray, steps: int) -> None:
     """Puts the run where the checkpoint left it. That holds the losses, then the packed arrays."""
-    stored = checkpoint.load(settings)
-    if not stored:
-        return
-    done, numbers = stored
     if done > steps:
         raise ValueError(f"the checkpoint is at step {done}; ask for at least so many")
     run.losses = numbers[:done].tolist()

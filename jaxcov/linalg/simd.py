@@ -3,6 +3,7 @@
 import ctypes
 import functools
 import os
+import re
 import warnings
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -49,15 +50,24 @@ def status() -> Status:
         library = _load(path, cpu)
     except Exception as error:  # a later jaxlib may object in any way
         first_line, _, _ = str(error).strip().partition("\n")
-        reason = (
-            f"it does not run with JAX {jax.__version__} ({first_line}); "
-            "reinstall or upgrade jaxcov"
-        )
+        reason = f"it does not run with JAX {jax.__version__} ({first_line}); {_remedy()}"
         warnings.warn(
             f"jaxcov runs on XLA, which is slower, and not its kernel: {reason}", stacklevel=2
         )
         return Status(None, reason)
     return _choose_instruction_set(library, requested)
+
+
+def _remedy() -> str:
+    """XLA refuses a kernel from newer headers than its own, which pip would only fetch again."""
+    note = FOLDER / "built-on.txt"  # left by the build
+    built_on = note.read_text(encoding="utf-8") if note.exists() else ""
+    if tuple(map(int, re.findall(r"\d+", built_on)[:3])) > jax.__version_info__:
+        return (
+            f"it was built on jaxlib {built_on}, so upgrade JAX to that, or build it on yours: "
+            "pip install hatchling, and then reinstall jaxcov with --no-build-isolation"
+        )
+    return "reinstall or upgrade jaxcov"
 
 
 def _why_not_built() -> str:

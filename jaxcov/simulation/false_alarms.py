@@ -1,18 +1,22 @@
 """The false-alarm rate of a threshold."""
 
+import contextlib
 import dataclasses
+import functools
+import math
 import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float, Inexact, PyTree
+from jaxtyping import Array, Bool, Complex, Float, Inexact, PyTree
 
 from jaxcov import checks, linalg
 from jaxcov.detection import Detector, amf
-from jaxcov.simulation import random
+from jaxcov.simulation import random, unlucky
 from jaxcov.simulation.averaging import Average, Tally, accumulate, moments, with_counting_floor
 from jaxcov.simulation.cells import Decision, Levels, Scene
 from jaxcov.simulation.estimates import EstimatorLike, estimate, prepared
@@ -24,6 +28,10 @@ DEFAULT_TRIALS = 100_000  # in the paper's jamming at K = 2N, FNE's rate of 1e-6
 TYPICAL_RATE = 1e-6  # the precision is chosen for this one, as the true rate is not yet known
 # Above this relative error, the equal of 100 counted alarms, the error itself is poorly known.
 MAX_TRUSTED_ERROR = 0.1
+# A plain mean of exact chances may have missed the trials that matter most, and its error bar with
+# them, if its relative error is over the first of these and a trial's variance over the second.
+MAX_PLAIN_ERROR = 0.03
+MAX_PLAIN_RELATIVE_VARIANCE = 20
 # This keeps a CPU's chunk to 2,048 trials, so that a calibration's short first runs stay short.
 MIN_NUMBERS_PER_TRIAL = 512
 
@@ -48,6 +56,9 @@ def false_alarm_rate(
     each trial's estimate, so it reaches rates far under 1 / trials. For the AMF that is
 
         exp(-t s^H w / (w^H M w)),   w = estimate^-1 s.
+
+    Where that mean rests on a few trials, it is taken again on snapshots that are often unlucky,
+    with importance weights. That needs Gaussian snapshots, and at least N of them.
 
     For a search over several steering vectors, or another detector, it counts alarms.
 
@@ -94,9 +105,12 @@ def false_alarm_rate(
         meter = RateMeter(scene, pytree, k, decision, thresholds.size, trials, devices)
         meter.warn_if_long(trials)
         rate = meter.rates(thresholds.ravel(), trials, progress)
+        if meter.can_weigh and is_doubtful(rate, trials).any():
+            meter = meter.weighted()
+            rate = where_doubtful(rate, trials, meter.rates(thresholds.ravel(), trials, progress))
     if decision.counts_false_alarms:
         rate = with_counting_floor(rate, trials)
-    warn_if_rough(rate, "the false-alarm rate", trials)
+    warn_if_rough(rate, "the false-alarm rate", trials, meter.is_plain)
     return Average(rate.mean.reshape(thresholds.shape), rate.stderr.reshape(thresholds.shape))
 
 
@@ -105,12 +119,22 @@ def is_rough(rate: Average) -> bool:
     return bool(np.any((rate.stderr > MAX_TRUSTED_ERROR * rate.mean) | (rate.mean == 0)))
 
 
-def warn_if_rough(rate: Average, subject: str, trials: int) -> None:
-    """Warns, with `subject` for the rate's name, if it `is_rough`."""
-    if is_rough(rate):
+def is_doubtful(rate: Average, trials: int) -> Bool[np.ndarray, "..."]:
+    """For each plain mean of exact chances, whether it may have missed their tail."""
+    max_error = max(MAX_PLAIN_ERROR, math.sqrt(MAX_PLAIN_RELATIVE_VARIANCE / trials))
+    return np.asarray((rate.stderr > max_error * rate.mean) | (rate.mean == 0))
+
+
+def where_doubtful(plain: Average, trials: int, weighted: Average) -> Average:
+    return Average(*np.where(is_doubtful(plain, trials), weighted, plain))
+
+
+def warn_if_rough(rate: Average, subject: str, trials: int, is_plain: bool) -> None:
+    """`subject` is the rate's name, and `is_plain` says that it is a mean with no weights."""
+    if is_rough(rate) or (is_plain and is_doubtful(rate, trials).any()):
         warnings.warn(
-            f"{subject} rests on a few of its {trials:,} trials: its error is over "
-            f"{MAX_TRUSTED_ERROR:.0%}, and may be far understated; use more trials than that",
+            f"{subject} rests on a few of its {trials:,} trials, so its error is large, and may "
+            "be far understated; use more trials than that",
             stacklevel=3,
         )
 
@@ -119,62 +143,108 @@ class _Inputs(NamedTuple):
     scene: Scene
     estimator: PyTree
     levels: Levels
+    span: Complex[np.ndarray, "R N"] | None  # for unlucky snapshots, if they are wanted
 
 
 @dataclasses.dataclass(frozen=True)
 class _FalseAlarms:
-    """The experiment: the `moments` of each threshold's chance of a false alarm."""
+    """The experiment: the `moments` of each threshold's chance of a false alarm.
+
+    With weights, those of its square follow.
+    """
 
     snapshot_count: int
     decision: Decision
 
     def __call__(self, inputs: _Inputs, chunk: Chunk) -> Float[Array, "4 P"]:
         snapshots, cell = inputs.scene.draw(chunk.indices, self.snapshot_count)
+        if inputs.span is not None:
+            span = jnp.asarray(inputs.span)
+            snapshots, weights = unlucky.draw(
+                inputs.scene, span, chunk.indices, self.snapshot_count
+            )
         cov = estimate(inputs.estimator, snapshots)
         chances = self.decision.false_alarms(cov, cell, inputs.scene, chunk.indices, inputs.levels)
+        if inputs.span is not None:
+            chances *= weights[:, None]
+            chances = jnp.concatenate([chances, chances**2], 1)
         return moments(chances, chunk.valid)
 
 
+@dataclasses.dataclass(frozen=True)
 class RateMeter:
     """One compiled program for the rates of any `threshold_count` thresholds."""
 
-    def __init__(
-        self,
-        scene: Scene,
-        estimator: PyTree,
-        snapshot_count: int,
-        decision: Decision,
-        threshold_count: int,
-        max_trials: int,
-        devices: Sequence[Device] | None,
-    ) -> None:
-        self._decision = decision
-        placeholders = decision.levels(np.full(threshold_count, 0.5))
-        self._inputs = _Inputs(scene, estimator, placeholders)
-        steering_count, dimension = scene.steering.shape
-        rows = snapshot_count + steering_count + dimension + threshold_count
-        self._runner = Runner(
-            [_FalseAlarms(snapshot_count, decision)],
-            self._inputs,
-            trials=max_trials,
+    scene: Scene
+    estimator: PyTree
+    snapshot_count: int
+    decision: Decision
+    threshold_count: int
+    max_trials: int
+    devices: Sequence[Device] | None
+    is_weighted: bool = False
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it averages exact chances, with no weights."""
+        return not (self.is_weighted or self.decision.counts_false_alarms)
+
+    @property
+    def can_weigh(self) -> bool:
+        return self.is_plain and unlucky.can_draw(self.scene, self.snapshot_count)
+
+    def weighted(self) -> "RateMeter":
+        return dataclasses.replace(self, is_weighted=True)
+
+    def _precision(self) -> contextlib.AbstractContextManager:
+        """Unlucky snapshots have eigenvalues that only double precision resolves."""
+        return jax.enable_x64(True) if self.is_weighted else contextlib.nullcontext()
+
+    def _inputs(self, thresholds: Float[np.ndarray, " P"] | None = None) -> _Inputs:
+        thresholds = np.full(self.threshold_count, 0.5) if thresholds is None else thresholds
+        span = unlucky.strong_span(self.scene) if self.is_weighted else None
+        return _Inputs(self.scene, self.estimator, self.decision.levels(thresholds), span)
+
+    @functools.cached_property
+    def _runner(self) -> Runner[_Inputs]:
+        steering_count, dimension = self.scene.steering.shape
+        rows = self.snapshot_count + steering_count + dimension + self.threshold_count
+        return Runner(
+            [_FalseAlarms(self.snapshot_count, self.decision)],
+            self._inputs(),
+            trials=self.max_trials,
             chunk=linalg.chunk_length(max(rows * dimension, MIN_NUMBERS_PER_TRIAL)),
-            devices=devices,
+            devices=self.devices,
         )
 
     def warn_if_long(self, trials: int) -> None:
-        self._runner.warn_if_long(self._inputs, trials)
+        with self._precision():
+            self._runner.warn_if_long(self._inputs(), trials)
 
     def rates(
         self, thresholds: Float[np.ndarray, " P"], trials: int, progress: bool = False
     ) -> Average:
         """The rates over the first `trials` trials. Raises a ValueError if one is NaN."""
-        inputs = self._inputs._replace(levels=self._decision.levels(thresholds))
-        steps = self._runner.steps(inputs, stop=trials)
-        empty = Tally.empty((1, len(thresholds)))
-        mean, stderr = accumulate(steps, empty, total=trials, progress=progress).average()
+        empty = Tally.empty((1, len(thresholds) * (1 + self.is_weighted)))
+        with self._precision():
+            steps = self._runner.steps(self._inputs(thresholds), stop=trials)
+            mean, stderr = accumulate(steps, empty, total=trials, progress=progress).average()
         if np.isnan(mean).any():
             raise ValueError(
                 "the statistic is NaN on simulated data; check that the estimator and the "
                 "detector give finite values on scenario.draw(...)"
             )
-        return Average(mean[0], stderr[0])
+        rates = Average(mean[0], stderr[0])
+        return _with_tail_allowed_for(rates) if self.is_weighted else rates
+
+
+def _with_tail_allowed_for(with_squares: Average) -> Average:
+    """Widens an error bar that is itself unsure, as it is where the weights miss part of the tail.
+
+    A standard error is known to half the relative error of the mean square. No rate is claimed to
+    be known better than that. With bounded weighted chances, this changes little or nothing.
+    """
+    mean, mean_square = np.split(with_squares.mean, 2)
+    stderr, square_stderr = np.split(with_squares.stderr, 2)
+    unsureness = square_stderr / np.where(mean_square > 0, 2 * mean_square, 1)
+    return Average(mean, np.maximum(stderr, mean * unsureness))

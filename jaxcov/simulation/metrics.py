@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree, UInt32
 from jaxcov import checks, linalg
 from jaxcov.simulation import random
 from jaxcov.simulation.averaging import Average, Tally, accumulate, moments
-from jaxcov.simulation.resuming import Store, check_hosts_agree, digests, tally_saver
+from jaxcov.simulation.resuming import Store, check_hosts_agree, load, tally_saver
 from jaxcov.simulation.trials import Chunk, Device, Runner, must_trace
 
 Trial = Callable[[PRNGKeyArray], PyTree]
@@ -91,10 +91,12 @@ def monte_carlo(
     if checkpoint:
         precision = jnp.result_type(float).name
         outputs = str(jax.tree.map(lambda leaf: leaf.shape, shapes))
-        settings = digests(trial=(trial, outputs), trials=trials, seed=seed, precision=precision)
+        settings, stored = load(
+            checkpoint, trial=(trial, outputs), trials=trials, seed=seed, precision=precision
+        )
         probe_steps = runner.steps(key_words, stop=PROBE_TRIALS)
         probe = accumulate(probe_steps, tally, total=PROBE_TRIALS).average()
-        if stored := checkpoint.load(settings):
+        if stored:
             trial_count, (mean, squares, stored_probe) = stored
             _check_same_function(probe, stored_probe)
             tally = Tally(trial_count, mean, squares)

@@ -1,6 +1,7 @@
 """A sweep's settings, once checked."""
 
 import dataclasses
+import itertools
 import warnings
 from collections.abc import Sequence
 
@@ -9,9 +10,9 @@ from jaxtyping import Complex, Float, PyTree
 
 from jaxcov.simulation import random
 from jaxcov.simulation.averaging import Average, Tally, with_counting_floor
-from jaxcov.simulation.calibration import Calibration, counted_trials
+from jaxcov.simulation.calibration import MAX_DEFAULT_TRIALS, Calibration, counted_trials
 from jaxcov.simulation.cells import Decision, Scene
-from jaxcov.simulation.false_alarms import warn_if_rough
+from jaxcov.simulation.false_alarms import RateMeter, is_doubtful, warn_if_rough, where_doubtful
 from jaxcov.simulation.measures import Columns, Inputs
 from jaxcov.simulation.operating_points import SHIFTS, levels_by_count, with_threshold_error
 from jaxcov.simulation.summary import Sweep
@@ -33,6 +34,7 @@ class Plan:
     given: Average | None  # the user's own thresholds
     seed: int
     trials: int
+    may_weigh: bool = True  # False for a checkpoint whose thresholds were found without weights
 
     @property
     def target_rows(self) -> Complex[np.ndarray, "A N"]:
@@ -73,7 +75,7 @@ class Plan:
         rates = self.rates.ravel().tolist()
         found = [
             Calibration(
-                scene, estimator, name, k, self.decision, None, devices, sweep_trials=self.trials
+                scene, estimator, name, k, self.decision, None, devices, self.trials, self.may_weigh
             ).thresholds(rates)
             for name, estimator in self.estimators.items()
             for k in self.counts
@@ -117,7 +119,37 @@ class Plan:
             false_alarm_count=0 if self.is_earlier else threshold_count,
         )
 
-    def summary(self, tally: Tally, thresholds: Average | None) -> Sweep:
+    def _false_alarms(
+        self, plain: Average, thresholds: Average, devices: Sequence[Device] | None
+    ) -> Average:
+        """The sweep's own rates or, where those are doubtful, rates from weighted draws."""
+        assert self.decision is not None
+        if self.decision.counts_false_alarms:
+            rates = with_counting_floor(plain, self.trials)
+            if self.given:
+                warn_if_rough(rates, "a false-alarm rate", self.trials, is_plain=False)
+            return rates
+        rates = Average(plain.mean.copy(), plain.stderr.copy())
+        trials = min(self.trials, MAX_DEFAULT_TRIALS)
+        places = itertools.product(enumerate(self.estimators.items()), enumerate(self.counts))
+        for (row, (name, estimator)), (column, k) in places:
+            own = Average(*(np.ravel(part[row, column]) for part in plain))
+            meter = RateMeter(
+                self.scene, estimator, k, self.decision, len(own.mean), trials, devices
+            )
+            if meter.can_weigh and is_doubtful(own, self.trials).any():
+                meter = meter.weighted()
+                weighted = meter.rates(np.ravel(thresholds.mean[row, column]), trials)
+                own = where_doubtful(own, self.trials, weighted)
+                for part, found in zip(rates, own, strict=True):
+                    part[row, column] = found.reshape(part.shape[2:])
+            subject = f"the false-alarm rate of {name} for K = {k}"
+            warn_if_rough(own, subject, self.trials, meter.is_plain)
+        return rates
+
+    def summary(
+        self, tally: Tally, thresholds: Average | None, devices: Sequence[Device] | None
+    ) -> Sweep:
         """Cuts the averages, of shape (E, K, columns), into the measured quantities."""
         average = tally.average()
         columns = self.columns()
@@ -138,10 +170,8 @@ class Plan:
         bound = self.bound()
         threshold_axis = thresholds.mean.shape[2:] if thresholds else ()
         false_alarm = quantity(columns.false_alarm, *threshold_axis)
-        if self.decision and false_alarm and self.decision.counts_false_alarms:
-            false_alarm = with_counting_floor(false_alarm, tally.trial_count)
-        if self.given and false_alarm:
-            warn_if_rough(false_alarm, "a false-alarm rate", tally.trial_count)
+        if false_alarm and thresholds:
+            false_alarm = self._false_alarms(false_alarm, thresholds, devices)
         detection = quantity(
             columns.detection, len(bound), len(self.targets_db), *threshold_axis, len(self.shifts)
         )

@@ -42,6 +42,7 @@ TEXTURE_SUBSTREAM = 1
 NOISE_SUBSTREAM = 2
 TARGET_SUBSTREAM = 3
 STRETCH_SUBSTREAM = 4
+UNLUCKY_SUBSTREAM = 5
 CELL_TEXTURE_SUBSTREAM = 1000  # clear of every attempt that `gamma` makes at the snapshots' texture
 
 

@@ -20,9 +20,10 @@ from jaxcov.simulation.scenario import Scenario
 
 Settings = dict[str, str]  # a digest of each setting, under its name
 
-# Numbers count to this many digits of an array's largest, so that machines which round
-# differently still agree.
+# Numbers count to this many digits, so that machines which round differently still agree.
 SIGNIFICANT_DIGITS = 9
+KAPPA_DIGITS = 3  # of a scenario's condition number, which shows what the strong part hides,
+MAX_STEADY_KAPPA = 1e11  # up to this, beyond which those digits are rounding error
 MIN_MAGNITUDE = 1e-300  # stands for the largest of an array of zeros
 DIGEST_LENGTH = 16  # in hexadecimal digits
 MEMORY_ADDRESS = re.compile(r" at 0x\w+")  # in a function's repr; it changes from run to run
@@ -79,8 +80,45 @@ def check_hosts_agree(tally: Tally) -> None:
         multihost_utils.assert_equal(tally.trial_count, message)
 
 
+def load(store: Store, **settings: PyTree) -> tuple[Settings, tuple[int, np.ndarray] | None]:
+    """The digests to go on saving under, which may be an earlier release's, and the progress."""
+    exact = exact_digests(**settings)
+    try:
+        return exact, store.load(exact)
+    except ValueError as refusal:
+        earlier = digests(**settings)
+        try:
+            return earlier, store.load(earlier)
+        except ValueError:
+            raise refusal from None
+
+
+def exact_digests(**settings: PyTree) -> Settings:
+    """A digest of each setting. Each real number counts by itself, and functions by their names."""
+    return {name: _hashed(("exact", value), _as_exact_text) for name, value in settings.items()}
+
+
+def _as_exact_text(leaf: object) -> str:
+    if isinstance(leaf, Scenario):
+        kappa = min(abs(float(leaf.kappa)), MAX_STEADY_KAPPA)
+        parts = leaf.covariance, np.diag(leaf.covariance).real, leaf.noise, leaf.texture
+        return f"{[*map(_as_exact_text, parts)]} {kappa:.{KAPPA_DIGITS - 1}e}"
+    array = np.asarray(leaf)
+    if array.dtype.kind == "c":  # a part that should be zero holds only rounding error
+        return str([_as_text(row) for row in np.atleast_2d(array)])
+    if array.dtype.kind == "f":
+        return f"{array.shape} {[f'{each:.{SIGNIFICANT_DIGITS - 1}e}' for each in array.flat]}"
+    return str(array.tolist() if array.dtype.kind in "iub" else leaf)
+
+
+def _hashed(setting: PyTree, as_text: Callable[[object], str]) -> str:
+    texts = jax.tree.map(as_text, setting, is_leaf=lambda each: isinstance(each, Scenario))
+    text = MEMORY_ADDRESS.sub("", repr(texts))
+    return hashlib.sha256(text.encode()).hexdigest()[:DIGEST_LENGTH]
+
+
 def digests(**settings: PyTree) -> Settings:
-    """A digest of each setting. Numbers count to nine digits, and functions by their names."""
+    """Those of releases up to 0.3, in which numbers count only beside their array's largest."""
     return {name: _digest(value) for name, value in settings.items()}
 
 
@@ -88,8 +126,7 @@ def _digest(setting: PyTree) -> str:
     if isinstance(setting, Scenario):
         # Its roots depend on the LAPACK in use, and follow from these.
         setting = setting.covariance, setting.noise, setting.texture
-    text = MEMORY_ADDRESS.sub("", repr(jax.tree.map(_as_text, setting)))
-    return hashlib.sha256(text.encode()).hexdigest()[:DIGEST_LENGTH]
+    return _hashed(setting, _as_text)
 
 
 def _as_text(leaf: object) -> str:

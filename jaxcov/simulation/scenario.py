@@ -23,6 +23,7 @@ HostEigenvalues = Float[np.ndarray, "*batch N"]
 # A scenario's pytree leaves, in order.
 LEAVES = "noise", "covariance", "root", "_interference", "_interference_root", "_whitener", "_kappa"
 
+MAX_DIRECTIONS = 2**14  # each has its own columns in every trial and in the checkpoint
 MAX_KAPPA = 1e15  # beyond it, the least eigenvalue is only rounding error
 
 
@@ -232,9 +233,18 @@ def as_steering(
     if not (has_right_length and rows.size and np.isfinite(rows).all()):
         hint = "" if has_right_length else checks.transposition(rows.shape, dimension)
         raise ValueError(f"{name} must be finite rows (A, {dimension}), got {rows.shape}{hint}")
+    check_direction_count(f"{name} has", len(rows))
     if not rows.any(-1).all():
         raise ValueError(f"{name} has a row of zeros, which points nowhere; remove it")
     return rows
+
+
+def check_direction_count(subject: str, count: int) -> None:
+    if count > MAX_DIRECTIONS:
+        raise ValueError(
+            f"{subject} {count:,} directions, and a study takes at most {MAX_DIRECTIONS:,}; "
+            "8 to a beamwidth are enough, or split them over several studies"
+        )
 
 
 def check_secondary(scenario: Scenario, secondary: Scenario | None) -> None:

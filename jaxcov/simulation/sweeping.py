@@ -153,7 +153,7 @@ def sweep(
         used = plan.thresholds(devices)
         steps = runner.steps(plan.inputs(used), first=tally.trial_count)
         tally = accumulate(steps, tally, total=trials, progress=progress, save=save)
-    return plan.summary(tally, used)
+    return plan.summary(tally, used, devices)
 
 
 def _as_target_steering(
@@ -185,4 +185,4 @@ def _continuing(plan: Plan, resumed: Resumed) -> Plan:
     if decision and resumed.is_earlier:
         decision = dataclasses.replace(decision, always_counts=True)
     scene = plan.scene._replace(scenario=resumed.scenario)
-    return dataclasses.replace(plan, scene=scene, decision=decision)
+    return dataclasses.replace(plan, scene=scene, decision=decision, may_weigh=resumed.is_exact)

@@ -91,7 +91,9 @@ class Runner(Generic[Inputs]):
         step_count = math.ceil(trials / (checks.as_count("chunk", chunk, 1) * self._mesh.size))
         trials_per_device = math.ceil(trials / (step_count * self._mesh.size))
         self._trials_per_step = trials_per_device * self._mesh.size
-        self._programs = _compile(experiments, self._placed(inputs), self._mesh, trials_per_device)
+        inputs = self._placed(inputs)
+        with self._own_mesh():
+            self._programs = _compile(experiments, inputs, self._mesh, trials_per_device)
 
     def steps(self, inputs: Inputs, first: int = 0, stop: int | None = None) -> Iterator[Step]:
         """Runs the trials from `first` up to `stop` or the end, and yields each step's results."""
@@ -101,7 +103,8 @@ class Runner(Generic[Inputs]):
         in_flight = None
         for start in range(first, stop, self._trials_per_step):
             start_and_stop = np.array([start, stop], np.uint32)
-            results = [program(inputs, start_and_stop) for program in self._programs]
+            with self._own_mesh():
+                results = [program(inputs, start_and_stop) for program in self._programs]
             if in_flight is not None:
                 yield jax.device_get(in_flight)
             in_flight = Step(min(self._trials_per_step, stop - start), results)
@@ -128,9 +131,15 @@ class Runner(Generic[Inputs]):
                 stacklevel=3,
             )
 
+    def _own_mesh(self) -> contextlib.AbstractContextManager:
+        """In place of any that the user has given to `jax.set_mesh`."""
+        is_set = not jax.sharding.get_abstract_mesh().empty
+        return jax.set_mesh(self._mesh) if is_set else contextlib.nullcontext()
+
     def _placed(self, inputs: Inputs) -> Inputs:
-        inputs = _agreed_between_hosts(jax.device_get(inputs), self._mesh)
-        return jax.device_put(inputs, NamedSharding(self._mesh, PartitionSpec()))
+        with self._own_mesh():
+            inputs = _agreed_between_hosts(jax.device_get(inputs), self._mesh)
+            return jax.device_put(inputs, NamedSharding(self._mesh, PartitionSpec()))
 
 
 def _compile(

@@ -1,14 +1,17 @@
 """`detect` on several devices and processes, over loopback, and on a part of a recording."""
 
+import argparse
 import os
 import socket
 import subprocess
 import sys
 import time
 
+import jax
 import numpy as np
 import pytest
 
+from jaxcov.cli import hosts
 from jaxcov.results import running
 from tests import scenes
 from tests.commands import jaxcov, table, words
@@ -48,6 +51,13 @@ def finish(workers, seconds=240):
     return [worker.returncode for worker in workers], errors
 
 
+def wait_until_writing(worker, folder):
+    deadline = time.monotonic() + 240
+    while not any(folder.glob(".jaxcov-*/*/adaptive_db.npy")) and time.monotonic() < deadline:
+        assert worker.poll() is None
+        time.sleep(0.01)
+
+
 def test_one_device_four_devices_and_two_processes_write_the_same(recording, tmp_path):
     assert finish([start(recording, FLAGS, "--out", tmp_path / "one")])[0] == [0]
     assert finish([start(recording, FLAGS, "--out", tmp_path / "four", devices=4)])[0] == [0]
@@ -63,14 +73,42 @@ def test_one_device_four_devices_and_two_processes_write_the_same(recording, tmp
 def test_when_a_process_is_killed_the_other_says_so_and_writes_nothing(recording, tmp_path):
     np.save(recording, np.tile(np.load(recording), (20, 1, 1, 1)))
     first, second = start_two(recording, FLAGS, "--out", tmp_path / "out")
-    deadline = time.monotonic() + 240
-    while not any(tmp_path.glob(".jaxcov-*/*/adaptive_db.npy")) and time.monotonic() < deadline:
-        assert first.poll() is None
-        time.sleep(0.01)
+    wait_until_writing(first, tmp_path)
     second.kill()
     codes, errors = finish([first, second], 60)
     assert codes[0] == 1 and "jaxcov: error: another process of this job has stopped" in errors[0]
     assert [path.name for path in tmp_path.iterdir()] == ["x.npy"]
+
+
+def test_a_job_stops_on_sigterm_and_writes_nothing(recording, tmp_path):
+    np.save(recording, np.tile(np.load(recording), (20, 1, 1, 1)))
+    first, second = start_two(recording, FLAGS, "--out", tmp_path / "out")
+    wait_until_writing(first, tmp_path)
+    first.terminate()
+    codes, errors = finish([first, second], 60)
+    assert codes[0] == 143 and codes[1] != 0 and "jaxcov: error: terminated" in errors[0]
+    assert [path.name for path in tmp_path.iterdir()] == ["x.npy"]
+
+
+@pytest.mark.parametrize(
+    ("host", "variable", "bound", "gpus"),
+    [
+        ("127.0.0.1", None, "127.0.0.1:1", [1]),
+        ("localhost", "JAX_COORDINATOR_BIND_ADDRESS", None, [1]),
+        ("[::1]", "CUDA_VISIBLE_DEVICES", "[::1]:1", None),
+        ("own-name", None, None, None),
+    ],
+)
+def test_what_jax_is_told_on_joining(monkeypatch, host, variable, bound, gpus):
+    told = {}
+    monkeypatch.setattr(jax.distributed, "initialize", lambda **options: told.update(options))
+    monkeypatch.setattr(socket, "gethostbyname", lambda name: "127.0.1.1")
+    for name in *hosts.DEVICE_VARIABLES, "JAX_COORDINATOR_BIND_ADDRESS":
+        monkeypatch.setenv(name, "0") if name == variable else monkeypatch.delenv(name, False)
+    hosts.join(
+        argparse.Namespace(distributed=False, coordinator=f"{host}:1", processes=2, process_id=1)
+    )
+    assert (told["coordinator_bind_address"], told["local_device_ids"]) == (bound, gpus)
 
 
 def test_every_device_is_used_and_a_part_keeps_its_numbers(recording, tmp_path, monkeypatch):

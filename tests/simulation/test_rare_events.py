@@ -160,6 +160,35 @@ def test_every_mismatch_at_once_against_counting_in_numpy(rng, detector, thresho
         assert abs(found.mean - samples.mean()) < 4 * stderr < 0.2 * samples.mean()
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("detector", "k"), [(jc.amf, 6), (jc.kelly, 32), (jc.ace, 4)])
+def test_the_error_bar_of_one_in_a_trillion_covers_the_scms_closed_form(detector, k):
+    rate = 1e-8 if k == 4 else 1e-12  # at K = N, ACE's threshold for the lower one rounds to 1
+    study = {"k": k, "detector": detector}
+    study["threshold"] = jc.scm_threshold(rate, n=4, **study)
+    found = [
+        sim.false_alarm_rate(SMALL, jc.SCM(), np.ones(4), trials=20_000, seed=seed, **study)
+        for seed in range(24)
+    ]
+    means, stderrs = np.transpose(found)
+    errors = (means - rate) / stderrs
+    assert stderrs.max() < 0.1 * rate and abs(errors).max() < 3.5
+    assert abs(errors.mean()) < 0.7 and 0.55 < errors.std() < 1.4
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error")
+def test_a_sweep_calibrates_and_measures_one_in_a_trillion():
+    study = {"snapshots": [8], "target_sinr_db": [20], "pfa": 1e-12, "detector": jc.kelly}
+    result = sim.sweep(SMALL, {"SCM": jc.SCM()}, np.ones(4), trials=20_000, **study)
+    assert is_within(result.thresholds, jc.scm_threshold(1e-12, n=4, k=8, detector=jc.kelly))
+    assert is_within(
+        result.false_alarm, scm_false_alarm(jc.kelly, result.thresholds.mean.item(), 4, 8)
+    )
+    assert result.false_alarm.stderr < 1e-13
+
+
 def test_a_rare_rate_in_spiky_clutter_against_its_integral():
     scene = sim.Scenario(np.eye(2), texture=0.5)
     found = sim.false_alarm_rate(scene, lambda x: np.eye(2), np.ones(2), k=1, threshold=100.0)

@@ -92,6 +92,37 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
 
 
 @contextlib.contextmanager
+def locked(folder: str | os.PathLike[str]) -> Iterator[None]:
+    """Keeps other jobs out of a folder. The system lets go when the process ends, however it does.
+
+    Raises:
+        ValueError: If another job holds it, or it is or lies under a file.
+    """
+    folder = Path(folder).resolve()
+    missing = [path for path in (folder, *folder.parents) if not path.exists()]
+    with staged(folder):  # which makes the folder, or says why it cannot
+        pass
+    with contextlib.ExitStack() as stack:
+        try:
+            import fcntl
+
+            stack.callback(os.close, descriptor := os.open(folder, os.O_RDONLY))
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise ValueError(
+                f"another job is writing into {folder}; wait for it, or choose another folder"
+            ) from None
+        except (ImportError, OSError):  # a system or a file system with no locks
+            pass
+        try:
+            yield
+        finally:
+            with contextlib.suppress(OSError):  # only those that are still empty go
+                for path in missing:
+                    path.rmdir()
+
+
+@contextlib.contextmanager
 def csv_rows(path: Path, header: Sequence[str]) -> Iterator[Callable[[Iterable[object]], None]]:
     """Gives a function that writes one row. Missing numbers are left blank, and text stays text."""
     with writing(path), path.open("w", newline="", encoding="utf-8") as file:

@@ -1,5 +1,6 @@
 """Compiles the kernel. The package's build calls this, and carries on if it fails."""
 
+import importlib.metadata
 import importlib.util
 import os
 import platform
@@ -15,6 +16,7 @@ from typing import Any
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
 SOURCES = Path(__file__).resolve().parent
+BUILT_ON = "built-on.txt"  # holds the version of jaxlib whose headers were used
 FLAGS = [
     *("-std=c++17", "-O3", "-fPIC", "-fvisibility=hidden", "-fno-math-errno"),
     *("-ffp-contract=fast", "-fno-strict-aliasing", "-Wno-psabi", "-Wno-attributes"),
@@ -67,6 +69,7 @@ def compile_kernel(
         list(pool.map(lambda name: run("-c", *units[name], "-o", f"{folder}/{name}.o"), units))
         run("-shared", *(f"{folder}/{name}.o" for name in units), "-o", f"{folder}/library")
         os.replace(f"{folder}/library", library)
+    library.with_name(BUILT_ON).write_text(importlib.metadata.version("jaxlib"), encoding="utf-8")
 
 
 class KernelHook(BuildHookInterface):
@@ -86,4 +89,4 @@ class KernelHook(BuildHookInterface):
         else:
             system = sysconfig.get_platform().replace("-", "_").replace(".", "_")
             build_data.update(pure_python=False, tag=f"py3-none-{system}")
-        build_data["artifacts"] += [library.name, excuse.name]
+        build_data["artifacts"] += [library.name, excuse.name, BUILT_ON]
