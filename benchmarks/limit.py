@@ -51,7 +51,7 @@ def main():
             }
         )
     flops, bandwidth = threads * loop(0) / t["loop"], 2 * source.nbytes / t["copy"]
-    title = f"Limit in {instruction_set}, at {flops / 1e9:.0f} GFLOP/s and {bandwidth / 1e9:.0f} GB/s, µs"
+    title = f"{instruction_set}: {flops / 1e9:.0f} GFLOP/s and {bandwidth / 1e9:.0f} GB/s, µs"
     table(title, "N", "arithmetic", "memory", "measured", "fraction of the limit")
     for n in 4, 8, 16, 32, 64:
         s = problem(n, np.complex64, 2**20 // n**2)[0]

@@ -474,7 +474,9 @@ def _estimate_over_shards(
     data = arrays[0]
     fields = checked_parameters(estimator, data, data.shape[:-2])
     batched_fields = {
-        name: value for name, value in fields.items() if value.ndim > core_rank(estimator, name)
+        name: value
+        for name, value in fields.items()
+        if value.ndim and value.ndim > core_rank(estimator, name)
     }
 
     def on_one_device(*shards: Array) -> Covariance:

@@ -57,7 +57,7 @@ class NonlinearShrinkage(Estimator):
         transform = (heights * _hilbert_transform(distances)).sum(-1) / count
         squared = (1 - rank / count - math.pi * transform) ** 2 + (math.pi * density) ** 2
 
-        at_zero = _hilbert_transform(-1 / bandwidth) * reciprocal(bandwidth * values).sum()
+        at_zero = _hilbert_transform(-1 / bandwidth) * reciprocal(bandwidth * values).sum() / count
         null = divide(count, math.pi * (dimension - rank) * at_zero)
         return scale * jnp.where(is_live, divide(values, squared), null)
 

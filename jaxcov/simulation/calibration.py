@@ -17,7 +17,7 @@ from jaxcov.simulation import random
 from jaxcov.simulation.averaging import Average
 from jaxcov.simulation.cells import Decision, Scene
 from jaxcov.simulation.estimates import EstimatorLike, estimate, prepared
-from jaxcov.simulation.false_alarms import RateMeter, is_doubtful, warn_if_rough
+from jaxcov.simulation.false_alarms import DEFAULT_TRIALS, RateMeter, is_doubtful, warn_if_rough
 from jaxcov.simulation.precision import needs_double
 from jaxcov.simulation.scenario import Scenario, as_steering, check_secondary
 from jaxcov.simulation.tail import Tail as Tail
@@ -107,9 +107,6 @@ class _Root(NamedTuple):
     rate_error: float  # relative
     slope: float  # of the log rate against the log odds
 
-    def as_rate(self, rate: float) -> Average:
-        return Average(np.array(rate), np.array(rate * self.rate_error))
-
 
 class Calibration(NamedTuple):
     """The search for one estimator's thresholds at one count of snapshots."""
@@ -148,16 +145,22 @@ class Calibration(NamedTuple):
         """Solves on a few trials, and again on more until there are enough."""
         trials = min(PILOT_TRIALS, max_trials)
         root = self._solved(meter, rate, trials, centre=0.0, spacing=FIRST_SPACING)
-        if self.may_weigh and meter.can_weigh and is_doubtful(root.as_rate(rate), trials):
-            meter = meter.weighted()
-            root = self._solved(meter, rate, trials, root.log_odds, FIRST_SPACING)
-        while trials < max_trials and (self.trials or root.rate_error > DEFAULT_RATE_ERROR):
-            shortfall = (root.rate_error / DEFAULT_RATE_ERROR) ** 2
-            enough = self.trials or trials * 2 ** math.ceil(math.log2(shortfall))
-            trials = min(enough, max_trials)
-            meter.warn_if_long(trials)
+        while True:
+            # Whether the plain mean would be doubtful, given the usual number of trials.
+            usual = min(max_trials, DEFAULT_TRIALS)
+            expected = Average(np.array(1.0), root.rate_error * np.sqrt(trials / usual))
+            if self.may_weigh and meter.can_weigh and is_doubtful(expected, usual):
+                meter = meter.weighted()
+            elif trials < max_trials and (self.trials or root.rate_error > DEFAULT_RATE_ERROR):
+                shortfall = (root.rate_error / DEFAULT_RATE_ERROR) ** 2
+                enough = self.trials or trials * 2 ** math.ceil(math.log2(shortfall))
+                trials = min(enough, max_trials)
+                meter.warn_if_long(trials)
+            else:
+                break
             root = self._solved(meter, rate, trials, root.log_odds, FINE_SPACING)
-        warn_if_rough(root.as_rate(rate), self._subject(rate), trials, meter.is_plain)
+        found = Average(np.array(rate), np.array(rate * root.rate_error))
+        warn_if_rough(found, self._subject(rate), trials, meter.is_plain)
         return root
 
     def _solved(

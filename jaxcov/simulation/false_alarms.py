@@ -30,8 +30,11 @@ TYPICAL_RATE = 1e-6  # the precision is chosen for this one, as the true rate is
 MAX_TRUSTED_ERROR = 0.1
 # A plain mean of exact chances may have missed the trials that matter most, and its error bar with
 # them, if its relative error is over the first of these and a trial's variance over the second.
-MAX_PLAIN_ERROR = 0.03
+MAX_PLAIN_ERROR = 0.05
 MAX_PLAIN_RELATIVE_VARIANCE = 20
+# A weighted mean's standard error is raised by so many of its own. A run that missed the tail
+# understates both, and with FNE at 1e-12 it takes this many for such a run to warn.
+TAIL_MARGIN = 6
 # This keeps a CPU's chunk to 2,048 trials, so that a calibration's short first runs stay short.
 MIN_NUMBERS_PER_TRIAL = 512
 
@@ -241,10 +244,9 @@ class RateMeter:
 def _with_tail_allowed_for(with_squares: Average) -> Average:
     """Widens an error bar that is itself unsure, as it is where the weights miss part of the tail.
 
-    A standard error is known to half the relative error of the mean square. No rate is claimed to
-    be known better than that. With bounded weighted chances, this changes little or nothing.
+    A standard error is known to half the relative error of the mean square.
     """
     mean, mean_square = np.split(with_squares.mean, 2)
     stderr, square_stderr = np.split(with_squares.stderr, 2)
     unsureness = square_stderr / np.where(mean_square > 0, 2 * mean_square, 1)
-    return Average(mean, np.maximum(stderr, mean * unsureness))
+    return Average(mean, stderr * (1 + TAIL_MARGIN * unsureness))

@@ -100,7 +100,7 @@ def exact_digests(**settings: PyTree) -> Settings:
 
 def _as_exact_text(leaf: object) -> str:
     if isinstance(leaf, Scenario):
-        kappa = min(abs(float(leaf.kappa)), MAX_STEADY_KAPPA)
+        kappa = min(abs(np.asarray(leaf.kappa).item()), MAX_STEADY_KAPPA)
         parts = leaf.covariance, np.diag(leaf.covariance).real, leaf.noise, leaf.texture
         return f"{[*map(_as_exact_text, parts)]} {kappa:.{KAPPA_DIGITS - 1}e}"
     array = np.asarray(leaf)

@@ -57,7 +57,7 @@ def strong_span(scene: Scene) -> Complex[np.ndarray, "R N"]:
 def can_draw(scene: Scene, snapshot_count: int) -> bool:
     """Whether the snapshots are Gaussian, and enough to have no eigenvalue of zero."""
     training = _training(scene)
-    is_regular = not is_singular(training) and bool(training.kappa > 0)
+    is_regular = not is_singular(training) and np.asarray(training.kappa).item() > 0
     return training.texture is None and is_regular and snapshot_count >= scene.steering.shape[-1]
 
 
