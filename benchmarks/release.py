@@ -18,6 +18,7 @@ from tests.release import unpack
 ROOT = Path(__file__).parent.parent
 JOBS = [f"project {n}" for n in (2, 3, 4, 6, 8, 12, 16, 32, 64, 128, 256)]
 JOBS += [f"{job} {n}" for job in ("gradient", "solve-gradient") for n in (4, 16, 64)]
+JOBS += ["scan 8", "sweep 16", "receiver 8"]
 
 
 def prepare(job):
@@ -25,9 +26,21 @@ def prepare(job):
 
     import jaxcov
     from benchmarks.harness import compiled, snapshots
+    from jaxcov import pipeline, simulation
 
     kind, n = job.split()[0], int(job.split()[1])
     x = snapshots((2**20 // n**2, 2 * n, n))
+    if kind == "scan":
+        fne, cube = jaxcov.FNE(1.0, 100.0), snapshots((64, 256, n))
+        return compiled(lambda cube: jaxcov.scan(cube, x[0], fne, train=8, guard=2), cube)
+    if kind == "sweep":
+        scene = simulation.Scenario(simulation.sea_clutter(n), 1.0)
+        study = scene, {"FNE": jaxcov.FNE(1.0, 100.0)}, np.ones(n)
+        return lambda: simulation.sweep(*study, snapshots=[n], trials=50_000).loss.mean
+    if kind == "receiver":
+        frames = snapshots((8, 128, 128, n), span_db=0).transpose(0, 1, 3, 2)
+        receiver = pipeline.Pipeline().fit(frames)
+        return compiled(lambda frames: receiver(frames).power_db, frames)
     if kind == "solve-gradient":
         function = jax.grad(lambda x: abs(jaxcov.FNE(1.0, 100.0)(x).solve(x[0, 0])).sum())
         return compiled(function, x[: len(x) // 4, : 3 * n // 4])
@@ -67,7 +80,7 @@ def ask(worker, job):
 def main(jobs=JOBS):
     with tempfile.TemporaryDirectory() as folder:
         unpack(Path(folder))
-        table("Beside the release, µs per matrix", "job, N", "release", "now", "speed-up")
+        table("Beside the release, µs per batch element", "job, N", "release", "now", "speed-up")
         with start(folder) as old, start(ROOT) as new:
             for job in jobs:
                 turns = np.array([[ask(worker, job) for worker in (old, new)] for _ in range(9)])

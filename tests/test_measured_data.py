@@ -13,7 +13,7 @@ from benchmarks.own_threshold import judge
 from benchmarks.recordings import measured, rooms_and_roads
 from jaxcov import AutoFNE, capon
 from jaxcov.files import Recording, read_array
-from jaxcov.pipeline import Radar
+from jaxcov.pipeline import Pipeline, Radar
 from tests import reference as ref
 from tests.captures import pairs
 from tests.commands import jaxcov, table
@@ -99,6 +99,14 @@ def test_mountain_top_margins(data, dtype):
             jc.scan(gates.reshape(224, 304).T.astype(dtype), s, estimator, train=20, guard=3)
         )
         assert 10 * np.log10(t[145:148].max() / np.delete(t, range(142, 151)).max()) >= least
+
+
+@pytest.mark.slow
+def test_mountain_tops_discrete_reflectors_do_not_flood_stap(data, single_precision):
+    case = measured()["Mountain Top, STAP"]
+    receiver = Pipeline(radar=case.radar, adapt="both", pfa=3e-3).fit(case.frames)
+    passed = sensitivity.free_cells(case, receiver(case.frames).level_db) > receiver.threshold_db
+    assert passed.mean() < 4.5 * receiver.pfa
 
 
 def test_dca1000_capture(data):

@@ -5,6 +5,8 @@ list of what it implements. The limits here are measured, and affect only speed.
 """
 
 import re
+from collections.abc import Callable
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +14,7 @@ import numpy as np
 
 from jaxcov.linalg import backends, batching, simd
 from jaxcov.linalg.backends import Call
+from jaxcov.linalg.beam_search import Beams
 from jaxcov.linalg.dispatch import OPERATIONS
 from jaxcov.linalg.operations import Arrays
 
@@ -99,14 +102,17 @@ def _accepts(call: Call) -> bool:
     return IS_FASTER.get(call.operation.name, _fills_lanes)(call)
 
 
-def _run(call: Call, operands: Arrays) -> Arrays:
+def _run(call: Call, operands: Arrays, tables: Arrays = (), skipped_settings: int = 0) -> Arrays:
     types = call.operation.result_types(operands, call.settings)
-    settings = list(call.settings.values())
-    if call.operation.name == "best_beam":  # its first setting holds tables, which become operands
-        tables = settings.pop(0).as_tables(call.dtype)  # type: ignore[attr-defined]
-        operands = [*operands, *(jnp.asarray(table[None]) for table in tables)]
     varying_types = batching.typed_like([jax.typeof(operands[0])], types)
-    return simd.call(call.operation.name, varying_types, operands, settings)
+    settings = list(call.settings.values())[skipped_settings:]
+    return simd.call(call.operation.name, varying_types, [*operands, *tables], settings)
+
+
+def _run_beam_search(call: Call, operands: Arrays) -> Arrays:
+    """Its first setting holds tables, which the kernel takes as operands."""
+    tables = cast(Beams, call.settings["beams"]).as_tables(call.dtype)
+    return _run(call, operands, [jnp.asarray(table[None]) for table in tables], skipped_settings=1)
 
 
 def implemented() -> list[str]:
@@ -131,4 +137,5 @@ def describe() -> str:
 
 backends.OBSTACLES["simd"] = _obstacle
 for _name in implemented():
-    backends.implement(_name, backends.Implementation("simd", "cpu", _accepts, _run))
+    _runner: Callable[[Call, Arrays], Arrays] = _run_beam_search if _name == "best_beam" else _run
+    backends.implement(_name, backends.Implementation("simd", "cpu", _accepts, _runner))

@@ -109,19 +109,24 @@ def apply(operation: Operation, operands: Arrays, settings: Settings) -> list[Ar
     return batching.over_shards(on_one_device, operation.cast(operands), core_axes)
 
 
+def _describe(operation: Operation, operands: Arrays, settings: Settings) -> backends.Call:
+    batch = operation.batch(operands)
+    arrays = *operands, *operation.result_types(operands, settings)
+    entries = max(math.prod(each.shape[len(batch) :]) for each in arrays)
+    lengths = operation.lengths(operands)
+    dtype = operation.data_dtype(operands)
+    return backends.Call(operation, settings, math.prod(batch), lengths, dtype, entries)
+
+
 def _run(platform: str, *operands: Array, use: _Use) -> list[Array]:
     with use.resumed() as (operation, settings):
         types = operation.result_types(operands, settings)
         batch = operation.batch(operands)
-        shapes = [each.shape for each in operands] + [each.shape for each in types]
-        cores = [shape[len(batch) :] for shape in shapes]
-        entries = max(map(math.prod, cores))
-        chosen = None
-        if use.backend != "xla" and all(0 not in shape for shape in (batch, *cores)):
-            lengths = operation.lengths(operands)
-            dtype = operation.data_dtype(operands)
-            call = backends.Call(operation, settings, math.prod(batch), lengths, dtype, entries)
-            chosen = backends.choose(call, platforms.program_for(platform))
+        call = _describe(operation, operands, settings)
+        can_choose = use.backend != "xla" and all(
+            0 not in each.shape for each in (*operands, *types)
+        )
+        chosen = backends.choose(call, platforms.program_for(platform)) if can_choose else None
         if chosen is None and operation.differentiable and not operation.chunked:
             return operation.define(operands, settings)
 
@@ -129,7 +134,7 @@ def _run(platform: str, *operands: Array, use: _Use) -> list[Array]:
         if chosen is not None:
             results = chosen.run(call, flat)
         elif operation.chunked:
-            limit = platforms.chunk_length(entries, platform)
+            limit = platforms.chunk_length(call.entries, platform)
             results = batching.in_chunks(
                 lambda *part: operation.define(part, settings), limit, *flat
             )
@@ -185,7 +190,7 @@ def _jvp(operands: Arrays, tangents: Arrays, *, use: _Use) -> tuple[Arrays, PyTr
         refuse_derivative(operands, tangents)
     results = _primitive.bind(*operands, use=use)
     moves = nonzero_moves(tangents)
-    fixed = len(operands) - use.operation.linear
+    fixed = use.operation.fixed
 
     with use.resumed() as (operation, settings):
         if min(moves) >= fixed:  # it is linear in all that moves, and so is its own derivative
@@ -223,7 +228,7 @@ def _pull_back(
     operation: Operation, operands: Arrays, cotangents: Arrays, settings: Settings
 ) -> list[Array]:
     """The linear operands' cotangents. One that the batch shares gets the sum over the batch."""
-    fixed = len(operands) - operation.linear
+    fixed = operation.fixed
     shared_axes = batching.shared_axes(operands[fixed:], operation.batch(operands))
     result_entries = operation.results[0].entries(cotangents[0])
     for (slot, operand), axes in zip(

@@ -105,6 +105,11 @@ class Operation:
     def __repr__(self) -> str:
         return self.name
 
+    @property
+    def fixed(self) -> int:
+        """How many operands come before those that it is linear in."""
+        return len(self.operands) - self.linear
+
     def with_slots(self, operands: Sequence[Any]) -> list[tuple[Slot, Any]]:
         return list(zip(self.operands, operands, strict=True))
 
@@ -189,7 +194,7 @@ class Operation:
     @functools.cached_property
     def transpose(self) -> "Operation":
         """Of a linear one: its other operands and the results' cotangents, to its own."""
-        fixed = len(self.operands) - self.linear
+        fixed = self.fixed
 
         def definition(*operands: Array, **settings: Hashable) -> list[Array]:
             types = transposed.result_types(operands, settings)
@@ -212,7 +217,7 @@ class Operation:
 
     def pull_back(self, operands: Arrays, cotangents: Arrays, settings: Settings) -> list[Array]:
         """The definition's transpose. Of the linear operands, only the types are read."""
-        fixed = len(self.operands) - self.linear
+        fixed = self.fixed
 
         def linear(*moving: Array) -> list[Array]:
             return self.define([*operands[:fixed], *moving], settings)

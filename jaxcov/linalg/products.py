@@ -27,15 +27,15 @@ def fused_matmul(
     terms = a.shape[-1]
     if not 0 < terms <= MAX_FUSED_TERMS:
         return matmul(a, b)
+    return per_platform(a, b, cpu=matmul, default=_written_out)
 
-    def written_out(a: Array, b: Array) -> Array:
-        rank = max(a.ndim, b.ndim)
-        dtype = np.result_type(a.dtype, b.dtype)
-        a, b = (jax.lax.broadcast_to_rank(each.astype(dtype), rank) for each in (a, b))
-        products = (a[..., i : i + 1] * b[..., i : i + 1, :] for i in range(terms))
-        return functools.reduce(jnp.add, products)
 
-    return per_platform(a, b, cpu=matmul, default=written_out)
+def _written_out(a: Array, b: Array) -> Array:
+    rank = max(a.ndim, b.ndim)
+    dtype = np.result_type(a.dtype, b.dtype)
+    a, b = (jax.lax.broadcast_to_rank(each.astype(dtype), rank) for each in (a, b))
+    products = (a[..., i : i + 1] * b[..., i : i + 1, :] for i in range(a.shape[-1]))
+    return functools.reduce(jnp.add, products)
 
 
 def scaled(z: Inexact[Array, "..."], factor: Float[Array, "..."]) -> Inexact[Array, "..."]:
@@ -74,6 +74,9 @@ def gram(a: Inexact[Array, "*batch K N"]) -> Inexact[Array, "*batch K K"]:
 @operation()
 def outer(a: Inexact[Array, "*batch K N"]) -> Inexact[Array, "*batch N N"]:
     """The Hermitian matrix sum_i a_i a_i^H, which is K times the sample covariance."""
+    # A CPU calls its library once for each matrix, which costs ten times what a tiny product does.
+    if a.ndim > 2 and 0 < a.shape[-2] == a.shape[-1] <= MAX_FUSED_TERMS:
+        return hermitian_part(per_platform(a.mT, a.conj(), cpu=_written_out, default=matmul))
     return hermitian_part(matmul(a.mT, a.conj()))
 
 

@@ -125,9 +125,11 @@ def _of_live_cells(
     # A false alarm mostly comes where the range window is low by chance. The floor rests on many
     # more cells, so the greater of the two allows a threshold close to that of known noise.
     level = own.shape * jnp.clip(own.floor, own.neighbours, MAX_LIFT * own.neighbours)
-    if design.channels == 1:
+    if design.channels == 1 or not design.mode.after_doppler_fft:
         ridges = jnp.where(with_phase_noise, phase_noise.ridges(output, beams, design), 0)
-        return jnp.maximum(level, own.floor * ridges)
+        level = jnp.maximum(level, own.floor * ridges)
+    if design.channels == 1:
+        return level
 
     if design.mode.after_doppler_fft and design.in_moving_clutter:
         # A bin with clutter has no such help, and its covariance is harder to estimate. It pays

@@ -36,7 +36,7 @@ WEIGHT = 2.0
 
 
 def ridges(output: FilterOutput, beams: FilterOutput, design: Design) -> Profile:
-    """For one channel: the profile where it stands out as phase noise could make it; else 0."""
+    """For one channel or STAP: the profile where it stands out as phase noise could; else 0."""
     profile = along_doppler(output.statistic, design)
     usual = along_range(profile, design) * (1 + _chance(design))
     excess = jnp.clip(profile - usual, 0, profile * _explicable_share(beams, design))
