@@ -162,6 +162,15 @@ def underflow_mark(top_power: Float[Array, "*batch"], snapshots: Snapshots) -> A
     return linalg.if_needed((top_power <= 0).any(), marks, jnp.zeros_like(top_power))
 
 
+def with_underflow_mark(
+    matrix: Inexact[Array, "*batch N N"], snapshots: Snapshots
+) -> Inexact[Array, "*batch N N"]:
+    """A sum of the snapshots' products, with their `underflow_mark` on its diagonal."""
+    mark = underflow_mark(jnp.diagonal(matrix, 0, -2, -1).real.max(-1), snapshots)
+    identity = jnp.eye(matrix.shape[-1], dtype=matrix.dtype)
+    return matrix + linalg.scaled(identity, mark[..., None, None])
+
+
 def _with_null_space(values: Float[Array, "*batch R"], dimension: int) -> Values:
     """Puts zeros in front, to make `dimension` values."""
     batch_padding = [(0, 0) for _ in values.shape[:-1]]

@@ -10,9 +10,10 @@ from jaxcov import checks, linalg
 from jaxcov._core.banded import Banded
 from jaxcov._core.covariance import Covariance, derived, estimate_of
 from jaxcov._core.sample import Sample
-from jaxcov._core.spectrum import Spectrum, decompose, underflow_mark
+from jaxcov._core.spectrum import Spectrum, decompose, with_underflow_mark
 from jaxcov.estimators.automatic import AutoFNE
 from jaxcov.estimators.base import Estimator, static
+from jaxcov.estimators.independence import distinct_count
 from jaxcov.estimators.linear import SCM
 
 # With several channels each pulse of a window adds C unknowns, so the window is short. Three past
@@ -73,7 +74,7 @@ class Autoregressive(Estimator):
         dimension = sample.data.shape[-1]
         length = self.window_length(dimension)
         pulses = dimension // self.channels
-        count = _distinct_count(sample)
+        count = distinct_count(sample, "Autoregressive")
         window = window_estimate(sample, count, self.channels, length)
         window = derived(window, sample, window.converged)
         if length == pulses:
@@ -114,27 +115,13 @@ class Autoregressive(Estimator):
         return self.order + 1
 
 
-def _distinct_count(sample: Sample) -> Float[Array, "*batch"]:
-    """K, less the snapshots that are zero or repeat another."""
-    count = sample.count("Autoregressive")
-    if sample.is_matrix:
-        return count
-    is_kept = sample.shares() > 0
-    distinct = linalg.support(jnp.where(is_kept[..., None], sample.data, 0)).distinct_rows
-    kept = jnp.maximum(is_kept.sum(-1), 1).astype(count.dtype)
-    return jnp.maximum(count * distinct / kept, 1)
-
-
 def window_estimate(
     sample: Sample, count: Float[Array, "*batch"], channels: int, length: int
 ) -> Covariance:
     """`AutoFNE` on all the windows of `length` pulses, in a sample of `count` snapshots."""
     matrix = _window_matrix(sample, channels, length)
     if not sample.is_matrix:
-        mark = underflow_mark(jnp.trace(matrix.real, axis1=-2, axis2=-1), sample.snapshots)
-        matrix += linalg.scaled(
-            jnp.eye(matrix.shape[-1], dtype=matrix.dtype), mark[..., None, None]
-        )
+        matrix = with_underflow_mark(matrix, sample.snapshots)
     count = count * (sample.data.shape[-1] // channels - length + 1)
     if channels == 1:
         # One channel's statistics are the same when it is reversed and conjugated.

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxcov import linalg, rounding
 from jaxcov._autodiff.arithmetic import reciprocal
-from jaxcov._core.sample import Known
+from jaxcov._core.sample import Known, Sample
 from jaxcov._core.spectrum import Spectrum
 
 Count = Float[Array, "*batch"]
@@ -67,6 +67,17 @@ def independent_counts(spectrum: Spectrum, measured: Float[Array, "*batch N"]) -
         snapshot_count = snapshot_count * effective_count / jnp.maximum(given_count, 1)
         snapshot_count = jnp.maximum(snapshot_count, 1)
     return Counts(snapshot_count, counts.channels)
+
+
+def distinct_count(sample: Sample, reader: str) -> Float[Array, "*batch"]:
+    """K, less the snapshots that are zero or repeat another."""
+    count = sample.count(reader)
+    if sample.is_matrix:
+        return count
+    is_kept = sample.shares() > 0
+    distinct = linalg.support(jnp.where(is_kept[..., None], sample.data, 0)).distinct_rows
+    kept = jnp.maximum(is_kept.sum(-1), 1).astype(count.dtype)
+    return jnp.maximum(count * distinct / kept, 1)
 
 
 def _without_mixes(eigenvalues: Float[Array, "*batch N"], counts: Counts) -> Counts:

@@ -14,9 +14,10 @@ from jaxcov import checks, rounding
 from jaxcov._core.coloured import Coloured, Roots, between, times
 from jaxcov._core.covariance import Covariance, as_covariance, derived
 from jaxcov._core.sample import Known, Sample
-from jaxcov._core.spectrum import Spectrum, decompose, with_derivatives
+from jaxcov._core.spectrum import Spectrum, decompose, with_derivatives, with_underflow_mark
 from jaxcov.estimators.automatic import AutoFNE
 from jaxcov.estimators.base import Estimator, as_pytree, is_spectral, with_fields
+from jaxcov.estimators.independence import distinct_count
 
 Rows = Inexact[Array, "... K N"]
 
@@ -141,15 +142,21 @@ class Persymmetric(_Wrapper):
 
     def from_spectrum(self, spectrum: Spectrum) -> Covariance:
         sample = spectrum.sample  # the compiler drops the decomposition, as nothing reads it
+        given = sample
+        count, dimension = sample.data.shape[-2:]
+        if not self._reads and not sample.is_matrix and 2 * count >= dimension:
+            # S is then less to transform than the snapshots, and would be formed anyway.
+            matrix = with_underflow_mark(sample.matrix(), sample.snapshots)
+            sample = Sample.of_matrix(matrix, distinct_count(sample, "Persymmetric"))
         both = _with_mirror_images(sample)
         if jnp.iscomplexobj(sample.data):
-            real = decompose(_made_real(jax.lax.stop_gradient(sample), both))
+            real = decompose(_made_real(*jax.lax.stop_gradient((sample, both))))
             real = jax.lax.stop_gradient(real)
             spectrum = with_derivatives(both, real.unit, real.values, _from_real(real.vectors))
         else:
             spectrum = decompose(both)
         cov = self._inner_estimate(spectrum)
-        return derived(cov, sample, cov.converged)
+        return derived(cov, given, cov.converged)
 
 
 def _check_definite(prior: np.ndarray) -> None:
@@ -172,28 +179,17 @@ def _with_mirror_images(sample: Sample) -> Sample:
 
 
 def _made_real(sample: Sample, both: Sample) -> Sample:
-    """The sample whose covariance is that of `both`, in the coordinates of `_to_real`."""
+    """The sample whose covariance is that of `both`, for the snapshots y = (x + j J x) / sqrt(2).
+
+    J reverses a vector. The mirror image of y is j conj(y), so the pair spans Re y and Im y.
+    """
     if sample.is_matrix:
-        turned = _to_real(_to_real(sample.data.mT).mT.conj())
-        return dataclasses.replace(both, data=turned.real)
-    turned = _to_real(sample.data)
-    # The mirror image of a snapshot y is now conj(y), so the pair spans what Re y and Im y do.
-    rows = math.sqrt(2) * jnp.concatenate([turned.real, turned.imag], -2)
-    return dataclasses.replace(both, data=rows)
-
-
-def _to_real(rows: Rows) -> Rows:
-    """A unitary transform: sums, and then differences, of the entries that mirror each other."""
-    half = rows.shape[-1] // 2
-    first = rows[..., :half] / math.sqrt(2)
-    last = rows[..., ::-1][..., :half] / math.sqrt(2)
-    middle = rows[..., half : rows.shape[-1] - half]
-    return jnp.concatenate([first + last, middle, -1j * (first - last)], -1)
+        return dataclasses.replace(both, data=both.data.real - both.data.imag[..., ::-1, :])
+    real, imaginary = sample.data.real, sample.data.imag
+    parts = real - imaginary[..., ::-1], imaginary + real[..., ::-1]
+    return dataclasses.replace(both, data=jnp.concatenate(parts, -2))
 
 
 def _from_real(rows: Rows) -> Rows:
-    """Undoes that, for real rows."""
-    half = rows.shape[-1] // 2
-    sums, middle, differences = jnp.split(rows, [half, rows.shape[-1] - half], -1)
-    first = jax.lax.complex(sums, differences) / math.sqrt(2)
-    return jnp.concatenate([first, middle.astype(first.dtype), first[..., ::-1].conj()], -1)
+    """Undoes that unitary transform, for real rows."""
+    return jax.lax.complex(rows / math.sqrt(2), -rows[..., ::-1] / math.sqrt(2))
