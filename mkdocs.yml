@@ -40,30 +40,22 @@ plugins:
 
 nav:
   - Start: index.md
-  - glossary.md
-  - From a recording to targets:
-      - captures.md
-      - files.md
+  - Finding targets:
       - cubes.md
+      - recordings.md
+      - captures.md
       - receiver.md
-      - threshold.md
-      - sensitivity.md
-      - training.md
-  - Covariances:
+  - Building your own:
       - projection.md
       - estimators.md
-      - few-snapshots.md
-      - matrices.md
       - detection.md
-      - learning.md
-      - other-libraries.md
+      - training.md
       - monte-carlo.md
-      - exporting.md
-  - Evidence:
-      - performance.md
       - gpu.md
-      - data.md
-      - paper.md
+  - Evidence:
+      - sensitivity.md
+      - losses.md
+      - performance.md
   - Reference:
       - reference/commands.md
       - reference/jaxcov.md
@@ -75,7 +67,5 @@ nav:
       - reference/simulation.md
   - The project:
       - installing.md
-      - limits.md
-      - compatibility.md
       - changelog.md
       - architecture.md

@@ -1,6 +1,9 @@
 """Memory and time against a recording's length: a DCA1000 capture, and chunked HDF5."""
 
+import contextlib
+import itertools
 import tempfile
+import time
 import time
 from pathlib import Path
 
@@ -44,7 +47,29 @@ def chunked(folder):
         np.testing.assert_array_equal(frames, x)
 
 
+def texts():
+    """Hostile runs of one character or phrase, in every text reader: time must be linear."""
+    runs = "\n", " ", "\t", "1,", "1.", "(", "# ", '\\"', "\u0301\u0323", "a=", "ar1.F(", "API:", "x "
+    starts = "", "1", "x,z\n1", "ar1.F()\n"
+    table("Text readers, on 100 kB and 400 kB", "reader", "slowest, s", "the most growth")
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "text")
+
+        def seconds(read, start, run, size):
+            path.write_text(start + run * (size // len(run)) + "? ?", "utf-8")
+            started = time.perf_counter()
+            with contextlib.suppress(ValueError):
+                read(path)
+            return time.perf_counter() - started
+
+        for read in files.read_config, files.read_positions:
+            cases = itertools.product(starts, runs)
+            times = np.array([[seconds(read, *case, n) for n in (10**5, 4 * 10**5)] for case in cases])
+            row(read.__name__, times.max(), (times[:, 1] / np.maximum(times[:, 0], 0.02)).max())
+
+
 def main():
     with tempfile.TemporaryDirectory() as folder:
         chunked(Path(folder))
         capture(Path(folder))
+    texts()

@@ -1,4 +1,4 @@
-"""Measured (docs/data.md) and simulated recordings, each with a way to add a target to it."""
+"""Measured (docs/sensitivity.md) and simulated recordings, each with a way to add a target."""
 
 import os
 from pathlib import Path

@@ -1,3 +1,3 @@
 """The version, which the build reads from here, so that a plain checkout knows it too."""
 
-VERSION = "0.3.0"
+VERSION = "0.4.0"

@@ -106,5 +106,7 @@ def data():
     """The folder of measured data."""
     folder = os.environ.get("JAXCOV_TEST_DATA")
     if not folder:
-        pytest.skip("JAXCOV_TEST_DATA does not name the folder of measured data (docs/data.md)")
+        pytest.skip(
+            "JAXCOV_TEST_DATA does not name the folder of measured data (docs/sensitivity.md)"
+        )
     return Path(folder)

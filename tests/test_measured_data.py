@@ -1,4 +1,4 @@
-"""Known answers on other people's recordings (docs/data.md)."""
+"""Known answers on other people's recordings (docs/sensitivity.md)."""
 
 import itertools
 import re
@@ -125,7 +125,7 @@ def test_matlab_versions(data, version):
 
 
 def test_mountain_top_by_the_documented_command(data, tmp_path):
-    text = (Path(__file__).parents[1] / "docs/data.md").read_text().replace("\\\n", "")
+    text = (Path(__file__).parents[1] / "docs/sensitivity.md").read_text().replace("\\\n", "")
     flags = re.search(r"jaxcov detect t38\S+ (.*) --out", text)[1]
     assert jaxcov("detect", data / MOUNTAIN_TOP, flags, "--out", tmp_path) == 0
     target, *others = table(tmp_path / "detections.csv")

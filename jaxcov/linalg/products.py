@@ -107,6 +107,8 @@ def power(
 def _power(
     a: Inexact[Array, "... A N"], b: Inexact[Array, "... B N"], gains: Float[Array, "... B"]
 ) -> Float[Array, "... A"]:
+    if a.shape[-1] > MAX_FUSED_TERMS:  # scaling `b` would then be a pass of its own
+        return squared(scaled(matmul(a, b.mT.conj()), gains[..., None, :])).sum(-1)
     return squared(fused_matmul(a, scaled(b.conj(), gains[..., None]).mT)).sum(-1)
 
 

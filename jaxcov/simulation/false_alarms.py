@@ -132,13 +132,16 @@ def where_doubtful(plain: Average, trials: int, weighted: Average) -> Average:
     return Average(*np.where(is_doubtful(plain, trials), weighted, plain))
 
 
-def warn_if_rough(rate: Average, subject: str, trials: int, is_plain: bool) -> None:
-    """`subject` is the rate's name, and `is_plain` says that it is a mean with no weights."""
+def warn_if_rough(rate: Average, subject: str, trials: int, is_plain: bool, depth: int = 1) -> None:
+    """`subject` is the rate's name, and `is_plain` says that it is a mean with no weights.
+
+    `depth` counts the calls between the user's and this one.
+    """
     if is_rough(rate) or (is_plain and is_doubtful(rate, trials).any()):
         warnings.warn(
             f"{subject} rests on a few of its {trials:,} trials, so its error is large, and may "
             "be far understated; use more trials than that",
-            stacklevel=3,
+            stacklevel=2 + depth,
         )
 
 

@@ -127,7 +127,7 @@ class Plan:
         if self.decision.counts_false_alarms:
             rates = with_counting_floor(plain, self.trials)
             if self.given:
-                warn_if_rough(rates, "a false-alarm rate", self.trials, is_plain=False)
+                warn_if_rough(rates, "a false-alarm rate", self.trials, is_plain=False, depth=3)
             return rates
         rates = Average(plain.mean.copy(), plain.stderr.copy())
         trials = min(self.trials, MAX_DEFAULT_TRIALS)
@@ -144,7 +144,7 @@ class Plan:
                 for part, found in zip(rates, own, strict=True):
                     part[row, column] = found.reshape(part.shape[2:])
             subject = f"the false-alarm rate of {name} for K = {k}"
-            warn_if_rough(own, subject, self.trials, meter.is_plain)
+            warn_if_rough(own, subject, self.trials, meter.is_plain, depth=3)
         return rates
 
     def summary(

@@ -35,13 +35,12 @@ def stored_receivers():
 
 
 def examples_of_manuals():
-    """Each page once: where a later release or today's manual has the same, that one runs."""
-    today = record.manual(HERE.parent.parent)
-    seen = json.loads(json.dumps(list(today.values())))
+    """Each block once: a page is left out if today's manual or a later release runs all of its."""
+    seen = {block for blocks in record.manual(HERE.parent.parent).values() for block in blocks}
     for release in reversed(RELEASES):
         for page, blocks in recorded(release, "manual").items():
-            if blocks not in seen:
-                seen.append(blocks)
+            if not seen.issuperset(map(tuple, blocks)):
+                seen.update(map(tuple, blocks))
                 yield release, page
 
 

@@ -1,4 +1,4 @@
-"""The thresholds. `docs/threshold.md` gives the same rule in words.
+"""The thresholds. `docs/receiver.md` gives the same rule in words.
 
 In Gaussian interference the threshold is the level that the surrogates pass at the false-alarm
 rate. The recording's own levels play no part, so targets hardly move it.
