@@ -4,13 +4,13 @@ import contextlib
 import itertools
 import tempfile
 import time
-import time
 from pathlib import Path
 
 import h5py
 import numpy as np
 
 from benchmarks.harness import peak_mib, row, table
+from jaxcov import files
 from jaxcov.files import Recording
 from tests import captures
 
@@ -48,8 +48,22 @@ def chunked(folder):
 
 
 def texts():
-    """Hostile runs of one character or phrase, in every text reader: time must be linear."""
-    runs = "\n", " ", "\t", "1,", "1.", "(", "# ", '\\"', "\u0301\u0323", "a=", "ar1.F(", "API:", "x "
+    """Long runs of one character or phrase, in every text reader: time must be linear."""
+    runs = (
+        "\n",
+        " ",
+        "\t",
+        "1,",
+        "1.",
+        "(",
+        "# ",
+        '\\"',
+        "\u0301\u0323",
+        "a=",
+        "ar1.F(",
+        "API:",
+        "x ",
+    )
     starts = "", "1", "x,z\n1", "ar1.F()\n"
     table("Text readers, on 100 kB and 400 kB", "reader", "slowest, s", "the most growth")
     with tempfile.TemporaryDirectory() as folder:
@@ -64,7 +78,9 @@ def texts():
 
         for read in files.read_config, files.read_positions:
             cases = itertools.product(starts, runs)
-            times = np.array([[seconds(read, *case, n) for n in (10**5, 4 * 10**5)] for case in cases])
+            times = np.array(
+                [[seconds(read, *case, n) for n in (10**5, 4 * 10**5)] for case in cases]
+            )
             row(read.__name__, times.max(), (times[:, 1] / np.maximum(times[:, 0], 0.02)).max())
 
 

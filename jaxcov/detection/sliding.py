@@ -64,9 +64,11 @@ def scan(
         detector: `amf`, `kelly`, `ace`, or a function with their signature. It may return a pytree.
         stride: Past the guard cells, only every so many cells train, and there are still K. Give it
             where a taper or padding has correlated the neighbours: 3 for a Hann taper, times the
-            padding. With a pair for `train` it holds on both axes, or may be a pair too.
+            padding. With a pair for `train` it holds on both axes, or may be a pair too, and
+            K is that of a coarser grid.
         weights: Each cell's weight as a training cell, 0 or more. They broadcast over (..., R). A
             zero leaves a known target or a blanked cell out of training, and it is still tested.
+            The window reaches no further for that. If its weights are all zero, they count as 1.
 
     Returns:
         The statistic (..., R, A) for each cell and steering vector, or the detector's tree of them.
@@ -173,6 +175,8 @@ def _scan(
         if WEIGHTS not in varying:
             return as_covariance(own_estimator(snapshots))
         weights = fields.at_cells(varying[WEIGHTS], 0, cells_shape, training)
+        # An estimate from no cells would have no scale, and its statistic no meaning.
+        weights = jnp.where((weights == 0).all(-1, keepdims=True), 1, weights)
         return as_covariance(own_estimator(snapshots, weights=weights))
 
     def detect(cov: Covariance, start: Int[Array, ""], size: int) -> PyTree:
@@ -202,6 +206,7 @@ def _scan(
 
     working_set = WORKING_SET_FACTOR * window.size // 2 * dimension
     at_once = linalg.chunk_length(working_set, platform)
-    at_once = linalg.one_calls_worth(at_once, min(window.size, dimension))
+    if platform != "cpu":
+        at_once = linalg.one_calls_worth(at_once, min(window.size, dimension))
     statistics = linalg.in_ranges(scan_chunk, cell_count, at_once)
     return jax.tree.map(lambda each: each.reshape(cells_shape + each.shape[1:]), statistics)

@@ -1,5 +1,6 @@
 """Ledoit and Wolf's analytical nonlinear shrinkage."""
 
+import dataclasses
 import math
 
 import jax.numpy as jnp
@@ -8,7 +9,10 @@ from jaxtyping import Array, Float
 
 from jaxcov import rounding
 from jaxcov._autodiff.arithmetic import divide, reciprocal
+from jaxcov._core.covariance import Covariance, derived
+from jaxcov._core.spectrum import Spectrum
 from jaxcov.estimators.base import Estimator
+from jaxcov.estimators.independence import distinct_count
 
 Values = Float[Array, " N"]
 
@@ -36,6 +40,14 @@ class NonlinearShrinkage(Estimator):
         True
     """
 
+    def from_spectrum(self, spectrum: Spectrum) -> Covariance:
+        sample = spectrum.sample
+        if sample.is_matrix:
+            return super().from_spectrum(spectrum)
+        counted = dataclasses.replace(sample, tally=distinct_count(sample, "NonlinearShrinkage"))
+        cov = super().from_spectrum(dataclasses.replace(spectrum, sample=counted))
+        return derived(cov, sample, cov.converged)
+
     def from_eigenvalues(self, eigenvalues: Values, count: Float[Array, ""] | None) -> Values:
         if count is None:
             raise ValueError(
@@ -44,7 +56,7 @@ class NonlinearShrinkage(Estimator):
         dimension = len(eigenvalues)
         is_live = eigenvalues > 0
         rank = is_live.sum().astype(eigenvalues.dtype)
-        # Repeated or empty snapshots lower the rank, and then that is how many there are.
+        # With too few snapshots, any that depend on the others lower the rank, and do not count.
         count = jnp.where(count < dimension, rank, count).clip(min=1)
         bandwidth = count**BANDWIDTH_EXPONENT
         scale = jnp.where(is_live[-1], eigenvalues[-1], 1)
@@ -59,7 +71,10 @@ class NonlinearShrinkage(Estimator):
 
         at_zero = _hilbert_transform(-1 / bandwidth) * reciprocal(bandwidth * values).sum() / count
         null = divide(count, math.pi * (dimension - rank) * at_zero)
-        return scale * jnp.where(is_live, divide(values, squared), null)
+        shrunk = divide(values, squared)
+        # With more snapshots than their rank, the null space is that of dead channels.
+        least = jnp.where(is_live, shrunk, shrunk[-1]).min()
+        return scale * jnp.where(is_live, shrunk, jnp.where(count > rank, least, null))
 
 
 def _kernel(x: Array) -> Array:

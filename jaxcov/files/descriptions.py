@@ -43,7 +43,10 @@ def limits_in_words(
         cells = samples // 2 if has_image_band else radar.cells(samples, real)
         max_range = range_step * (radar.first_range_bin + cells)
         decimals = 2 if max_range < MIN_RANGE_IN_WHOLE_METRES else 0
-        limits.append(f"range resolution {range_step:.3g} m, up to {max_range:,.{decimals}f} m")
+        spacing = (
+            "range cells of" if radar.holds_cells else "range resolution"
+        )  # they may be padded
+        limits.append(f"{spacing} {range_step:.3g} m, up to {max_range:,.{decimals}f} m")
         if has_image_band:
             limits[-1] += ", where the image band begins"
     velocity_step = steps.get("velocity_m_s")

@@ -84,6 +84,14 @@ def test_weights_are_those_of_the_training_cells(rng):
         np.testing.assert_allclose(got[1, cell], wanted, 1e-9)
 
 
+def test_a_window_with_no_weight_trains_whole(rng):
+    cube, keep = 100 * ref.normal(rng, (24, 3)), abs(np.arange(24) - 12) > 5
+    got, wanted = (
+        jc.scan(cube, np.ones(3), jc.SCM(), train=3, guard=1, weights=w) for w in (keep, None)
+    )
+    np.testing.assert_allclose(got[11:14], wanted[11:14])
+
+
 @pytest.mark.parametrize("stride", [1, 2])
 def test_a_rectangle_wraps_in_doppler_and_slides_in_range(rng, stride):
     cube, steering = ref.normal(rng, (2, 9, 21, 3)), np.ones(3)

@@ -89,6 +89,15 @@ def test_nonlinear_shrinkage_agrees_with_a_peer(rng, k, n):
     assert ref.error(jc.NonlinearShrinkage()(x).matrix(), nonlinshrink.shrink_cov(x, k=0)) < 1e-8
 
 
+def test_repeats_zeros_and_dead_channels_add_nothing(rng):
+    x, estimator = ref.normal(rng, (32, 8)), jc.NonlinearShrinkage()
+    for same in np.tile(x[:4], (8, 1)), np.pad(8**0.5 * x[:4], [(0, 28), (0, 0)]):
+        np.testing.assert_allclose(estimator(same).eigenvalues, estimator(x[:4]).eigenvalues)
+    dead = estimator(x * (np.arange(8) > 0)).eigenvalues
+    np.testing.assert_allclose(dead[1:], estimator(x[:, 1:]).eigenvalues)
+    assert dead[0] == dead[1]
+
+
 @slow
 def test_it_nears_the_true_variance_along_each_eigenvector_of_complex_data(rng):
     truth = np.repeat([1.0, 3, 10, 1e5], [20, 20, 20, 4])

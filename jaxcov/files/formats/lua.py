@@ -33,7 +33,8 @@ WORD_OPERATORS = {"and", "or", "not", "in"}
 ESCAPES = re.compile(
     r"(dofile|require|load(file|string)?|rawset|[gs]etfenv|_G|_ENV|goto)\b|debug\.set"
 )
-LIBRARIES = re.compile(r"(RSTD|os|io|math|string)\.|(WriteToLog|print|tostring)$")  # set nothing
+# These set nothing.
+LIBRARIES = re.compile(r"(RSTD|os|io|math|string)\.|(WriteToLog|print|tostring|tonumber)$")
 MAX_TOKENS = 512  # that are read of one statement. No setting needs more, and time stays linear
 
 AS_PYTHON = {"^": "**", "~=": "!=", "true": "True", "false": "False"}
@@ -44,6 +45,9 @@ OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Mult: operator.mul,
     ast.Div: operator.truediv,
     ast.Pow: operator.pow,
+    ast.Mod: operator.mod,
+    ast.Lt: operator.lt,
+    ast.Gt: operator.gt,
     ast.Eq: operator.eq,
     ast.NotEq: operator.ne,
     ast.And: all,
@@ -175,9 +179,11 @@ class _Reader:
         table, _, field = name.partition(".")
         following = self.tokens[place + 1 : place + 2] or [self.tokens[place]]
         is_called = following[0].text in ("(", "{") or following[0].kind == "text"
-        if name == "return":
-            if all(block.opener != "function" for block in self.blocks[-MAX_TOKENS:]):
-                self.calls.append(Call(name, [], line, is_certain=False))
+        if name in ("return", "os.exit"):
+            if name != "return" or all(
+                each.opener != "function" for each in self.blocks[-MAX_TOKENS:]
+            ):
+                self.calls.append(Call("return", [], line, is_certain=False))
         elif table == self.interface and field and following[0].text == "(":
             is_certain = bool(self.blocks[-1].is_run) and not self.may_be_skipped
             self.calls.append(Call(field, self._values_from(place + 2), line, is_certain))

@@ -14,11 +14,11 @@ PLAIN_DELIMITERS = ";\t|"  # unlike a comma, these are never part of a number
 
 # What is taken out before the text is split.
 BETWEEN_NESTED_LISTS = re.compile(r"\]\s*,\s*\[")  # as in [[0, 0], [0.5, 0]]
-COMMENT_MARK = re.compile(r"^\s*+(?:[#%]++|//)\s*+")
+COMMENT_MARK = re.compile(r"^\s*+(?:[#%]++|//)\s*+(?:columns:)?", re.IGNORECASE)
 RUN_OF_SPACES = re.compile(" {2,}")  # these would make the patterns below slow
 COMMENT = re.compile(
-    r"""\#(?![A-Z/0]+[!?]|N/A).*  # but not a spreadsheet's error, such as #REF! or #N/A
-    | %.*
+    r"""\#(?![A-Z/0]+[!?]|N/A|[,;]).*  # but not as in #REF!, #N/A or "Channel #,"
+    | (?<!\d)%.*
     | //.*
     | ^sep=.$                     # Excel's note of the delimiter
     | ^```.*                      # Markdown's fence
@@ -93,8 +93,9 @@ def _clean_lines(text: str) -> tuple[dict[int, str], dict[int, str]]:
     text = BETWEEN_NESTED_LISTS.sub("\n", RUN_OF_SPACES.sub(" ", text)).replace("°", " deg")
     lines: dict[int, str] = {}
     comments = {}
+    has_numbers = False
     for number, line in enumerate(text.splitlines(), start=1):
-        if not lines and words.is_header(line):
+        if not has_numbers and words.is_header(line):
             line = COMMENT_MARK.sub("", line)
         if comment := COMMENT.search(line):
             comments[number] = comment[0]
@@ -104,6 +105,7 @@ def _clean_lines(text: str) -> tuple[dict[int, str], dict[int, str]]:
         line = BEFORE_IMAGINARY_UNIT.sub("", line)
         if line.strip(' \t,;"|'):
             lines[number] = line
+            has_numbers |= bool(ENDS_IN_NUMBER.search(line))
     return lines, comments
 
 

@@ -132,7 +132,9 @@ def _by_quantity(table: Table, units: Units, lone: str, remedy: str) -> dict[str
         is_understood = not (name.unknown or others or other_units or quantity in columns)
         is_complex_part = values.imag.any() and (quantity != lone or unit == "db")
         if not is_understood or unit not in units.get(quantity, ()) or is_complex_part:
-            raise ValueError(f"its column {name.text[:40]!r} is not understood; {remedy}")
+            lacks_unit = is_understood and unit is None and quantity == "phase"
+            fault = "has no unit" if lacks_unit else "is not understood"
+            raise ValueError(f"its column {name.text[:40]!r} {fault}; {remedy}")
         if unit == "db":
             values = 10 ** (values / 20)
         columns[quantity] = np.radians(values.real) if unit == "degrees" else values

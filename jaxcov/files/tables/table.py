@@ -27,6 +27,7 @@ from jaxcov.files.text import read_text
 
 MAX_HEADER_ROWS = 2  # the names, and their units
 CHANNEL_LABELS = {"ch", "chan", "channel"}  # a column so named gives each row's place
+NAME_THEM = "name the columns as in x,y,z (in wavelengths) or gain_db,phase_deg"
 SUMMARY_LABEL = re.compile(
     r"(grand |sub-?)?(totals?|sum|mean|average|avg|median|min(imum)?|max(imum)?|std|count)\b\D*",
     re.IGNORECASE,
@@ -69,7 +70,10 @@ def _parse(text: str, expect_pairs: bool) -> Table:
     header = _header_rows(above, width, delimiter)
     names = [Name.of(" ".join(cells)) for cells in zip(*header.values(), strict=True)] or None
     titles = {line: " ".join(row) for line, row in above.items() if line not in header}
-    _check_notes([*titles.items(), *comments.items()], names, first_line)
+    notes = sorted([*titles.items(), *comments.items()])
+    _check_notes(notes, names, first_line)
+    if names is None and width > 1:
+        _refuse_unread_header([note for note in notes if note[0] < first_line], body)
 
     labels = [column for column in range(width) if _holds_labels(column, names, body)]
     columns = sorted(set(range(width)) - set(labels))
@@ -86,14 +90,31 @@ def _check_notes(notes: list[tuple[int, str]], names: list[Name] | None, first_l
     """A title or a comment may speak of columns or units only where the header says the same."""
     units = {"wavelengths"}.union(*(name.units for name in names or ()))
     for line, note in notes:
+        if line < first_line and words.gives_scale(note):
+            raise ValueError(f"line {line} seems to give a scale; {NAME_THEM}, or delete that line")
         for word in words.telling_words(note):
-            is_other_unit = word == "half" or words.UNITS.get(word, "wavelengths") not in units
+            is_other_unit = words.UNITS.get(word, "wavelengths") not in units
             is_unread_name = word not in words.UNITS and names is None and line < first_line
             if is_other_unit or is_unread_name:
                 raise ValueError(
-                    f"line {line} says {word!r}, and is no header that fits the columns; name them "
-                    "as in x,y,z (in wavelengths) or gain_db,phase_deg, or delete that line"
+                    f"line {line} says {word!r}, and is no header that fits the columns; "
+                    f"{NAME_THEM}, or delete that line"
                 )
+
+
+def _refuse_unread_header(notes_above: list[tuple[int, str]], body: dict[int, Row]) -> None:
+    """A comment with a word for each column, or pandas' 0, 1, ... over rows of fractions."""
+    (first_line, first), *others = body.items()
+    suspects = [
+        line
+        for line, note in notes_above[-1:]
+        if len(re.findall(r"[^\s,;#%/]+", note)) == len(first)
+    ]
+    has_only_fractions = others and all("." in cell for _, row in others for cell in row)
+    if has_only_fractions and first == [*map(str, range(len(first)))]:
+        suspects.append(first_line)
+    if suspects:
+        raise ValueError(f"line {suspects[0]} may be a header, and is not understood; {NAME_THEM}")
 
 
 def _order(body: dict[int, Row], labels: list[int], names: list[Name] | None) -> list[int]:

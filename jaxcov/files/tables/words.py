@@ -19,7 +19,8 @@ QUANTITIES = _by_spelling(
 )
 UNITS = _by_spelling(
     wavelengths="wavelength wavelengths wl lambda lambdas λ",
-    length="um mm cm m metre metres meter meters millimetres millimeters centimetres centimeters "
+    length="um μm micron microns mm cm m metre metres meter meters millimetre millimetres "
+    "millimeter millimeters centimetre centimetres centimeter centimeters "
     "in inch inches mil mils ft feet",
     db="db decibels",
     linear="lin linear",
@@ -28,25 +29,27 @@ UNITS = _by_spelling(
 )
 # These only number or name the channels.
 LABELS = {
-    *("antenna", "ant", "ch", "chan", "channel", "element", "rx", "virtual"),
-    *("id", "idx", "index", "label", "n", "name", "no", "number"),
+    *("antenna", "ant", "ch", "chan", "channel", "element", "rx", "tx", "virtual"),
+    *("id", "idx", "index", "label", "n", "name", "no", "number", "unnamed"),
 }
 # These add nothing to a column's meaning.
 FILLERS = {
     *("pos", "position", "positions", "coord", "coordinate", "coordinates", "axis", "part"),
-    *("cal", "calibration", "correction", "complex", "factor", "factors", "value", "values"),
+    *(
+        "cal",
+        "calibration",
+        "correction",
+        "complex",
+        "columns",
+        "factor",
+        "factors",
+        "value",
+        "values",
+    ),
 }
 # These are not understood, but a comment that has them may well be naming the columns.
-OTHER_COLUMN_WORDS = {
-    "az",
-    "azimuth",
-    "el",
-    "elevation",
-    "height",
-    "horizontal",
-    "vertical",
-    "half",
-}
+OTHER_COLUMN_WORDS = {"az", "azimuth", "el", "elevation", "height", "horizontal", "vertical"}
+SCALED_WAVELENGTH = re.compile(r"(lambda|λ|wavelengths?) ?/|\d ?(lambda|λ|wavelength)|half", re.I)
 EVERYDAY_WORDS = {"i", "in"}  # which mean nothing outside a header
 
 WORD = re.compile(r"[^\W\d_]+")
@@ -96,6 +99,12 @@ def telling_words(note: str) -> list[str]:
     """Those of a title or a comment that bear on what the columns mean."""
     words = set(words_in(MEASUREMENT.sub("", note))) - EVERYDAY_WORDS
     return sorted(words & {*QUANTITIES, *UNITS, *OTHER_COLUMN_WORDS})
+
+
+def gives_scale(note: str) -> bool:
+    """As "in lambda/2" and "units of 1.9 mm" do."""
+    has_unit = not {"unit", "units", "scale"}.isdisjoint(words_in(note))
+    return bool(SCALED_WAVELENGTH.search(note) or (has_unit and re.search(r"\d", note)))
 
 
 def regrouped(cells: list[str]) -> list[str]:

@@ -90,17 +90,26 @@ def parse(text: str, board: str | None) -> Commands:
 
 def _checked(calls: list[lua.Call]) -> Iterator[lua.Call]:
     """Studio's own calls. A `return` before any frame is set was not taken, as a capture exists."""
+    is_straight = any(call.name == "FrameConfig" and call.is_certain for call in calls)
+    certain = {call.name for call in calls if call.is_certain}
     has_setting = False
     has_frame = False
+    has_started = False
     may_have_stopped = False
     for call in calls:
+        is_setting = call.name in ARGUMENTS
+        doubt = ""
         if not call.name and has_setting:
-            raise ValueError(
-                f"line {call.line} reaches code that this script does not show, which could change "
-                f"the settings above it; {REMEDY}"
-            )
-        has_setting |= call.name in ARGUMENTS
+            doubt = "reaches code that this script does not show, which could change the settings"
+        elif is_setting and has_started:
+            doubt = "changes a setting after the radar has started, so captures may differ"
+        elif is_setting and is_straight and call.name not in (*certain, *NEEDED_CALLS):
+            doubt = f"may or may not call ar1.{call.name}"
+        if doubt:
+            raise ValueError(f"line {call.line} {doubt}; {REMEDY}")
+        has_setting |= is_setting
         has_frame |= call.name == "FrameConfig"
+        has_started |= call.name == "StartFrame" and call.is_certain
         may_have_stopped |= call.name == "return" and has_frame
         if call.name == "ProfileConfig" and len(call.arguments) == LONG_PROFILE_LENGTH:
             call = call._replace(arguments=[call.arguments[place] for place in AS_SHORT_PROFILE])
@@ -116,6 +125,8 @@ def _with_modes(calls: list[lua.Call]) -> Commands:
             commands.output_mode = PLAIN_FRAMES
         elif call.name.startswith(("AdvanceFrameConfig", "AdvancedFrameConfig")):
             commands.output_mode = ADVANCED_FRAMES
+        elif "PerChirpPhaseShifter" in call.name:
+            commands.uses_ddm |= any(phase != 0 for phase in call.arguments[2:])
         elif call.name == "BpmConfig":
             phases = call.arguments[2:]  # after the first and the last chirp
             commands.uses_bpm |= any(phase != 0 for phase in phases)
