@@ -47,7 +47,13 @@ def pytest_configure(config):
 
 def pytest_collection_modifyitems(items):
     """The tests here are slow to compile, and work on so little that they need no optimising."""
-    places = "tests/core/", "tests/test_export", "tests/learning/test_other_libraries"
+    places = (
+        *("tests/core/", "tests/test_export", "tests/compatibility/", "tests/cli/test_cli"),
+        *("tests/learning/test_other_libraries", "tests/linalg/test_backward"),
+        *(f"tests/estimators/test_{name}" for name in ("matrices", "wrappers", "own_rules")),
+        *(f"tests/pipeline/test_{name}" for name in ("cells", "cubes", "receiver")),
+        *(f"tests/simulation/test_{name}" for name in ("studies", "traced_scenes")),
+    )
     for item in items:
         if item.nodeid.startswith(places) and "unoptimised" not in item.fixturenames:
             item.fixturenames.append("unoptimised")

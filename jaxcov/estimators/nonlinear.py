@@ -3,6 +3,7 @@
 import dataclasses
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -59,7 +60,8 @@ class NonlinearShrinkage(Estimator):
         # With too few snapshots, any that depend on the others lower the rank, and do not count.
         count = jnp.where(count < dimension, rank, count).clip(min=1)
         bandwidth = count**BANDWIDTH_EXPONENT
-        scale = jnp.where(is_live[-1], eigenvalues[-1], 1)
+        # The rule is free of scale, so this needs no derivative, which in watts would overflow.
+        scale = jax.lax.stop_gradient(jnp.where(is_live[-1], eigenvalues[-1], 1))
         values = eigenvalues / scale
 
         # Row i holds each live eigenvalue's kernel, at eigenvalue i, times that eigenvalue.

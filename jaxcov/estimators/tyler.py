@@ -14,7 +14,8 @@ from jaxtyping import Array, Float, Inexact
 
 from jaxcov import linalg
 from jaxcov._autodiff.arithmetic import divide, reciprocal, root
-from jaxcov._core.covariance import Covariance, derived
+from jaxcov._core import powers
+from jaxcov._core.covariance import Covariance, derived, estimate_of
 from jaxcov._core.sample import Sample
 from jaxcov._core.spectrum import Spectrum, decompose
 from jaxcov.checks import FRACTION_RANGE
@@ -170,7 +171,7 @@ def _own_quadratics(
     batch = jnp.broadcast_shapes(directions.shape[:-2], weights.shape[:-1])
     directions = jnp.broadcast_to(directions, batch + directions.shape[-2:])
     weights = jnp.broadcast_to(weights, directions.shape[:-1])
-    return _shape(directions, weights, identity_share).quadratic(directions)
+    return powers.quadratic(estimate_of(_shape(directions, weights, identity_share)), directions)
 
 
 def _hastening(leverages: Weights, wanted: Weights) -> Weights:

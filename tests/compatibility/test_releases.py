@@ -13,7 +13,7 @@ from tests import examples
 from tests.compatibility import record
 
 HERE = Path(__file__).parent
-RELEASES = "05708a5", "aecfb7d", "0.3.0"  # the first two are 0.1.0 and 0.2.0
+RELEASES = "05708a5", "aecfb7d", "0.3.0", "0.4.0"  # the first two are 0.1.0 and 0.2.0
 # In this Doppler row three of four dimensions are strong, and 0.3.0's floor lay over the noise.
 FLOORED_OVER_TARGETS = 5
 each_release = pytest.mark.parametrize("release", RELEASES)

@@ -116,6 +116,7 @@ def test_a_million_snapshots(rng, name):
         "DiagonalLoading",
         "LRE",
         "Autoregressive",
+        "Persymmetric",
     ):
         wanted = BUILDERS[name](0.5)(x[:8000]).matrix()
     else:

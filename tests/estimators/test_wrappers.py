@@ -174,7 +174,7 @@ def test_they_gain_in_a_sweep_and_serve_a_saved_receiver(rng, tmp_path, single_p
     result = simulation.sweep(
         simulation.Scenario(ridge, 1.0), estimators, steering, snapshots=[6], trials=200
     )
-    plain, mirrored, aided = (10 * np.log10(np.asarray(result.sinr)[i].mean()) for i in range(3))
+    plain, mirrored, aided = 10 * np.log10(result.sinr.mean.ravel())
     assert aided > mirrored + 1 > plain + 4
 
     frame = scenes.frame(rng, [(20, 3, 15, -8)], (16, 4, 64))

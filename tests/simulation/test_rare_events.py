@@ -168,7 +168,7 @@ def test_the_error_bar_of_one_in_a_trillion_covers_the_scms_closed_form(detector
     study = {"k": k, "detector": detector}
     study["threshold"] = jc.scm_threshold(rate, n=4, **study)
     found = [
-        sim.false_alarm_rate(SMALL, jc.SCM(), np.ones(4), trials=20_000, seed=seed, **study)
+        sim.false_alarm_rate(SMALL, jc.SCM(), np.ones(4), trials=50_000, seed=seed, **study)
         for seed in range(24)
     ]
     means, stderrs = np.transpose(found)
