@@ -21,7 +21,7 @@ from jaxtyping import Array, PyTree
 from jaxcov._autodiff.markers import refuse_derivative
 from jaxcov._autodiff.moves import jvp_along, nonzero_moves
 from jaxcov.linalg import backends, batching, platforms
-from jaxcov.linalg.operations import Arrays, Operation, Settings
+from jaxcov.linalg.operations import Arrays, Operation, Settings, Shaped
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -111,7 +111,7 @@ def apply(operation: Operation, operands: Arrays, settings: Settings) -> list[Ar
 
 def _describe(operation: Operation, operands: Arrays, settings: Settings) -> backends.Call:
     batch = operation.batch(operands)
-    arrays = *operands, *operation.result_types(operands, settings)
+    arrays: list[Shaped] = [*operands, *operation.result_types(operands, settings)]
     entries = max(math.prod(each.shape[len(batch) :]) for each in arrays)
     lengths = operation.lengths(operands)
     dtype = operation.data_dtype(operands)
@@ -123,9 +123,7 @@ def _run(platform: str, *operands: Array, use: _Use) -> list[Array]:
         types = operation.result_types(operands, settings)
         batch = operation.batch(operands)
         call = _describe(operation, operands, settings)
-        can_choose = use.backend != "xla" and all(
-            0 not in each.shape for each in (*operands, *types)
-        )
+        can_choose = use.backend != "xla" and call.batch_size and all(call.lengths.values())
         chosen = backends.choose(call, platforms.program_for(platform)) if can_choose else None
         if chosen is None and operation.differentiable and not operation.chunked:
             return operation.define(operands, settings)

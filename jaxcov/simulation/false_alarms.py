@@ -32,6 +32,7 @@ MAX_TRUSTED_ERROR = 0.1
 # them, if its relative error is over the first of these and a trial's variance over the second.
 MAX_PLAIN_ERROR = 0.05
 MAX_PLAIN_RELATIVE_VARIANCE = 20
+MIN_PLAIN_RATE = 1e-30  # under this, single precision may lose the whole variance to underflow
 # A weighted mean's standard error is raised by so many of its own. A run that missed the tail
 # understates both, and with FNE at 1e-12 it takes this many for such a run to warn.
 TAIL_MARGIN = 6
@@ -125,7 +126,7 @@ def is_rough(rate: Average) -> bool:
 def is_doubtful(rate: Average, trials: int) -> Bool[np.ndarray, "..."]:
     """For each plain mean of exact chances, whether it may have missed their tail."""
     max_error = max(MAX_PLAIN_ERROR, math.sqrt(MAX_PLAIN_RELATIVE_VARIANCE / trials))
-    return np.asarray((rate.stderr > max_error * rate.mean) | (rate.mean == 0))
+    return np.asarray((rate.stderr > max_error * rate.mean) | (rate.mean < MIN_PLAIN_RATE))
 
 
 def where_doubtful(plain: Average, trials: int, weighted: Average) -> Average:

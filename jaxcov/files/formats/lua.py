@@ -35,7 +35,9 @@ ESCAPES = re.compile(
 )
 # These set nothing.
 LIBRARIES = re.compile(r"(RSTD|os|io|math|string)\.|(WriteToLog|print|tostring|tonumber)$")
-MAX_TOKENS = 512  # that are read of one statement. No setting needs more, and time stays linear
+# Past these, a statement's values are unknown. No setting needs more, and time stays linear.
+MAX_TOKENS = 256
+MAX_DEPTH = 6  # of brackets
 
 AS_PYTHON = {"^": "**", "~=": "!=", "true": "True", "false": "False"}
 OPERATORS: dict[type, Callable[..., Any]] = {
@@ -201,11 +203,13 @@ class _Reader:
         values = {} if self.blocks[-1].is_deferred else self.values
         expressions = [""]
         depth = 0
-        for place in range(start, min(start + MAX_TOKENS, len(self.tokens))):
+        for place in range(start, len(self.tokens)):
             kind, text, _, starts_statement = self.tokens[place]
             depth += (text in BRACKETS) - (text in BRACKETS.values())
             if depth < 0 or (depth == 0 and (starts_statement or text == ";")):
                 break
+            if place - start > MAX_TOKENS or depth > MAX_DEPTH or (depth, text) == (0, "="):
+                return [None] * len(expressions)
             if text == "," and depth == 0:
                 expressions.append("")
             elif kind == "number":
