@@ -37,12 +37,13 @@ newest: .venv/has-test
 	.venv/newest/bin/pip install -q --no-compile --upgrade -r .venv/needs-test
 	cp -r .venv/lib/*/site-packages/*jaxcov* .venv/newest/lib/python3.*/site-packages/
 
-# The quick tests there. The one warning let through is pyRiemann's own.
+# The quick tests there. The two warnings let through are the peers' own.
 test-newest: newest
 	.venv/newest/bin/python -m jaxcov info
 	OPENBLAS_NUM_THREADS=1 .venv/newest/bin/pytest $(PYTEST_FLAGS) -m "not slow" \
 		-W error::DeprecationWarning -W error::PendingDeprecationWarning -W error::FutureWarning \
-		-W 'ignore:`xpx.expand_dims` is deprecated:DeprecationWarning'
+		-W 'ignore:`xpx.expand_dims` is deprecated:DeprecationWarning' \
+		-W 'ignore:Importing from numpy.matlib:PendingDeprecationWarning'
 
 lint: .venv/has-lint
 	$(BIN)/ruff check .
